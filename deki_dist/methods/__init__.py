@@ -1,0 +1,1 @@
+"""The methods: ask/tell arithmetic on whitened arrays, one method a file."""

@@ -1,0 +1,31 @@
+"""A Gaussian posterior in whitened coordinates that differs from the prior in a few directions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from deki_dist.problem.checks import Array
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """N(mean, I − Vᵀ diag(1 − variances) V), where the rows of V = `directions` (k, d_u) are orthonormal.
+
+    `explored` is the share of the d_u dimensions that runs have probed.
+    """
+
+    mean: Array
+    directions: Array
+    variances: Array
+    explored: float
+
+    def sd(self) -> Array:
+        """Each coordinate's standard deviation, (d_u,)."""
+        inside = np.einsum("kj,kj->j", self.directions, self.directions)
+        left = np.einsum("k,kj,kj->j", self.variances, self.directions, self.directions)
+        return np.sqrt(np.maximum(1 - inside, 0) + left)
+
+    def transform(self, normals: Array) -> Array:
+        """Turn (n, d_u) draws from N(0, I) into draws from the posterior."""
+        shrink = (normals @ self.directions.T) * (1 - np.sqrt(self.variances))
+        return self.mean + normals - shrink @ self.directions

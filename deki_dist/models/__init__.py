@@ -1,0 +1,1 @@
+"""Adapters for a user's simulator: Python callables and executables."""

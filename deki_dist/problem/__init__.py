@@ -1,0 +1,1 @@
+"""What is to be fitted: priors, observations, noise and the files that describe them."""

@@ -1,0 +1,70 @@
+"""What a worker needs to know about a simulator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from numpy.typing import ArrayLike
+
+from deki_dist.problem.checks import Array, positive_number, whole_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Resources:
+    """What one run needs. `cores` is per MPI rank, and `memory` is in bytes."""
+
+    cores: int = 1
+    ranks: int = 1
+    gpus: int = 0
+    memory: float | None = None
+
+    def __post_init__(self) -> None:
+        whole_number("cores", self.cores, 1)
+        whole_number("ranks", self.ranks, 1)
+        whole_number("gpus", self.gpus, 0)
+        positive_number("memory", self.memory)
+
+    @property
+    def total_cores(self) -> int:
+        return self.cores * self.ranks
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """A run's output values, with the files (relative path to content) to keep if it is the best run."""
+
+    values: Array
+    files: Mapping[str, bytes] = field(default_factory=dict)
+
+
+# Parameters in the user's units -> outputs in the observations' order, or by name. Any exception fails the
+# run. If the object has a `close` method, its worker calls that when it ends.
+Forward = Callable[[Array], ArrayLike | Mapping[str, float] | Outputs]
+
+
+class Simulator(ABC):
+    """A recipe for a simulator. It is pickled to each worker, which builds it once and then serves many runs.
+
+    Subclass it when set-up is costly or cannot be pickled: a mesh, compiled forms, a licence.
+    """
+
+    resources: Resources = Resources()
+    #: Seconds after which a run is killed and counts as failed.
+    timeout: float | None = None
+    #: True if the built simulator keeps to `timeout` by itself. Otherwise the scheduler kills its worker.
+    enforces_timeout: bool = False
+    #: The folder that holds `files()`. On a host without it, this is set to a copy before `build` is called.
+    folder: Path | None = None
+
+    @abstractmethod
+    def build(self) -> Forward:
+        """Do the set-up and return the function from parameters to outputs."""
+
+    def files(self) -> list[Path]:
+        """The files and empty folders that a worker needs, relative to `folder`."""
+        return []
+
+    def fingerprint(self) -> dict[str, str]:
+        """Digests of what decides the outputs, keyed by words for the user, as "the file model.py"."""
+        return {}

@@ -1,0 +1,1 @@
+"""Running a calibration: coordinator, scheduler, pools and workers."""
