@@ -14,14 +14,22 @@ from deki_dist.errors import InputError
 Array = NDArray[np.float64]
 
 
-def finite_array(name: str, value: ArrayLike) -> Array:
-    """A float copy of `value`, which must hold only finite real numbers."""
+def real_array(name: str, value: ArrayLike) -> Array:
+    """A float copy of `value`, which must hold only real numbers. Masked entries become NaN."""
     try:
         if value is None or np.iscomplexobj(value):
             raise TypeError("they must be real")
         array = np.array(value, dtype=float)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be numbers, but got {value!r:.60}: {error}.") from None
+    if hasattr(value, "mask") and np.ma.isMaskedArray(value):
+        array[np.ma.getmaskarray(value)] = np.nan
+    return array
+
+
+def finite_array(name: str, value: ArrayLike) -> Array:
+    """A float copy of `value`, which must hold only finite real numbers."""
+    array = real_array(name, value)
     refuse(name, array, ~np.isfinite(array), "finite")
     return array
 

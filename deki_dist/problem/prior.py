@@ -6,14 +6,21 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deki_dist.errors import InputError
 from deki_dist.problem.checks import Array, digest, refuse, vector
+from deki_dist.problem.covariance import cholesky_factor, decorrelate, square_matrix
+from deki_dist.problem.names import Numbered, checked_names
+
+#: The largest size of a mean, an sd or a whitened coordinate. Products of two such numbers are finite.
+HUGE = 1e150
 
 
 class Prior(ABC):
     """A prior over the parameters that the simulator takes.
 
     `size` counts the whitened coordinates (d_u). It can differ from the number of parameters: a fixed
-    parameter has no coordinate.
+    parameter has no coordinate, and a random field has one for each of its modes. The origin is where a
+    calibration starts.
     """
 
     size: int
@@ -25,7 +32,7 @@ class Prior(ABC):
 
     @abstractmethod
     def to_user(self, whitened: Array) -> Array:
-        """Map (..., size) whitened coordinates to (..., parameters) in the user's units."""
+        """Map any (..., size) coordinates to (..., parameters) in the user's units, finite and in bounds."""
 
     @abstractmethod
     def to_whitened(self, parameters: Array) -> Array:
@@ -46,24 +53,55 @@ class Prior(ABC):
 
 
 class Gaussian(Prior):
-    """Normal parameters. `sd` is one number, or one per parameter."""
+    """Normal parameters, with either `sd` (one number, or one per parameter) or a full `covariance`."""
 
-    def __init__(self, mean: ArrayLike, sd: ArrayLike, *, names: Sequence[str] | None = None) -> None:
+    def __init__(
+        self,
+        mean: ArrayLike,
+        sd: ArrayLike | None = None,
+        *,
+        covariance: ArrayLike | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
         self.mean = vector("mean", mean)
         self.size = self.mean.size
-        self.sd = vector("sd", sd, self.size)
-        refuse("sd", self.sd, self.sd <= 0, "above zero", names)
-        self._names = names
+        self._names = Numbered("p", self.size) if names is None else checked_names("names", names, self.size)
+        self._named = names is not None
+        labels = self._names if self._named else None
+        self.covariance: Array | None = None
+        self._factor: Array | None = None
+        if sd is not None and covariance is None:
+            self.sd = vector("sd", sd, self.size)
+            refuse("sd", self.sd, self.sd <= 0, "above zero", labels)
+        elif covariance is not None and sd is None:
+            self.covariance = square_matrix(covariance, self.size)
+            self._factor = cholesky_factor(self.covariance, self._names)
+            self.sd = np.sqrt(np.diagonal(self.covariance))
+        else:
+            raise InputError("A Gaussian prior needs either sd or covariance, and not both.")
+        for name, values in (("mean", self.mean), ("sd", self.sd)):
+            refuse(name, values, np.abs(values) > HUGE, f"at most {HUGE:g} in size", labels)
 
     @property
     def names(self) -> Sequence[str]:
-        return self._names or [f"p{i}" for i in range(self.size)]
+        return self._names
 
     def to_user(self, whitened: Array) -> Array:
-        return self.mean + self.sd * whitened
+        whitened = tamed(whitened)
+        return self.mean + (self.sd * whitened if self._factor is None else whitened @ self._factor.T)
 
     def to_whitened(self, parameters: Array) -> Array:
-        return (parameters - self.mean) / self.sd
+        deviations = parameters - self.mean
+        return deviations / self.sd if self._factor is None else decorrelate(self._factor, deviations)
 
     def fingerprint(self) -> str:
-        return digest(self.mean, self.sd, self._names or ())
+        spread = self.sd if self.covariance is None else self.covariance
+        return digest(self.mean, spread, self._names if self._named else ())
+
+
+def tamed(whitened: Array) -> Array:
+    """`whitened` with every entry at most HUGE in size, and 0 for NaN. The usual input is not copied."""
+    whitened = np.asarray(whitened, dtype=float)
+    if whitened.size == 0 or -HUGE <= whitened.min() <= whitened.max() <= HUGE:
+        return whitened
+    return np.clip(np.nan_to_num(whitened), -HUGE, HUGE)

@@ -4,10 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
 from deki_dist.problem.checks import Array, positive_number, whole_number
+
+if TYPE_CHECKING:
+    from deki_dist.problem.problem import Problem
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +64,10 @@ class Simulator(ABC):
     @abstractmethod
     def build(self) -> Forward:
         """Do the set-up and return the function from parameters to outputs."""
+
+    def for_problem(self, problem: "Problem") -> "Simulator":
+        """What `problem` will hold: this simulator, or a copy that has learnt the problem's names."""
+        return self
 
     def files(self) -> list[Path]:
         """The files and empty folders that a worker needs, relative to `folder`."""

@@ -1,0 +1,54 @@
+"""The files by which a command gets its parameters and gives its outputs. Subclass these for a new format.
+
+Both kinds are pickled to the workers, so they hold what they have parsed and no path of the model's folder.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from pathlib import Path
+
+from numpy.typing import ArrayLike
+
+from deki_dist.problem.checks import Array
+from deki_dist.problem.problem import Problem
+
+
+class InputFile(ABC):
+    """A file that is written before each run."""
+
+    #: Where the command looks for it, relative to the model's folder.
+    path: str
+
+    def for_problem(self, problem: Problem) -> "InputFile":
+        """This object, or a copy that has learnt the problem's names. Wrong names are an InputError."""
+        return self
+
+    @abstractmethod
+    def render(self, parameters: Array) -> bytes:
+        """The file's content for parameters in the user's units."""
+
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """A digest of what decides the content."""
+
+
+class OutputFile(ABC):
+    """A file that each run must write."""
+
+    #: Where the command writes it, relative to the model's folder.
+    path: str
+
+    def for_problem(self, problem: Problem) -> "OutputFile":
+        """This object, or a copy that has learnt the problem's names. Wrong names are an InputError."""
+        return self
+
+    @abstractmethod
+    def read(self, file: Path) -> Mapping[str, float] | ArrayLike:
+        """The values in `file`, which exists, by name or in the observations' order.
+
+        A SimulatorError should speak of `self.path`, since `file` lies in a scratch folder.
+        """
+
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """A digest of what decides the values read."""
