@@ -1,15 +1,71 @@
-"""Fit the parameters of slow, derivative-free simulators to observed data."""
+"""Fit the parameters of slow, derivative-free simulators to observed data.
 
-from deki_dist.errors import InputError, SimulatorError
-from deki_dist.problem.prior import Gaussian
-from deki_dist.problem.problem import Problem
-from deki_dist.problem.simulator import Resources, Simulator
+Names are imported on first use, so that workers and `deki --help` start quickly.
+"""
 
-__all__ = [
-    "Gaussian",
-    "InputError",
-    "Problem",
-    "Resources",
-    "Simulator",
-    "SimulatorError",
-]
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from deki_dist.errors import InputError as InputError
+    from deki_dist.errors import RunError as RunError
+    from deki_dist.errors import SimulatorError as SimulatorError
+    from deki_dist.loading import load_problem as load_problem
+    from deki_dist.methods.deki import Deki as Deki
+    from deki_dist.methods.eki import Eki as Eki
+    from deki_dist.methods.leki import Leki as Leki
+    from deki_dist.methods.memory.method import DekiMemory as DekiMemory
+    from deki_dist.methods.naive_deki import NaiveDeki as NaiveDeki
+    from deki_dist.models.command import Command as Command
+    from deki_dist.problem.parameters import Parameter as Parameter
+    from deki_dist.problem.parameters import Parameters as Parameters
+    from deki_dist.problem.prior import Gaussian as Gaussian
+    from deki_dist.problem.problem import Problem as Problem
+    from deki_dist.problem.random_field import RandomField as RandomField
+    from deki_dist.problem.simulator import Resources as Resources
+    from deki_dist.problem.simulator import Simulator as Simulator
+    from deki_dist.runs.folder import load_result as load_result
+    from deki_dist.runs.result import Result as Result
+    from deki_dist.runs.result import StopReason as StopReason
+    from deki_dist.runtime.ask_tell import AskTell as AskTell
+    from deki_dist.runtime.solve import resume as resume
+    from deki_dist.runtime.solve import solve as solve
+    from deki_dist.runtime.stopping import Interrupted as Interrupted
+
+_HOMES = {
+    "AskTell": "runtime.ask_tell",
+    "Command": "models.command",
+    "Deki": "methods.deki",
+    "DekiMemory": "methods.memory.method",
+    "Eki": "methods.eki",
+    "Gaussian": "problem.prior",
+    "InputError": "errors",
+    "Interrupted": "runtime.stopping",
+    "Leki": "methods.leki",
+    "NaiveDeki": "methods.naive_deki",
+    "Parameter": "problem.parameters",
+    "Parameters": "problem.parameters",
+    "Problem": "problem.problem",
+    "RandomField": "problem.random_field",
+    "Resources": "problem.simulator",
+    "Result": "runs.result",
+    "RunError": "errors",
+    "Simulator": "problem.simulator",
+    "SimulatorError": "errors",
+    "StopReason": "runs.result",
+    "load_problem": "loading",
+    "load_result": "runs.folder",
+    "resume": "runtime.solve",
+    "solve": "runtime.solve",
+}
+
+if not TYPE_CHECKING:
+    __all__ = list(_HOMES)
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*globals(), *_HOMES]

@@ -27,6 +27,9 @@ class Setup:
     observations: int
     seed: int
     workers: int = 1
+    #: Hard limits on the whitened coordinates, if the prior has any. A method may ignore them.
+    lower: Array | None = None
+    upper: Array | None = None
 
 
 @dataclass(frozen=True)

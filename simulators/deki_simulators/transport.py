@@ -26,7 +26,7 @@ class Transport:
 
     def sources(self, size: int) -> Array:
         """For each observation, the position in grid cells that its value came from."""
-        return (np.arange(size) - round(self.speed * size, 9)) % size
+        return (np.arange(size, dtype=float) - round(self.speed * size, 9)) % size
 
 
 def transport_problem(

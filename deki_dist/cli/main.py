@@ -1,0 +1,47 @@
+"""The `deki` command. Exit status: 0 finished, 1 the run failed, 2 bad input, 128 + n stopped by signal n."""
+
+import logging
+import sys
+
+import typer
+
+from deki_dist.cli import check, example, folders, run
+from deki_dist.errors import InputError, RunError
+
+app = typer.Typer(
+    help="Fit the parameters of a slow, derivative-free simulator to observed data.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    example.example,
+    check.check,
+    run.run,
+    run.resume,
+    folders.status,
+    folders.stop,
+    folders.report,
+):
+    app.command()(command)
+
+
+class _Notes(logging.Handler):
+    """Writes to whatever standard error is at the time, so that notes appear above a progress bar."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(self.format(record), file=sys.stderr)
+
+
+def main() -> None:
+    logger = logging.getLogger("deki_dist")
+    logger.addHandler(_Notes())
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        app()
+    except (InputError, RunError) as error:
+        print(f"Error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,45 @@
+"""What the commands share: arguments, and the rule that standard output carries only the answer."""
+
+import contextlib
+import json
+import math
+import os
+import shlex
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any, TextIO
+
+from typer import Argument, Option
+
+Folder = Annotated[Path, Argument(help="A run folder.")]
+AsJson = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
+
+
+@contextlib.contextmanager
+def reserved_stdout() -> Iterator[TextIO]:
+    """Give standard output to the caller alone. Whatever else prints, from Python or C, goes to standard error.
+
+    That stays so afterwards, since a simulator's buffers may be flushed as late as the process's exit.
+    """
+    sys.stdout.flush()
+    with os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors="backslashreplace") as ours:
+        os.dup2(2, 1)
+        yield ours
+
+
+def to_json(data: Any) -> str:
+    """Strict JSON, in which a number that is not finite is null."""
+
+    def strict(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: strict(item) for key, item in value.items()}
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(strict(data))
+
+
+def quoted(path: Path) -> str:
+    """A path as it can be pasted into a shell: short if it lies below the working folder."""
+    here = Path.cwd()
+    return shlex.quote(str(path.relative_to(here) if path.is_relative_to(here) else path))

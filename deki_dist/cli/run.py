@@ -1,0 +1,92 @@
+"""`deki run` and `deki resume`."""
+
+import itertools
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from deki_dist.cli.output import AsJson, Folder, reserved_stdout
+
+MaxRuns = Annotated[int | None, Option(help="Stop before the count of simulator runs passes this.")]
+MaxSteps = Annotated[int | None, Option(help="Stop after this many steps.")]
+MaxTime = Annotated[float | None, Option(help="Start no run after this many seconds of wall time.")]
+Backend = Annotated[str | None, Option(help="serial, local (processes; the default) or ray.")]
+Address = Annotated[str | None, Option(help="Join this Ray cluster: host:port, or auto.")]
+Workers = Annotated[int | None, Option(help="Runs at once. By default, as many as fit.")]
+Retries = Annotated[int | None, Option(help="Further tries of a failed run. Default 1.")]
+Timeout = Annotated[float | None, Option(help="Kill a run after this many seconds.")]
+Duplicates = Annotated[bool | None, Option(help="Let idle workers repeat an overdue run. On by default.")]
+Detach = Annotated[bool, Option("--detach", help="Return at once, and leave the job running on the cluster.")]
+
+
+def run(
+    problem: Annotated[Path, Argument(help="A problem.toml, or a PEST control file.")],
+    out: Annotated[Path | None, Option(help="A new run folder. Default: runs/N beside the problem.")] = None,
+    method: Annotated[str | None, Option(help="auto, deki-memory, deki, naive-deki, eki or leki.")] = None,
+    ensemble_size: Annotated[int | None, Option(help="J. By default the method chooses.")] = None,
+    seed: Annotated[int | None, Option(help="Decides all randomness. Default 0.")] = None,
+    max_runs: MaxRuns = None,
+    max_steps: MaxSteps = None,
+    max_time: MaxTime = None,
+    backend: Backend = None,
+    address: Address = None,
+    workers: Workers = None,
+    retries: Retries = None,
+    timeout: Timeout = None,
+    duplicates: Duplicates = None,
+    detach: Detach = False,
+    as_json: AsJson = False,
+) -> None:
+    """Calibrate a problem. Flags override the problem file's [run] table."""
+    given = _settings(locals())
+    from deki_dist.cli.calibrate import calibrate
+    from deki_dist.loading import load_problem
+    from deki_dist.runtime.plan import new_plan
+
+    with reserved_stdout() as stdout:
+        loaded = load_problem(problem)
+        if out is None and "out" not in loaded.defaults:
+            given["out"] = _next_folder(problem.parent / "runs")
+        calibrate(new_plan(loaded, given, default_backend="local"), stdout, detach=detach, as_json=as_json)
+
+
+def resume(
+    folder: Folder,
+    max_runs: MaxRuns = None,
+    max_steps: MaxSteps = None,
+    max_time: MaxTime = None,
+    backend: Backend = None,
+    address: Address = None,
+    workers: Workers = None,
+    retries: Retries = None,
+    timeout: Timeout = None,
+    duplicates: Duplicates = None,
+    problem: Annotated[Path | None, Option(help="The problem file, if it has moved.")] = None,
+    accept_model_change: Annotated[
+        bool, Option("--accept-model-change", help="The model's files changed, but its outputs did not.")
+    ] = False,
+    detach: Detach = False,
+    as_json: AsJson = False,
+) -> None:
+    """Go on with a run, on any backend. Budgets count from its start; what is not given stays as it was."""
+    given = _settings(locals())
+    from deki_dist.cli.calibrate import calibrate
+    from deki_dist.loading import load_problem
+    from deki_dist.runs.folder import RunFolder
+    from deki_dist.runtime.plan import resumed_plan
+
+    with reserved_stdout() as stdout:
+        loaded = None if problem is None else load_problem(problem)
+        plan = resumed_plan(RunFolder(folder), loaded, given, accept_model_change=accept_model_change)
+        calibrate(plan, stdout, detach=detach, as_json=as_json)
+
+
+def _settings(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that `solve` takes under the same name."""
+    others = ("problem", "folder", "accept_model_change", "detach", "as_json")
+    return {name: value for name, value in arguments.items() if name not in others}
+
+
+def _next_folder(runs: Path) -> Path:
+    return next(folder for number in itertools.count(1) if not (folder := runs / str(number)).exists())

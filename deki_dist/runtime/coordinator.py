@@ -1,0 +1,264 @@
+"""The coordinator owns the method's state, sends out each step as one batch and writes the run folder.
+
+A fresh start and a resume are the same loop. It begins at the last checkpoint, and takes from the journal
+whatever answers are there before it asks workers for the rest.
+"""
+
+import contextlib
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the thread limit below covers it)
+from threadpoolctl import threadpool_limits
+
+from deki_dist.errors import RunError
+from deki_dist.problem.checks import Array
+from deki_dist.runs.journal import count_cause
+from deki_dist.runs.records import Run, Status, Step
+from deki_dist.runs.result import Result, StopReason
+from deki_dist.runtime.keeper import Keeper
+from deki_dist.runtime.plan import Plan
+from deki_dist.runtime.pool import Pool
+from deki_dist.runtime.scheduler import Demand, Scheduler
+from deki_dist.runtime.search import Search
+from deki_dist.runtime.sheet import Sheet, signature_probe
+from deki_dist.runtime.stopping import GRACE_SECONDS, Stop
+
+_STATUS_SECONDS = 0.25
+#: After this many failures in a row, the simulator itself is in doubt.
+_SUSPECT_STREAK = 8
+#: The query number of a repeat of the best run, made to tell a broken simulator from a bad region.
+_CONTROL = -1
+
+
+class _Halt(Exception):
+    """Ends the loop from the middle of a step."""
+
+    def __init__(self, reason: StopReason) -> None:
+        self.reason = reason
+
+
+class Coordinator:
+    """`watch` is called with the status a few times a second."""
+
+    def __init__(self, plan: Plan, pool: Pool, stop: Stop, watch: Callable[[Status], None]) -> None:
+        self._plan, self._pool, self._stop, self._watch = plan, pool, stop, watch
+        self._options = plan.options
+        self._probe = signature_probe(plan.setup.unknowns)
+        self._sheet: Sheet | None = None
+        self._failure_streak = 0
+        self._next_status = 0.0
+
+    def run(self) -> Result | None:
+        """Calibrate. Gives None if stopped before the first estimate; raises `RunError` if it cannot go on."""
+        plan = self._plan
+        # One BLAS thread makes the arithmetic the same on every backend.
+        with Keeper.open(plan) as self._keeper, threadpool_limits(1):
+            journal = self._journal = self._keeper.journal
+            self._search = Search(plan.problem, plan.method, plan.setup, self._keeper.checkpoint())
+            self._closed = {step.step: step for step in journal.steps(self._search.step)}
+            self._last_journalled, self._has_success = journal.last_step(), journal.has_success()
+            self._forgiven_until = journal.settings().get("forgiven_until", 0)
+            self._failures = Counter({cause.cause: cause.count for cause in journal.causes()})
+            self._began = (journal.wall_time(), journal.run_count(), self._search.step)
+            self._epoch = time.monotonic() - self._began[0]
+            self._scheduler = Scheduler(
+                self._pool,
+                plan.simulator,
+                plan.options,
+                runs=self._began[1],
+                record=self._record,
+                clock=self._clock,
+            )
+            try:
+                with contextlib.closing(self._scheduler):
+                    reason = self._loop()
+            except Exception as error:
+                self._keeper.fail(self._search, self._status(), error)
+                raise
+            return self._finish(reason)
+
+    def _clock(self) -> float:
+        return time.monotonic() - self._epoch
+
+    def _loop(self) -> StopReason:
+        try:
+            while self._search.verdict is None:
+                self._step()
+                self._keeper.checkpoint_if_due(self._search)
+            reason = StopReason(self._search.verdict)
+        except _Halt as halt:
+            reason = halt.reason
+        except KeyboardInterrupt:
+            reason = StopReason.STOPPED
+        if self._search.estimate is None and reason is not StopReason.STOPPED:
+            raise RunError(self._explained(f"The run ended ({reason}) before it had an estimate."))
+        return reason
+
+    def _step(self) -> None:
+        search, step = self._search, self._search.step
+        self._sheet = None  # frees the last batch before the next is made
+        started = time.perf_counter()
+        sheet = self._sheet = Sheet(search.ask(), self._plan.problem.observations.size, self._probe)
+        asked = time.perf_counter()
+        if step <= self._last_journalled:
+            sheet.recall(self._journal.runs_of(step), self._forgiven_until)
+        replayed = self._closed.pop(step, None)
+        if replayed and not self._matches(replayed, sheet):
+            # The arithmetic has drifted from the journal's, as on another processor. Go on from here.
+            replayed = None
+            self._closed.clear()
+            self._journal.drop_steps(step)
+        count = replayed.queries if replayed else self._gather(sheet)
+        answered = time.perf_counter()
+        info = search.tell(sheet.queries[:count], sheet.outputs[:count])
+        self._keeper.end_step(step, info.estimate)
+        if not replayed:
+            record = Step(
+                step=step,
+                queries=count,
+                runs=self._scheduler.runs,
+                loss=search.loss,
+                current_loss=float(info.loss),
+                spread=float(info.spread),
+                wall_time=self._clock(),
+                simulator_time=sheet.simulator_time,
+                waiting_time=answered - asked,
+                update_time=asked - started + time.perf_counter() - answered,
+            )
+            self._journal.add_step(record)
+        self._tick()
+
+    def _matches(self, record: Step, sheet: Sheet) -> bool:
+        """Whether the journal's runs of a finished step are those of the sheet's points."""
+        succeeded = {run.query for _, _, run in self._journal.runs_of(record.step) if run.verdict == "ok"}
+        return record.queries <= len(sheet.queries) and succeeded <= sheet.answered
+
+    def _gather(self, sheet: Sheet) -> int:
+        """Get the sheet's leading queries answered, as many as the budget allows. Returns how many."""
+        search, options = self._search, self._options
+        if search.step >= (options.max_steps or math.inf):
+            raise _Halt(StopReason.MAX_STEPS)
+        tried = sheet.answered | set(+sheet.failures)
+        count = search.affordable(len(sheet.queries), self._scheduler.runs_left + len(tried))
+        if not count:
+            raise _Halt(StopReason.MAX_RUNS)
+
+        def parameters(query: int) -> Array:
+            # Row by row: a product over many rows could round differently with the size of the chunk.
+            return search.problem.prior.to_user(sheet.queries[query])
+
+        wanted = set(range(count)) - sheet.answered
+        self._await(Demand(search.step, parameters, wanted, sheet.failures, sheet.losses))
+        if not sheet.answered and self._failure_streak >= _SUSPECT_STREAK:
+            self._check_simulator()
+        return count
+
+    def _await(self, demand: Demand) -> None:
+        scheduler, queries = self._scheduler, len(demand.open)
+        scheduler.begin(demand)
+        while demand.open:
+            # The first step is always finished, so that there is an estimate.
+            late = self._search.estimate is not None and self._clock() >= (self._options.max_time or math.inf)
+            if self._stop.requested and (self._stop.grace_left <= 0 or not scheduler.in_flight):
+                raise _Halt(StopReason.STOPPED)
+            if late and not scheduler.in_flight:
+                raise _Halt(StopReason.MAX_TIME)
+            scheduler.advance(send=not (late or self._stop.requested))
+            # If nothing has ever worked, retries are not waited for.
+            hopeless = not self._has_success and self._failure_streak >= _SUSPECT_STREAK
+            if hopeless and len(+demand.failures) >= queries:
+                raise RunError(self._explained("Every simulator run failed."))
+            self._tick()
+
+    def _check_simulator(self) -> None:
+        """Run the best point again. If it now fails too, the failures say nothing about the parameters."""
+        search = self._search
+        if (estimate := search.estimate) is None or self._scheduler.runs_left < 1:
+            return
+        self._await(Demand(search.step, lambda _: search.problem.prior.to_user(estimate.point), {_CONTROL}))
+        if self._failure_streak:
+            raise RunError(
+                self._explained("Every run of the last step failed, and so did one that worked before.")
+            )
+
+    def _record(self, run: Run, files: Mapping[str, bytes]) -> None:
+        sheet = self._sheet
+        if sheet is not None and run.step == self._search.step and run.query != _CONTROL:
+            sheet.add(run)
+            signature = sheet.signatures[run.query]
+        else:
+            signature = math.inf  # matches no point
+        if run.verdict == "ok":
+            self._has_success, self._failure_streak = True, 0
+        self._failure_streak += run.verdict == "failed"
+        if run.error is not None:
+            count_cause(self._failures, run.error)
+        self._keeper.add_run(run, signature, files)
+
+    def _explained(self, headline: str) -> str:
+        self._journal.commit()
+        lines = [headline]
+        for cause in self._journal.causes()[:5]:
+            lines += ["", f"{cause.count} × {cause.example}".replace("\n", "\n    ")]
+        if self._plan.folder is not None and (kept := self._plan.folder.path / "failures").exists():
+            lines += ["", f"The failed runs' files are in {kept}."]
+        return "\n".join(lines)
+
+    def _tick(self) -> None:
+        if time.monotonic() < self._next_status:
+            return
+        self._next_status = time.monotonic() + _STATUS_SECONDS
+        if request := self._keeper.stop_request():
+            self._stop.request(math.inf if request == "drain" else GRACE_SECONDS)
+        status = self._status()
+        self._keeper.save_status(status)
+        self._watch(status)
+
+    def _status(self) -> Status:
+        crew, search = self._scheduler.crew, self._search
+        return Status(
+            state="running",
+            method=search.method.name,
+            runs=self._scheduler.runs,
+            max_runs=self._options.max_runs,
+            steps=search.step,
+            loss=search.loss if search.estimate else None,
+            wall_time=self._clock(),
+            time_left=self._time_left(),
+            workers=crew.ready,
+            busy_workers=len(crew.busy),
+            starting_workers=len(crew.starting),
+            failures=dict(self._failures.most_common()),
+            message="Stopping once the runs in flight end." if self._stop.requested else crew.obstacle(),
+        )
+
+    def _time_left(self) -> float | None:
+        """Until the nearest budget ends, at the pace since this coordinator began."""
+        options, now = self._options, self._clock()
+        finished = self._scheduler.runs - len(self._scheduler.crew.busy)
+        time_then, runs_then, step_then = self._began
+        ends = [options.max_time - now] if options.max_time else []
+        for budget, count, then in (
+            (options.max_runs, finished, runs_then),
+            (options.max_steps, self._search.step, step_then),
+        ):
+            if budget and count > then:
+                ends.append((budget - count) * (now - time_then) / (count - then))
+        return max(min(ends), 0.0) if ends else None
+
+    def _finish(self, reason: StopReason) -> Result | None:
+        self._sheet = None
+        search = self._search
+        snapshot = search.snapshot(with_uncertainty=True)
+        status = replace(self._status(), stop_reason=reason, time_left=None, message=None)
+        status = replace(status, state="stopped" if reason is StopReason.STOPPED else "finished")
+        self._keeper.finish(search, snapshot, status)
+        self._watch(status)
+        if snapshot is None:
+            return None
+        result = search.result(snapshot, reason, status.runs, self._journal.steps(), status.failures)
+        return replace(result, folder=self._plan.folder.path if self._plan.folder else None)

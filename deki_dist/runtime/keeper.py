@@ -1,0 +1,134 @@
+"""The coordinator's writes. `Keeper` holds what the result needs in memory; `FolderKeeper` makes it durable."""
+
+import contextlib
+import logging
+import os
+import sqlite3
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from deki_dist.runs.evidence import Evidence
+from deki_dist.runs.folder import RunFolder, Snapshot
+from deki_dist.runs.journal import Journal
+from deki_dist.runs.publish import publish
+from deki_dist.runs.records import Run, Status
+from deki_dist.runs.result import StopReason
+from deki_dist.runtime.plan import Plan
+from deki_dist.runtime.search import Search
+
+_CHECKPOINT_SECONDS = 2.0
+#: Disk space held back, and given up when the disk fills, so that the last results can still be committed.
+_RESERVE_BYTES = 2 << 20
+
+logger = logging.getLogger("deki_dist")
+
+
+class Keeper:
+    def __init__(self, journal: Journal) -> None:
+        self.journal = journal
+
+    @staticmethod
+    @contextlib.contextmanager
+    def open(plan: Plan) -> Iterator["Keeper"]:
+        if (folder := plan.folder) is None:
+            with contextlib.closing(Journal(None)) as journal:
+                yield Keeper(journal)
+            return
+        # A restarted actor may have to wait for its predecessor's lock to be dropped.
+        with folder.writing(), folder.locked(patience=10), folder.journal() as journal:
+            keeper = FolderKeeper(journal, folder, plan)
+            try:
+                keeper.reserve.write_bytes(os.urandom(_RESERVE_BYTES))
+                yield keeper
+            finally:
+                keeper.reserve.unlink(missing_ok=True)
+
+    def add_run(self, run: Run, signature: float, files: Mapping[str, bytes]) -> None:
+        self.journal.add_run(run, signature)
+
+    def finish(self, search: Search, snapshot: Snapshot | None, status: Status) -> None:
+        self.journal.commit()
+
+    def checkpoint(self) -> dict[str, Any] | None:
+        return None
+
+    def stop_request(self) -> str | None:
+        return None
+
+    def checkpoint_if_due(self, search: Search) -> None: ...
+
+    def end_step(self, step: int, best_query: int | None) -> None: ...
+
+    def save_status(self, status: Status) -> None: ...
+
+    def fail(self, search: Search, status: Status, error: Exception) -> None: ...
+
+
+class FolderKeeper(Keeper):
+    def __init__(self, journal: Journal, folder: RunFolder, plan: Plan) -> None:
+        super().__init__(journal)
+        self.reserve = folder.path / ".reserve"
+        self._folder = folder
+        self._evidence = Evidence(folder.path, plan.options.keep_failures)
+        self._next_checkpoint = 0.0
+        for scratch in folder.path.glob(".[0-9]*.npz"):  # left by a coordinator that was killed
+            scratch.unlink()
+
+    def add_run(self, run: Run, signature: float, files: Mapping[str, bytes]) -> None:
+        try:
+            self._evidence.add(run, files)
+        finally:
+            super().add_run(run, signature, files)
+
+    def checkpoint(self) -> dict[str, Any] | None:
+        return self._folder.checkpoint()
+
+    def stop_request(self) -> str | None:
+        return self._folder.stop_request()
+
+    def checkpoint_if_due(self, search: Search) -> None:
+        """Save after every slow step, and otherwise so seldom that saving takes under a twentieth of the time."""
+        if (started := time.monotonic()) >= self._next_checkpoint:
+            self._save(search, search.snapshot(with_uncertainty=False))
+            now = time.monotonic()
+            self._next_checkpoint = now + max(_CHECKPOINT_SECONDS, 20 * (now - started))
+
+    def _save(self, search: Search, snapshot: Snapshot | None) -> None:
+        self.journal.commit()  # a checkpoint must never be ahead of the journal
+        self._folder.save_checkpoint(search.checkpoint())
+        if snapshot is not None:
+            self._folder.save_snapshot(snapshot)
+
+    def end_step(self, step: int, best_query: int | None) -> None:
+        self._evidence.end_step(step, best_query)
+
+    def save_status(self, status: Status) -> None:
+        self._folder.save_status(status)
+
+    def finish(self, search: Search, snapshot: Snapshot | None, status: Status) -> None:
+        self._save(search, snapshot)
+        if snapshot is not None:
+            for export in search.problem.exports:
+                export(self._folder.path, snapshot.parameters, snapshot.outputs)
+            try:
+                publish(self._folder, status, pictures=status.state == "finished")
+            except (OSError, sqlite3.Error):
+                raise
+            except Exception:  # a plot that cannot be drawn must not cost the user the result
+                logger.exception("The estimate is saved, but the report could not be made.")
+        self._folder.clear_stop()
+        self.save_status(status)
+
+    def fail(self, search: Search, status: Status, error: Exception) -> None:
+        """Save what can be saved: the disk may be the cause."""
+        self.reserve.unlink(missing_ok=True)
+        status = replace(
+            status, state="failed", stop_reason=StopReason.FAILED, time_left=None, message=str(error)
+        )
+        with contextlib.suppress(OSError, sqlite3.Error):
+            self.journal.commit()
+            self.save_status(status)
+            if snapshot := search.snapshot(with_uncertainty=False):
+                self._folder.save_snapshot(snapshot)

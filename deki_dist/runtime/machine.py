@@ -1,0 +1,34 @@
+"""How many workers this machine has room for."""
+
+import os
+from pathlib import Path
+
+import psutil
+
+from deki_dist.errors import InputError
+from deki_dist.problem.simulator import Resources
+
+
+def gpus() -> list[str]:
+    """The CUDA devices that this process may use."""
+    if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        return [device for device in visible.split(",") if device.strip() not in ("", "-1")]
+    return [str(number) for number, _ in enumerate(Path("/dev").glob("nvidia[0-9]*"))]
+
+
+def local_workers(needs: Resources, asked: int | None) -> int:
+    """`asked`, or else as many as fit. Cores may be oversubscribed on request, but not memory or GPUs."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    fitting = max(1, cores // needs.total_cores)
+    for what, need, present in (
+        ("GPUs", needs.gpus, len(gpus())),
+        ("GB of memory", (needs.memory or 0) / 1e9, psutil.virtual_memory().total / 1e9),
+    ):
+        if need * (asked or 1) > present:
+            raise InputError(
+                f"{asked or 1} worker(s) need {need:.3g} {what} each, but this machine has {present:.3g}. "
+                "Ask for less, use fewer workers, or join a cluster with --address."
+            )
+        if need:
+            fitting = min(fitting, int(present // need))
+    return asked or fitting

@@ -1,0 +1,1 @@
+"""The Ray backend. Nothing else imports Ray."""

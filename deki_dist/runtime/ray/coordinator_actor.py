@@ -1,0 +1,53 @@
+"""The coordinator as a Ray actor.
+
+The work starts in `__init__`, which is all that Ray calls when it restarts a dead actor. So a restart resumes
+from the journal whether or not anyone is watching.
+"""
+
+import threading
+import time
+
+import ray
+
+from deki_dist.runs.records import Status
+from deki_dist.runs.result import Result
+from deki_dist.runtime.coordinator import Coordinator
+from deki_dist.runtime.ray.pool import RayPool
+from deki_dist.runtime.shipping import Parcel
+from deki_dist.runtime.stopping import Stop
+from deki_dist.runtime.worker import OutputSpec
+
+
+class CoordinatorActor:
+    def __init__(self, plan: Parcel, detached: bool) -> None:
+        self._stop = Stop()
+        self._status: Status | None = None
+        self._outcome: Result | Exception | None = None
+        self._ended = threading.Event()
+        handle = ray.get_runtime_context().current_actor if detached else None
+        threading.Thread(target=self._run, args=(plan, handle), daemon=True).start()
+
+    def _run(self, parcel: Parcel, own_handle: "ray.actor.ActorHandle[CoordinatorActor] | None") -> None:
+        try:
+            plan = parcel.open()
+            pool = RayPool(plan.simulator, OutputSpec.of(plan.problem), plan.options.workers)
+            self._outcome = Coordinator(plan, pool, self._stop, self._note).run()
+        except Exception as error:
+            self._outcome = error
+        self._ended.set()
+        if own_handle is not None:  # detached, so nobody else will
+            time.sleep(2)  # lets a launcher that is still there collect an early error
+            ray.kill(own_handle)
+
+    def _note(self, status: Status) -> None:
+        self._status = status
+
+    def poll(self, grace: float | None) -> tuple[Status | None, bool]:
+        """The status, and whether the run has ended. Given `grace`, it is asked to stop."""
+        if grace is not None:
+            self._stop.request(grace)
+        ended = self._ended.wait(0.25)
+        return self._status, ended
+
+    def outcome(self) -> Result | Exception | None:
+        return self._outcome

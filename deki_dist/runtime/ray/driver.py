@@ -1,0 +1,100 @@
+"""Starting the coordinator's actor, and following it from the user's process."""
+
+import contextlib
+import time
+import uuid
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import ray
+from ray.exceptions import ActorUnavailableError, RayError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from deki_dist.errors import InputError, RunError
+from deki_dist.runs.result import Result
+from deki_dist.runtime.machine import local_workers
+from deki_dist.runtime.plan import Plan, prepare
+from deki_dist.runtime.progress import Watch
+from deki_dist.runtime.ray.coordinator_actor import CoordinatorActor
+from deki_dist.runtime.ray.pool import NAMESPACE
+from deki_dist.runtime.ray.session import capacity, joined_ray, live_nodes, private_ray
+from deki_dist.runtime.shipping import Parcel
+from deki_dist.runtime.stopping import Stop
+
+_MOST_RESTARTS = 20
+
+
+def run_attached(plan: Plan, stop: Stop, watch: Watch) -> Result | None:
+    with stop.on_signals(), _cluster(plan) as plan:
+        actor = _start(plan, detached=False)
+        try:
+            return _follow(actor, stop, watch, until_running=False)
+        finally:
+            if not stop.requested or plan.options.address:  # else the signal may have ended a private Ray too
+                ray.kill(actor)
+
+
+def run_detached(plan: Plan) -> None:
+    """Return as soon as the coordinator is at work."""
+    if plan.options.address is None:
+        raise InputError("--detach needs --address: a private Ray would end with this command.")
+    with _cluster(plan) as plan:
+        _follow(_start(plan, detached=True), Stop(), lambda status: None, until_running=True)
+
+
+@contextlib.contextmanager
+def _cluster(plan: Plan) -> Iterator[Plan]:
+    """Connect to Ray, and give the plan prepared for it."""
+    needs, options = plan.simulator.resources, plan.options
+    Parcel.of(plan)  # refuse what cannot be pickled before anything is started
+    if options.address is None and not ray.is_initialized():
+        workers = local_workers(needs, options.workers)
+        plan = prepare(plan, workers)
+        with private_ray(workers * needs.total_cores):
+            yield replace(plan, options=replace(options, workers=workers))
+    else:
+        with joined_ray(options.address):
+            yield prepare(plan, options.workers or max(capacity(live_nodes(), needs), 1))
+
+
+def _start(plan: Plan, *, detached: bool) -> Any:
+    # On this node, which is the one sure to see the run folder. Without a folder there is nothing to restart from.
+    here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
+    actor_class: Any = ray.remote(CoordinatorActor)
+    return actor_class.options(
+        name=f"coordinator-{uuid.uuid4().hex}",
+        namespace=NAMESPACE,
+        num_cpus=0,
+        scheduling_strategy=here,
+        max_restarts=0 if plan.folder is None else _MOST_RESTARTS,
+        lifetime="detached" if detached else None,
+    ).remote(Parcel.of(plan), detached)
+
+
+def _follow(actor: Any, stop: Stop, watch: Watch, *, until_running: bool) -> Result | None:
+    while True:
+        try:
+            call = actor.poll.remote(stop.grace_left if stop.requested else None)
+            while not ray.wait([call], timeout=1)[0]:
+                if stop.grace_left < -10:  # the signal reached Ray's processes too
+                    return None
+            status, ended = ray.get(call)
+            if status is not None:
+                watch(status)
+            if ended:
+                outcome = ray.get(actor.outcome.remote())
+                break
+            if until_running and status is not None:
+                return None
+        except ActorUnavailableError:  # it is being restarted
+            if stop.grace_left < 0:
+                return None
+            time.sleep(0.25)
+        except RayError as error:
+            if stop.requested:
+                return None
+            raise RunError(f"The coordinator's actor died and could not be restarted.\n{error}") from error
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome

@@ -1,0 +1,238 @@
+"""The scheduler gets a step's queries answered. It alone knows retries, time-outs and slow runs.
+
+- A run that fails is tried `retries` more times, after every query's first try. Then its query stays unanswered.
+- A run whose worker is lost is sent again. From its second loss on, it is taken to have killed the worker, and
+  each loss counts as a failure.
+- Idle workers duplicate an overdue run, and the first answer wins. Only the user's time-out kills a run.
+- Every run handed to a worker counts against the budget, and first tries have the first claim on it.
+"""
+
+import math
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+
+from deki_dist.problem.checks import Array
+from deki_dist.problem.simulator import Simulator
+from deki_dist.runs.records import Run, Verdict
+from deki_dist.runtime.crew import Crew
+from deki_dist.runtime.options import Options
+from deki_dist.runtime.pace import Pace
+from deki_dist.runtime.pool import Done, Lost, Pool, Ready
+from deki_dist.runtime.worker import CHUNK_SECONDS, Outcome
+
+_POLL_SECONDS = 0.1
+#: A simulator that keeps to its own time-out gets this much longer before its worker is killed.
+_TIMEOUT_MARGIN = 60.0
+_MOST_NUMBERS_A_CHUNK = 1_000_000
+#: A worker's first run may include lazy imports and compilation, so it is overdue this much later.
+_WARM_UP_SECONDS = 30.0
+
+
+@dataclass(eq=False)
+class Demand:
+    """The queries of one step that still want an answer. `parameters` gives a query's in the user's units."""
+
+    step: int
+    parameters: Callable[[int], Array]
+    open: set[int]
+    failures: Counter[int] = field(default_factory=Counter)
+    losses: Counter[int] = field(default_factory=Counter)
+
+
+@dataclass(frozen=True)
+class _Chunk:
+    demand: Demand
+    queries: list[int]
+    parameters: list[Array]
+    sent: float
+    duplicate: bool
+
+
+class Scheduler:
+    """`record` gets every run that was started, once, with its files. `clock` gives the job's wall time."""
+
+    def __init__(
+        self,
+        pool: Pool,
+        simulator: Simulator,
+        options: Options,
+        *,
+        runs: int,
+        record: Callable[[Run, Mapping[str, bytes]], None],
+        clock: Callable[[], float],
+    ) -> None:
+        self.crew: Crew[_Chunk] = Crew(pool, options.max_wait)
+        self.runs = runs
+        self._pool, self._options, self._record, self._clock = pool, options, record, clock
+        self._timeout = simulator.timeout
+        self._margin = _TIMEOUT_MARGIN if simulator.enforces_timeout else 0.0
+        self._pace = Pace()
+        self._demand = Demand(-1, NotImplemented, set())
+        self._queue: deque[int] = deque()
+        self._singly: set[int] = set()
+        self._duplicated: set[int] = set()
+        self._warm: set[int] = set()
+        self._batch_size = self._largest_batch = 0
+
+    @property
+    def runs_left(self) -> float:
+        return (self._options.max_runs or math.inf) - self.runs
+
+    @property
+    def in_flight(self) -> bool:
+        """Whether a worker is busy with a query that still wants an answer."""
+        return any(self._wanted(chunk) for chunk in self.crew.busy.values())
+
+    def begin(self, demand: Demand) -> None:
+        """Take on a step. Call `advance` until `demand.open` is empty."""
+        demand.open -= {query for query in demand.open if demand.failures[query] > self._options.retries}
+        queue = sorted(demand.open, key=lambda query: (demand.failures[query], query))
+        self._queue = deque(queue[: int(max(min(self.runs_left, len(queue)), 0))])
+        demand.open.intersection_update(self._queue)
+        self._demand, self._singly, self._duplicated = demand, set(), set()
+        self._batch_size = len(self._queue)
+        self._largest_batch = max(self._largest_batch, self._batch_size)
+
+    def advance(self, *, send: bool = True) -> None:
+        """Hand out work if `send`, wait briefly, and deal with what has happened."""
+        if send:
+            self.crew.resize(
+                self._largest_batch + math.ceil(self._largest_batch / 4)
+            )  # spares for duplicates
+            self._send_queued()
+            self._duplicate_overdue()
+        for event in self._pool.wait(_POLL_SECONDS):
+            match event:
+                case Ready():
+                    self.crew.welcome(event)
+                case Done():
+                    self._finish(event)
+                case Lost():
+                    self._lose(event)
+        self._enforce_timeout()
+
+    def close(self) -> None:
+        """End all workers, and record the runs that this cuts short."""
+        busy, labels = dict(self.crew.busy), dict(self.crew.labels)
+        self.crew.dismiss(*self.crew.starting, *self.crew.idle, *busy)
+        for worker, chunk in busy.items():
+            self._write_off(chunk, labels[worker], "unused", None)
+
+    def _wanted(self, chunk: _Chunk) -> bool:
+        return chunk.demand is self._demand and not self._demand.open.isdisjoint(chunk.queries)
+
+    def _send_queued(self) -> None:
+        if not (self._queue and self.crew.idle):
+            return
+        size = min(self._pace.chunk_size(), math.ceil(self._batch_size / self.crew.ready))
+        while self._queue and self.crew.idle:
+            queries = [self._queue.popleft()]
+            parameters = [self._demand.parameters(queries[0])]
+            most = 1 if queries[0] in self._singly else min(size, _MOST_NUMBERS_A_CHUNK // parameters[0].size)
+            while self._queue and len(queries) < most and self._queue[0] not in self._singly:
+                queries.append(self._queue.popleft())
+                parameters.append(self._demand.parameters(queries[-1]))
+            self._send(queries, parameters, duplicate=False)
+
+    def _send(self, queries: list[int], parameters: list[Array], *, duplicate: bool) -> None:
+        worker = self.crew.idle.popleft()
+        self.crew.busy[worker] = _Chunk(self._demand, queries, parameters, self._clock(), duplicate)
+        self.runs += len(queries)
+        self._pool.submit(worker, parameters)
+
+    def _duplicate_overdue(self) -> None:
+        if not (self._options.duplicates and self.crew.idle and self.crew.busy):
+            return
+        now, overdue = self._clock(), self._pace.overdue_after()
+        for worker, chunk in list(self.crew.busy.items()):
+            allowance = overdue + (0 if worker in self._warm else _WARM_UP_SECONDS)
+            if chunk.demand is not self._demand or now - chunk.sent < allowance:
+                continue
+            for query, parameters in zip(chunk.queries, chunk.parameters, strict=True):
+                fresh = query in self._demand.open and query not in self._duplicated
+                if fresh and self.crew.idle and self.runs_left > 0:
+                    self._duplicated.add(query)
+                    self._send([query], [parameters], duplicate=True)
+
+    def _finish(self, event: Done) -> None:
+        chunk = self.crew.busy.pop(event.worker)
+        self.crew.idle.append(event.worker)
+        self._warm.add(event.worker)
+        unstarted = chunk.queries[len(event.outcomes) :]
+        self.runs -= len(unstarted)
+        self._requeue(chunk.demand, unstarted, first=True)
+        started = chunk.sent
+        for query, parameters, outcome in zip(chunk.queries, chunk.parameters, event.outcomes, strict=False):
+            verdict = self._judge(chunk, query, outcome)
+            label = self.crew.labels[event.worker]
+            facts = (label, started, outcome.seconds, parameters, outcome.values, outcome.error)
+            self._record(Run(chunk.demand.step, query, verdict, *facts), outcome.files)
+            started += outcome.seconds
+
+    def _judge(self, chunk: _Chunk, query: int, outcome: Outcome) -> Verdict:
+        demand = chunk.demand
+        if demand is not self._demand or query not in demand.open:
+            return "unused"
+        if outcome.values is None:
+            demand.failures[query] += 1
+            self._requeue(demand, [query])
+            return "failed"
+        demand.open.remove(query)
+        self._pace.add(outcome.seconds)
+        if query in self._duplicated:
+            self._pace.add_race(duplicate_won=chunk.duplicate)
+        return "ok"
+
+    def _lose(self, event: Lost, *, timed_out: bool = False) -> None:
+        chunk, label = self.crew.busy.get(event.worker), self.crew.labels.get(event.worker, "")
+        self.crew.mourn(event)
+        self._warm.discard(event.worker)
+        if chunk is None:
+            return
+        verdict: Verdict = "lost"
+        demand, query = chunk.demand, chunk.queries[0]
+        if len(chunk.queries) > 1:  # there is no telling which run it was
+            self._singly.update(chunk.queries)
+        elif self._wanted(chunk) and (timed_out or (demand.losses[query] and not event.blameless)):
+            verdict = "failed"
+            demand.failures[query] += 1
+        else:
+            demand.losses[query] += 1
+        self._requeue(demand, chunk.queries)
+        self._write_off(chunk, label, verdict, event.reason)
+
+    def _write_off(self, chunk: _Chunk, label: str, verdict: Verdict, error: str | None) -> None:
+        seconds = (self._clock() - chunk.sent) / len(chunk.queries)
+        for place, (query, parameters) in enumerate(zip(chunk.queries, chunk.parameters, strict=True)):
+            started = chunk.sent + place * seconds
+            self._record(
+                Run(chunk.demand.step, query, verdict, label, started, seconds, parameters, None, error), {}
+            )
+
+    def _requeue(self, demand: Demand, queries: Iterable[int], *, first: bool = False) -> None:
+        """Send queries again, unless a twin is still at work on them. Give up those with no tries or budget."""
+        if demand is not self._demand:
+            return
+        for query in queries:
+            twin = query in self._duplicated and any(
+                chunk.demand is demand and query in chunk.queries for chunk in self.crew.busy.values()
+            )
+            if query not in demand.open or twin:
+                continue
+            self._duplicated.discard(query)
+            if demand.failures[query] > self._options.retries or self.runs_left <= len(self._queue):
+                demand.open.remove(query)
+            elif first:
+                self._queue.appendleft(query)
+            else:
+                self._queue.append(query)
+
+    def _enforce_timeout(self) -> None:
+        if self._timeout is None:
+            return
+        for worker, chunk in list(self.crew.busy.items()):
+            slack = self._margin + (CHUNK_SECONDS if len(chunk.queries) > 1 else 0)
+            if self._clock() - chunk.sent > self._timeout + slack:
+                self._pool.dismiss(busy=[worker])
+                self._lose(Lost(worker, f"timed out after {self._timeout:g} s"), timed_out=True)

@@ -1,0 +1,48 @@
+"""One worker in the coordinator's own thread, where a debugger can follow it."""
+
+import time
+from collections.abc import Sequence
+
+from deki_dist.problem.checks import Array
+from deki_dist.problem.simulator import Simulator
+from deki_dist.runtime.pool import Done, Event, Lost, Pool, Ready
+from deki_dist.runtime.stopping import Stop
+from deki_dist.runtime.worker import OutputSpec, Worker, describe
+
+
+class SerialPool(Pool):
+    def __init__(self, simulator: Simulator, spec: OutputSpec, stop: Stop) -> None:
+        self._simulator, self._spec, self._stop = simulator, spec, stop
+        self._workers: dict[int, Worker] = {}
+        self._events: list[Event] = []
+
+    @staticmethod
+    def suits(simulator: Simulator) -> bool:
+        """False if runs may have to be killed or need more than one core. They then get a process."""
+        return not (simulator.timeout or simulator.enforces_timeout or simulator.resources.total_cores > 1)
+
+    def limit(self) -> int:
+        return 1
+
+    def start(self, worker: int) -> None:
+        try:
+            with self._stop.interruptible():
+                self._workers[worker] = Worker(self._simulator, self._spec)
+            self._events.append(Ready(worker, "serial"))
+        except (Exception, SystemExit) as error:
+            self._events.append(Lost(worker, describe(error)))
+
+    def submit(self, worker: int, chunk: Sequence[Array]) -> None:
+        with self._stop.interruptible():
+            self._events.append(Done(worker, self._workers[worker].run_chunk(chunk)))
+
+    def wait(self, timeout: float) -> list[Event]:
+        events, self._events = self._events, []
+        if not events:
+            time.sleep(timeout)
+        return events
+
+    def dismiss(self, idle: Sequence[int] = (), busy: Sequence[int] = ()) -> None:
+        for worker in (*idle, *busy):
+            if worker in self._workers:
+                self._workers.pop(worker).close()
