@@ -1,0 +1,1 @@
+"""The default method: it remembers its runs, and learns from them the Jacobian and which parameters matter."""
