@@ -42,6 +42,10 @@ class OutputFile(ABC):
         """This object, or a copy that has learnt the problem's names. Wrong names are an InputError."""
         return self
 
+    def locate(self, folder: Path) -> Path:
+        """Where the file should be in a finished run's folder."""
+        return folder / self.path
+
     @abstractmethod
     def read(self, file: Path) -> Mapping[str, float] | ArrayLike:
         """The values in `file`, which exists, by name or in the observations' order.

@@ -11,7 +11,7 @@ from deki_dist.problem.covariance import cholesky_factor, decorrelate, square_ma
 
 
 class Noise:
-    """Gaussian noise whose covariance is the sum of the parts given: diag(sd² + (relative × value)²) + matrix.
+    """Gaussian noise whose covariance sums the parts given: diag(sd² + (relative × value)²) + matrix.
 
     What is given for an observation that is not fitted is ignored.
     """
@@ -39,8 +39,8 @@ class Noise:
         if covariance is None:
             if (silent := fitted & (own == 0)).any():
                 raise InputError(
-                    f"The noise of {names[int(np.argmax(silent))]!r} must be above zero, but is 0. A relative "
-                    "error gives a value of 0 no noise: add an absolute sd."
+                    f"The noise of {names[int(np.argmax(silent))]!r} must be above zero, but is 0. A "
+                    "relative error gives a value of 0 no noise: add an absolute sd."
                 )
             self._sd = own[fitted]
         else:

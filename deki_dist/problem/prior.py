@@ -47,6 +47,10 @@ class Prior(ABC):
         upper = np.full(len(self.names), np.inf)
         return -upper, upper
 
+    def box(self) -> tuple[Array, Array] | None:
+        """Limits on the whitened coordinates, around 0, if `to_user` meets hard bounds there."""
+        return None
+
     def fields(self) -> dict[str, tuple[slice, tuple[int, ...]]]:
         """The runs of parameters that form a grid, by name: their place in the array and their shape."""
         return {}

@@ -1,0 +1,209 @@
+"""One worker's runs of a command: a fresh folder, the inputs, the steps, the outputs and the evidence."""
+
+import itertools
+import os
+import shlex
+import signal
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from deki_dist.errors import SimulatorError
+from deki_dist.models.folder import Copier
+from deki_dist.models.guard import remove_tree
+from deki_dist.models.launcher import MAX_CAPTURE, Exit, Launcher, environment
+from deki_dist.models.outputs import STDOUT_FILE, describe, missing_names
+from deki_dist.problem.checks import Array
+from deki_dist.problem.simulator import Outputs
+from deki_dist.problem.text import decode
+
+if TYPE_CHECKING:
+    from deki_dist.models.command import Command, Step
+
+#: The most that one run sends back, in bytes and in files. It travels with the run's values.
+KEPT_BYTES, KEPT_FILES = 16 * 2**20, 200
+_SHOWN_LINES = 15
+
+
+class CommandRunner:
+    """The function from parameters to outputs that a `Command` builds."""
+
+    def __init__(self, command: "Command") -> None:
+        self._command = command
+        self._copier = Copier(command.listing, command.folder)
+        self._environment = environment(command.resources, command.env)
+        self._steps = [["/bin/sh", "-c", step] if isinstance(step, str) else step for step in command.steps]
+        self._captures = any(output.path == STDOUT_FILE for output in command.outputs)
+        self._launcher = Launcher()
+        self._numbers = itertools.count(1)
+        self._counts: list[int] | None = None
+
+    def __call__(self, parameters: Array) -> Outputs:
+        if not (self._launcher.close.alive and self._launcher.scratch.is_dir()):
+            self._launcher.close()
+            self._launcher = Launcher()
+        folder = self._launcher.scratch / f"run-{next(self._numbers)}"
+        ending = None
+        try:
+            self._prepare(folder, np.asarray(parameters, dtype=float))
+            capture = folder / STDOUT_FILE if self._captures else None
+            ending = self._launcher.run(
+                self._steps, folder, self._environment, self._command.timeout, capture
+            )
+            self._refuse_bad_ending(ending)
+            files = [output.locate(folder) for output in self._command.outputs]
+            values = self._read(files)
+            files += [folder / file.path for file in self._command.inputs]
+            return Outputs(values, _contents(folder, files))
+        except SimulatorError as error:
+            message = "\n".join(filter(None, [str(error), _last_words(ending)]))
+            message = message.replace(f"{folder}/", "").replace(str(folder), ".")
+            raise SimulatorError(message, self._evidence(folder, ending, message)) from None
+        finally:
+            remove_tree(folder)
+
+    def close(self) -> None:
+        self._launcher.close()
+
+    def _prepare(self, folder: Path, parameters: Array) -> None:
+        try:
+            self._copier.copy_to(folder)
+            for path in {file.path for file in (*self._command.inputs, *self._command.outputs)}:
+                if "/" in path:
+                    (folder / path).parent.mkdir(parents=True, exist_ok=True)
+            for file in self._command.inputs:
+                (folder / file.path).write_bytes(file.render(parameters))
+        except OSError as error:
+            raise SimulatorError(f"the run's folder could not be set up: {error.strerror}\n{error}") from None
+
+    def _refuse_bad_ending(self, ending: Exit) -> None:
+        steps = self._command.steps
+        who = "the command" if len(steps) == 1 else f"step {ending.step + 1}"
+        if ending.trouble == "timeout":
+            cause = f"{who} timed out after {self._command.timeout:g} s"
+        elif ending.status is None:
+            cause = f"{who} could not be started: {ending.trouble}"
+        elif ending.status < 0:
+            cause = f"{who} was killed by signal {-ending.status} ({signal.strsignal(-ending.status)})"
+        elif ending.status:
+            known = {126: " (not executable)", 127: " (program not found)"}.get(ending.status, "")
+            cause = f"{who} ended with exit status {ending.status}{known}"
+        elif self._captures and ending.printed > MAX_CAPTURE:
+            cause = f"standard output is an output, but has more than {MAX_CAPTURE:,} bytes"
+        else:
+            return
+        raise SimulatorError(f"{cause}\n$ {spelt(steps[ending.step])}")
+
+    def _read(self, files: Sequence[Path]) -> Array:
+        readings = []
+        for output, file in zip(self._command.outputs, files, strict=True):
+            if not file.is_file():
+                raise SimulatorError(f"the command ended without writing {output.path}")
+            readings.append((describe(output.path), output.read(file)))
+        named = [(path, values) for path, values in readings if isinstance(values, Mapping)]
+        if named and len(named) < len(readings):
+            bare = next(path for path, values in readings if not isinstance(values, Mapping))
+            raise SimulatorError(
+                f"{named[0][0]} has names but {bare} has none; all outputs must be of one kind"
+            )
+        values = self._by_name(named) if named else self._in_order(readings)
+        if (bad := self._command.fitted & ~np.isfinite(values)).any():
+            first = int(np.argmax(bad))
+            raise SimulatorError(
+                f"{_listed(readings)}: the value of {self._command.names[first]!r} is not a finite number\n"
+                f"It is {values[first]}."
+            )
+        return values
+
+    def _by_name(self, readings: Sequence[tuple[str, Mapping[str, Any]]]) -> Array:
+        names = self._command.names
+        merged: dict[str, Any] = {}
+        for path, values in readings:
+            if (both := merged.keys() & values.keys()) and (both := both.intersection(names)):
+                raise SimulatorError(f"{path} gives {min(both)!r}, which an earlier output gave too")
+            merged.update(values)
+        if absent := missing_names(merged, names, self._command.fitted.tolist()):
+            raise SimulatorError(f"{_listed(readings)}: there is no value for {absent}")
+        return _real(_listed(readings), [merged.get(name, np.nan) for name in names], len(names))
+
+    def _in_order(self, readings: Sequence[tuple[str, Any]]) -> Array:
+        parts = [_real(path, values) for path, values in readings]
+        counts, expected = [part.size for part in parts], len(self._command.names)
+        if sum(counts) != expected:
+            raise SimulatorError(
+                f"{_listed(readings)}: there are {' + '.join(map(str, counts))} values, but {expected} are expected"
+            )
+        # One file too short and another too long would add up, and shift the values between them.
+        self._counts = self._counts or counts
+        if counts != self._counts:
+            raise SimulatorError(f"{_listed(readings)}: they hold {counts} values, but before {self._counts}")
+        return np.concatenate(parts)
+
+    def _evidence(self, folder: Path, ending: Exit | None, message: str) -> dict[str, bytes]:
+        """The failed run's folder, with what the run wrote first, and its command and logs."""
+
+        def rank(file: Path) -> tuple[bool, int]:
+            status = file.stat()
+            return status.st_mtime_ns == self._copier.modified.get(
+                str(file.relative_to(folder))
+            ), status.st_size
+
+        found = (Path(parent, name) for parent, _, names in os.walk(folder) for name in names)
+        own = [
+            file for file in itertools.islice(found, 10_000) if os.path.isfile(file) and not file.is_symlink()
+        ]  # noqa: PTH113
+        files = _contents(folder, sorted(own, key=rank))
+        steps = "".join(f"$ {spelt(step)}\n" for step in self._command.steps)
+        status = "none" if ending is None or ending.status is None else ending.status
+        files["deki-command.txt"] = f"{steps}exit status: {status}\n\n{message}\n".encode(errors="replace")
+        if ending is not None:
+            files.setdefault(STDOUT_FILE, ending.stdout)
+            files["deki-stderr.txt"] = ending.stderr
+        return files
+
+
+def spelt(step: "Step") -> str:
+    """A step as one would type it."""
+    return step if isinstance(step, str) else shlex.join(step)
+
+
+def _listed(readings: Iterable[tuple[str, Any]]) -> str:
+    return ", ".join(dict.fromkeys(path for path, _ in readings))
+
+
+def _real(source: str, values: Any, size: int = -1) -> Array:
+    try:
+        if values is None or np.iscomplexobj(values):
+            raise TypeError
+        return np.ma.filled(np.array(values, dtype=float, subok=True), np.nan).reshape(size)
+    except (TypeError, ValueError):
+        raise SimulatorError(f"{source}: the values are not real numbers\nThey are {values!r:.200}") from None
+
+
+def _last_words(ending: Exit | None) -> str:
+    """The end of standard error, or if that is silent, of standard output."""
+    for name, log in (("error", ending.stderr), ("output", ending.stdout)) if ending else ():
+        if lines := decode(log).strip().splitlines()[-_SHOWN_LINES:]:
+            return "\n".join([f"Its standard {name} ends:", *(f"  {line[-200:]}" for line in lines)])
+    return ""
+
+
+def _contents(folder: Path, files: Iterable[Path]) -> dict[str, bytes]:
+    """As many of the files as fit the limits, in the order given, and a list of the others."""
+    kept: dict[str, bytes] = {}
+    room, left_out = KEPT_BYTES, []
+    for file in dict.fromkeys(files):
+        name = file.relative_to(folder).as_posix()
+        try:
+            if (size := file.stat().st_size) <= room and len(kept) < KEPT_FILES:
+                kept[name], room = file.read_bytes(), room - size
+            else:
+                left_out.append(f"{name} ({size:,} bytes)\n")
+        except OSError:
+            continue  # a command may remove its inputs
+    if left_out:
+        heading = f"Left out, as a run keeps at most {KEPT_FILES} files and {KEPT_BYTES:,} bytes:\n"
+        kept["deki-left-out.txt"] = "".join([heading, *left_out[:1000]]).encode(errors="replace")
+    return kept

@@ -1,0 +1,252 @@
+"""Which files make up a model: what is copied for a run, shipped to other hosts and fingerprinted."""
+
+import contextlib
+import fnmatch
+import hashlib
+import os
+import shutil
+import stat
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+
+from deki_dist.errors import InputError, SimulatorError
+
+MAX_FILES = 100_000
+MAX_DEPTH = 64
+#: Files above this size are fingerprinted by their size and by samples.
+_HASHED_WHOLE = 64 * 2**20
+#: A worker holds this much of the model in memory, which is faster to write out and safe from later edits.
+_HELD_BYTES = 32 * 2**20
+
+_CLUTTER = (".git", ".hg", ".svn", "__pycache__", ".*_cache", ".ipynb_checkpoints", ".DS_Store", ".nfs*")
+_CLUTTER += (".idea", ".vscode", ".tox", ".pixi", "node_modules", "deki-scratch-*")
+_CLUTTER += ("slurm-*.out", "slurm-*.err", "nohup.out", ".*.swp", "~$*", ".~lock.*")
+_LOGS = ("*.log", "*.out", "*.err", "slurm-*")
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """A file or folder of the model. With `link`, a run gets a link instead of a copy.
+
+    `link` is "" for a link to the original, or else a path relative to the entry, inside the run's own copy.
+    """
+
+    path: str
+    mode: int
+    size: int
+    link: str | None = None
+
+
+class ModelFolder:
+    """The listing of a model's folder at the time when this is made.
+
+    `link` and `exclude` are glob patterns. `fresh` are the paths that each run writes, and `untracked` those
+    that are copied but do not count as the model's. An environment is left out, unless `command` mentions it.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        *,
+        link: Sequence[str] = (),
+        exclude: Sequence[str] = (),
+        fresh: Collection[str] = (),
+        untracked: Collection[str] = (),
+        command: str = "",
+    ) -> None:
+        self._link, self._exclude, self._command = link, exclude, command
+        self._fresh = {path.casefold() for path in fresh}
+        self._written = {str(parent) for path in fresh for parent in PurePosixPath(path).parents}
+        self._untracked = set(untracked)
+        self._streams = _own_streams()
+        #: What a run's folder starts with, parents first.
+        self.entries: list[Entry] = []
+        #: The regular files behind those entries, the linked ones too.
+        self.files: list[Entry] = []
+        if not folder.is_dir():
+            raise InputError(f"The model's folder {folder} does not exist.")
+        try:
+            self._list(folder, folder, "", (), linked=False)
+        except OSError as error:
+            raise InputError(
+                f"{error.filename} cannot be read: {error.strerror}. If the model does not need it, exclude it."
+            ) from None
+        for pattern in link:
+            if not any(matches(entry.path, [pattern]) for entry in self.entries):
+                raise InputError(f"link has {pattern!r}, which matches nothing in {folder}.")
+
+    def shipped(self) -> list[Path]:
+        """The files and empty folders that a host needs."""
+        parents = {entry.path.rpartition("/")[0] for entry in (*self.entries, *self.files)}
+        empty = [e for e in self.entries if stat.S_ISDIR(e.mode) and e.link is None and e.path not in parents]
+        return [Path(entry.path) for entry in (*self.files, *empty)]
+
+    def fingerprint(self, folder: Path) -> dict[str, str]:
+        return {f"the file {e.path}": _file_digest(folder / e.path) for e in self.files if self.tracks(e)}
+
+    def tracks(self, entry: Entry) -> bool:
+        is_log = matches(entry.path, _LOGS) and not entry.mode & stat.S_IXUSR  # a.out is a program
+        return entry.path not in self._untracked and not (is_log and not self._is_read(entry.path))
+
+    def _is_read(self, path: str) -> bool:
+        """Whether the command names this file other than as the target of a redirection."""
+        return any(not before.rstrip().endswith(">") for before in self._command.split(path)[:-1])
+
+    def _list(self, root: Path, here: Path, prefix: str, above: tuple[Path, ...], *, linked: bool) -> None:
+        if len(above) > MAX_DEPTH:
+            raise InputError(f"{here} lies more than {MAX_DEPTH} folders deep. Exclude it.")
+        above = (*above, here.resolve())
+        for item in sorted(here.iterdir()):
+            path = prefix + item.name
+            if not item.exists() or self._leaves_out(path, status := item.stat()):
+                continue
+            is_folder = stat.S_ISDIR(status.st_mode)
+            if is_folder and _is_run_folder(item):
+                continue
+            if is_folder and _is_environment(item):
+                if f"{path}/" in self._command:
+                    self.entries.append(Entry(path, status.st_mode, 0, link=""))
+                continue
+            target = item.resolve() if item.is_symlink() else None
+            if is_folder and target and any(folder.is_relative_to(target) for folder in above):
+                continue  # a link up the tree
+            if max(len(self.entries), len(self.files)) >= MAX_FILES:
+                raise InputError(
+                    f"{root} holds more than {MAX_FILES:,} files. Give the model a folder of its own, or "
+                    "exclude what it does not need."
+                )
+            # A run never writes through a link: folders on the way to its inputs and outputs are real.
+            shared = target is not None or matches(path, self._link, parents=True)
+            link = "" if shared and path not in self._written else None
+            if link == "" and target and target.is_relative_to(above[0]) and not linked:
+                inside = target.relative_to(above[0]).as_posix()
+                if not matches(inside, (*_CLUTTER, *self._exclude), parents=True):
+                    link = os.path.relpath(target, above[0] / prefix)
+            entry = Entry(path, status.st_mode, 0 if is_folder else status.st_size, link)
+            if not linked:
+                self.entries.append(entry)
+            if is_folder and not link:
+                self._list(root, item, f"{path}/", above, linked=linked or link is not None)
+            elif not link:
+                self.files.append(entry)
+
+    def _leaves_out(self, path: str, status: os.stat_result) -> bool:
+        return (
+            not (stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode))
+            or path.casefold() in self._fresh
+            or (status.st_dev, status.st_ino) in self._streams
+            or matches(path, (*_CLUTTER, *self._exclude))
+        )
+
+
+class Copier:
+    """Makes fresh copies of a model's folder."""
+
+    def __init__(self, listing: ModelFolder, folder: Path) -> None:
+        self._folder = folder
+        self._plan: list[tuple[Entry, bytes | None, int]] = []
+        room = _HELD_BYTES
+        for entry in listing.entries:
+            content, modified = None, 0
+            if entry.link is None and stat.S_ISREG(entry.mode):
+                try:
+                    status = (folder / entry.path).stat()
+                    if status.st_size <= room:
+                        content, room = (folder / entry.path).read_bytes(), room - status.st_size
+                except OSError as error:
+                    if not listing.tracks(entry):
+                        continue
+                    raise SimulatorError(
+                        f"the model's file {entry.path} cannot be read: {error.strerror}"
+                    ) from None
+                modified = status.st_mtime_ns
+            self._plan.append((entry, content, modified))
+        #: Each copied file's modification time, by which the files that a run has changed are told.
+        self.modified = {entry.path: time for entry, _, time in self._plan if time}
+
+    def copy_to(self, target: Path) -> None:
+        target.mkdir()
+        for entry, content, modified in self._plan:
+            place = target / entry.path
+            if entry.link is not None:
+                place.symlink_to(entry.link or self._folder / entry.path)
+            elif stat.S_ISDIR(entry.mode):
+                place.mkdir()
+            else:
+                if content is None:
+                    shutil.copyfile(self._folder / entry.path, place)
+                else:
+                    place.write_bytes(content)
+                place.chmod(stat.S_IMODE(entry.mode) | stat.S_IWUSR)
+                os.utime(place, ns=(modified, modified))
+
+
+def matches(path: str, patterns: Iterable[str], *, parents: bool = False) -> bool:
+    """Whether a pattern fits the path, or with `parents` a folder above it. One without a slash fits a name."""
+    for place in _upwards(path) if parents else (path,):
+        name = place.rpartition("/")[2]
+        for pattern in patterns:
+            whole = pattern.rstrip("/").removeprefix("./")
+            subject = place if "/" in pattern.rstrip("/") else name
+            if subject == whole or fnmatch.fnmatchcase(subject, whole):
+                return True
+    return False
+
+
+def relative_path(what: str, path: str | os.PathLike[str]) -> str:
+    """A path inside the model's folder, in its plain form."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"{what} must be a path, but got {path!r:.60}.")
+    plain = os.path.normpath(os.fspath(path).replace("\\", "/"))
+    if plain.startswith("/") or plain.split("/")[0] in (".", "..") or "\0" in plain:
+        raise InputError(
+            f"{what} must lie inside the model's folder, since each run has its own copy, but is {str(path)!r}."
+        )
+    return plain
+
+
+def _upwards(path: str) -> Iterator[str]:
+    while path:
+        yield path
+        path = path.rpartition("/")[0]
+
+
+def _is_run_folder(folder: Path) -> bool:
+    """A run folder, or a folder that holds nothing but run folders."""
+    if (folder / "journal.sqlite").exists():
+        return True
+    inner = (item for item in folder.iterdir() if not item.name.startswith("."))
+    found = False
+    for item in inner:
+        if not (found := item.is_dir() and (item / "journal.sqlite").exists()):
+            return False
+    return found
+
+
+def _is_environment(folder: Path) -> bool:
+    return (folder / "pyvenv.cfg").exists() or (folder / "conda-meta").is_dir()
+
+
+def _own_streams() -> set[tuple[int, int]]:
+    """The identities of the files to which this process's standard output and error go."""
+    found = set()
+    for descriptor in (1, 2):
+        with contextlib.suppress(OSError):
+            status = os.fstat(descriptor)
+            found.add((status.st_dev, status.st_ino))
+    return found
+
+
+def _file_digest(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            if (size := os.fstat(file.fileno()).st_size) <= _HASHED_WHOLE:
+                return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+            hasher = hashlib.sha256(str(size).encode())
+            for sample in range(257):
+                file.seek((size - 2**16) * sample // 256)
+                hasher.update(file.read(2**16))
+            return hasher.hexdigest()[:16]
+    except OSError:
+        return "unreadable"

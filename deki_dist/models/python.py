@@ -1,0 +1,232 @@
+"""A function or class in a Python file as a simulator."""
+
+import importlib
+import importlib.util
+import inspect
+import os
+import pkgutil
+import sys
+import traceback
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from deki_dist.errors import InputError, suggestion
+from deki_dist.models.folder import ModelFolder, relative_path
+from deki_dist.problem.checks import Array, digest
+from deki_dist.problem.problem import Problem
+from deki_dist.problem.simulator import Forward, Resources, Simulator
+from deki_dist.problem.text import read_bytes
+
+
+class Workspace:
+    """A context in which a folder's code runs as if it had been started there.
+
+    Inside, the folder is the working directory and first on the import path. Its modules are in `sys.modules`
+    only inside, so two folders can each have their own `model.py` and `helpers.py` in one process.
+    """
+
+    def __init__(self, folder: Path, file: Path) -> None:
+        self.folder = folder
+        self._paths = list(dict.fromkeys([str(file.parent), str(folder)]))
+        local = {module.name for module in pkgutil.iter_modules(self._paths)}
+        local |= {inner.parent.name for path in self._paths for inner in Path(path).glob("*/*.py")}
+        self._tops = {name for name in local if not _is_library(name)}
+        self._own: dict[str, ModuleType] = {}
+        self._theirs: list[str] = []
+        self._census = -1
+
+    def __enter__(self) -> None:
+        if len(sys.modules) != self._census:
+            self._theirs = self._loaded()
+        self._set_aside = {name: sys.modules.pop(name) for name in self._theirs if name in sys.modules}
+        sys.modules.update(self._own)
+        self._census = len(sys.modules)
+        sys.path[:0] = self._paths
+        self._origin = os.open(".", getattr(os, "O_PATH", os.O_RDONLY))
+        # Cached bytecode would clutter the model, and go stale when a file is edited within a second.
+        self._no_bytecode, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+        os.chdir(self.folder)
+
+    def __exit__(self, *_: object) -> None:
+        os.fchdir(self._origin)
+        os.close(self._origin)
+        sys.dont_write_bytecode = self._no_bytecode
+        for path in self._paths:
+            if path in sys.path:
+                sys.path.remove(path)
+        names = self._own if len(sys.modules) == self._census else self._loaded()
+        self._own = {name: sys.modules.pop(name) for name in names if name in sys.modules}
+        sys.modules.update(self._set_aside)
+        self._census = len(sys.modules)
+
+    def execute(self, file: Path) -> ModuleType:
+        """Import a file, under its own name unless a library has that."""
+        name = file.stem if file.stem in self._tops else f"_deki_{file.stem}"
+        self._tops.add(name)
+        spec = importlib.util.spec_from_file_location(name, file)
+        if spec is None or spec.loader is None:
+            raise ImportError("it is not a Python file")
+        importlib.invalidate_caches()
+        module = sys.modules[name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+        return module
+
+    def _loaded(self) -> list[str]:
+        return [name for name in list(sys.modules) if name.partition(".")[0] in self._tops]
+
+
+class Reference:
+    """An object named as "model.py:forward". It pickles as that name, and is imported again where it is used."""
+
+    def __init__(self, folder: Path, text: str) -> None:
+        file, _, self.attribute = text.rpartition(":")
+        if not (file.endswith(".py") and all(part.isidentifier() for part in self.attribute.split("."))):
+            raise InputError(
+                f'Python code is named by its file and its name, as "model.py:forward", not {text!r}.'
+            )
+        self.folder, self.file = folder, relative_path("The Python file", file)
+        self._loaded: tuple[Workspace, Any] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_loaded": None}
+
+    def __str__(self) -> str:
+        return f"{self.file}:{self.attribute}"
+
+    def __call__(self, *arguments: Any) -> Any:
+        workspace, function = self.load()
+        with workspace:
+            return function(*arguments)
+
+    def load(self) -> tuple[Workspace, Any]:
+        """The object, and the context in which to use it."""
+        if self._loaded is None or self._loaded[0].folder != self.folder:
+            file = self.folder / self.file
+            read_bytes(file)
+            workspace = Workspace(self.folder, file)
+            try:
+                with workspace:
+                    found: Any = workspace.execute(file)
+            except InputError as error:
+                raise InputError(f"{file}: {error}") from None
+            except (Exception, SystemExit) as error:
+                raise InputError(f"{file} cannot be imported: {_account(error, self.folder)}") from None
+            for part in self.attribute.split("."):
+                if not hasattr(found, part):
+                    offered = [name for name in dir(found) if not name.startswith("_")]
+                    raise InputError(f"{file} has no {part!r}. {suggestion(part, offered)}")
+                found = getattr(found, part)
+            self._loaded = workspace, found
+        return self._loaded
+
+
+class PythonSimulator(Simulator):
+    """A function, a class that each worker makes once, or a `Simulator`, from a file in the model's folder."""
+
+    folder: Path
+
+    def __init__(
+        self,
+        folder: Path,
+        target: str,
+        *,
+        exclude: Sequence[str] = (),
+        untracked: Sequence[str] = (),
+        timeout: float | None = None,
+        resources: Resources | None = None,
+    ) -> None:
+        self.folder = folder
+        self._listing = ModelFolder(folder, exclude=exclude, untracked=untracked)
+        self._reference = Reference(folder, target)
+        self._problem: Problem | None = None
+        _, found = self._reference.load()
+        inner = found if isinstance(found, Simulator) else None
+        if inner is None:
+            _check_signature(self._reference, found)
+        declared = inner or (found if inspect.isclass(found) and issubclass(found, Simulator) else Simulator)
+        self.resources = resources or declared.resources
+        self.timeout = timeout or declared.timeout
+        self.enforces_timeout = declared.enforces_timeout and timeout is None
+        self._needs_problem = type(inner).for_problem is not Simulator.for_problem if inner else False
+        self._declared_fingerprint = inner.fingerprint() if inner else {}
+
+    def for_problem(self, problem: Problem) -> Simulator:
+        if self._needs_problem:
+            self._reference.load()[1].for_problem(problem)
+            self._problem = problem
+        return self
+
+    def build(self) -> Forward:
+        self._reference.folder = self.folder
+        workspace, found = self._reference.load()
+        with workspace:
+            made = inspect.isclass(found)
+            forward = found() if made else found
+            if isinstance(forward, Simulator):
+                forward, made = (
+                    (forward.for_problem(self._problem) if self._problem else forward).build(),
+                    True,
+                )
+        return _Confined(workspace, forward, getattr(forward, "close", None) if made else None)
+
+    def files(self) -> list[Path]:
+        return self._listing.shipped()
+
+    def fingerprint(self) -> dict[str, str]:
+        own = {"the simulator's name": digest(str(self._reference))}
+        return self._declared_fingerprint | own | self._listing.fingerprint(self.folder)
+
+
+class _Confined:
+    """A built simulator whose calls take place in its workspace."""
+
+    def __init__(self, workspace: Workspace, forward: Forward, close: Callable[[], object] | None) -> None:
+        self._workspace, self._forward, self._close = workspace, forward, close
+
+    def __call__(self, parameters: Array) -> Any:
+        with self._workspace:
+            return self._forward(parameters)
+
+    def close(self) -> None:
+        if self._close:
+            with self._workspace:
+                self._close()
+
+
+def _check_signature(reference: Reference, found: Any) -> None:
+    is_class = inspect.isclass(found)
+    runs = issubclass(found, Simulator) or "__call__" in dir(found) if is_class else callable(found)
+    if not runs:
+        raise InputError(
+            f"{reference} must be a function, a class with __call__ or a Simulator: {found!r:.60}."
+        )
+    try:
+        inspect.signature(found).bind(*([] if is_class else [None]))
+    except TypeError as error:
+        rule = (
+            "be a class that takes no arguments" if is_class else "take one argument, the array of parameters"
+        )
+        raise InputError(f"{reference} must {rule}: {error}.") from None
+    except ValueError:
+        pass  # compiled functions may have no signature
+
+
+def _is_library(name: str) -> bool:
+    """Whether a module of this name is Python's own, ours, or loaded from an installed package."""
+    origin = Path(getattr(sys.modules.get(name), "__file__", None) or "")
+    ours = name in ("deki_dist", "deki_simulators", "__main__")
+    return (
+        ours
+        or name in sys.stdlib_module_names
+        or bool({"site-packages", "dist-packages"} & set(origin.parts))
+    )
+
+
+def _account(error: BaseException, folder: Path) -> str:
+    """An error, with the lines of the user's own files that led to it."""
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if Path(f.filename).is_relative_to(folder)]
+    hint = ' Put what should run only as a script under if __name__ == "__main__".'
+    cause = f"{type(error).__name__}: {error}{hint * isinstance(error, SystemExit)}"
+    return "\n".join([cause, "".join(traceback.format_list(frames))]).rstrip()
