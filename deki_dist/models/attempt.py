@@ -4,6 +4,7 @@ import itertools
 import os
 import shlex
 import signal
+import stat
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -33,6 +34,7 @@ class CommandRunner:
     def __init__(self, command: "Command") -> None:
         self._command = command
         self._copier = Copier(command.listing, command.folder)
+        self._outputs = [output.for_worker(command.folder) for output in command.outputs]
         self._environment = environment(command.resources, command.env)
         self._steps = [["/bin/sh", "-c", step] if isinstance(step, str) else step for step in command.steps]
         self._captures = any(output.path == STDOUT_FILE for output in command.outputs)
@@ -53,7 +55,7 @@ class CommandRunner:
                 self._steps, folder, self._environment, self._command.timeout, capture
             )
             self._refuse_bad_ending(ending)
-            files = [output.locate(folder) for output in self._command.outputs]
+            files = [output.locate(folder) for output in self._outputs]
             values = self._read(files)
             files += [folder / file.path for file in self._command.inputs]
             return Outputs(values, _contents(folder, files))
@@ -70,7 +72,7 @@ class CommandRunner:
     def _prepare(self, folder: Path, parameters: Array) -> None:
         try:
             self._copier.copy_to(folder)
-            for path in {file.path for file in (*self._command.inputs, *self._command.outputs)}:
+            for path in {file.path for file in (*self._command.inputs, *self._outputs)}:
                 if "/" in path:
                     (folder / path).parent.mkdir(parents=True, exist_ok=True)
             for file in self._command.inputs:
@@ -98,7 +100,7 @@ class CommandRunner:
 
     def _read(self, files: Sequence[Path]) -> Array:
         readings = []
-        for output, file in zip(self._command.outputs, files, strict=True):
+        for output, file in zip(self._outputs, files, strict=True):
             if not file.is_file():
                 raise SimulatorError(f"the command ended without writing {output.path}")
             readings.append((describe(output.path), output.read(file)))
@@ -151,9 +153,7 @@ class CommandRunner:
             ), status.st_size
 
         found = (Path(parent, name) for parent, _, names in os.walk(folder) for name in names)
-        own = [
-            file for file in itertools.islice(found, 10_000) if os.path.isfile(file) and not file.is_symlink()
-        ]  # noqa: PTH113
+        own = [file for file in itertools.islice(found, 10_000) if _is_plain(file)]
         files = _contents(folder, sorted(own, key=rank))
         steps = "".join(f"$ {spelt(step)}\n" for step in self._command.steps)
         status = "none" if ending is None or ending.status is None else ending.status
@@ -167,6 +167,13 @@ class CommandRunner:
 def spelt(step: "Step") -> str:
     """A step as one would type it."""
     return step if isinstance(step, str) else shlex.join(step)
+
+
+def _is_plain(file: Path) -> bool:
+    try:
+        return stat.S_ISREG(file.lstat().st_mode)
+    except OSError:
+        return False
 
 
 def _listed(readings: Iterable[tuple[str, Any]]) -> str:

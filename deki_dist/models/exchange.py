@@ -42,6 +42,10 @@ class OutputFile(ABC):
         """This object, or a copy that has learnt the problem's names. Wrong names are an InputError."""
         return self
 
+    def for_worker(self, folder: Path) -> "OutputFile":
+        """This object, or a copy for one worker, on whose host the model's folder is `folder`."""
+        return self
+
     def locate(self, folder: Path) -> Path:
         """Where the file should be in a finished run's folder."""
         return folder / self.path

@@ -21,15 +21,6 @@ from deki_dist.problem.simulator import Resources
 #: The most that a command may print when its standard output is to be read.
 MAX_CAPTURE = 64 * 2**20
 
-_THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-    "NUMEXPR_NUM_THREADS",
-    "JULIA_NUM_THREADS",
-)
 # What an MPI launcher above us, or MPI_Init in a parent, leaves behind. A program that inherits these takes
 # itself for a rank of that job. The user's own settings, as OMPI_MCA_btl, stay.
 _MPI_JOB_PREFIXES = (
@@ -60,8 +51,8 @@ def environment(resources: Resources, extra: Mapping[str, str]) -> dict[str, str
         for name, value in os.environ.items()
         if not name.startswith(_MPI_JOB_PREFIXES) or name.startswith("PMIX_MCA_")
     }
-    sizes = dict.fromkeys((*_THREAD_VARIABLES, "DEKI_CORES"), str(resources.cores))
-    return {**inherited, **sizes, "DEKI_RANKS": str(resources.ranks), **extra}
+    sizes = {"DEKI_CORES": str(resources.cores), "DEKI_RANKS": str(resources.ranks)}
+    return {**inherited, **resources.thread_variables(), **sizes, **extra}
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from deki_dist.models import layouts
 from deki_dist.models.exchange import OutputFile
 from deki_dist.models.folder import relative_path
 from deki_dist.models.layouts import Cell, Unreadable
+from deki_dist.models.python import Reference
 from deki_dist.problem.checks import Array, digest, whole_number
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.text import decode, parse_number, plain_lines
@@ -67,6 +68,12 @@ class Output(OutputFile):
         bound._names, bound._fitted, bound._index = problem.observation_names, problem.fitted, {}
         return bound
 
+    def for_worker(self, folder: Path) -> "Output":
+        own = copy.copy(self)
+        if isinstance(self._reader, Reference):
+            own._reader = self._reader.moved_to(folder).checked()
+        return own
+
     def among_others(self) -> "Output":
         """A copy for a run with several outputs, where a bare number's observation is not known from its file."""
         shared = copy.copy(self)
@@ -74,7 +81,8 @@ class Output(OutputFile):
         return shared
 
     def fingerprint(self) -> str:
-        return digest(repr((self._column, self._label, self._skip, self._after, self._reader is not None)))
+        reader = str(self._reader) if isinstance(self._reader, Reference) else self._reader is not None
+        return digest(repr((self._column, self._label, self._skip, self._after, reader)))
 
     def read(self, file: Path) -> Mapping[str, float] | ArrayLike:
         where = describe(self.path)
@@ -158,9 +166,9 @@ class Output(OutputFile):
                     hint = "If the file repeats its results, set after to a text that comes before the last."
                     raise Unreadable(cell.line, f"it gives {cell.name!r} a second time", hint)
                 values[cell.name] = _number(cell, needed=self._fitted[self._index[cell.name]])
-            if self._alone and len(values) < len(self._names):
-                if absent := missing_names(values, self._names, self._fitted):
-                    raise Unreadable(last_line, f"it ends without a value for {absent}")
+            short = self._alone and len(values) < len(self._names)
+            if short and (absent := missing_names(values, self._names, self._fitted)):
+                raise Unreadable(last_line, f"it ends without a value for {absent}")
             return values
         expected = len(self._names)
         complete = self._alone and len(cells) == expected

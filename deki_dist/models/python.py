@@ -100,9 +100,19 @@ class Reference:
         with workspace:
             return function(*arguments)
 
+    def checked(self) -> "Reference":
+        """This reference, after making sure that it names a function."""
+        if not callable(self.load()[1]):
+            raise InputError(f"{self} must be a function.")
+        return self
+
+    def moved_to(self, folder: Path) -> "Reference":
+        """The same name in a copy of the folder."""
+        return self if folder == self.folder else Reference(folder, str(self))
+
     def load(self) -> tuple[Workspace, Any]:
         """The object, and the context in which to use it."""
-        if self._loaded is None or self._loaded[0].folder != self.folder:
+        if self._loaded is None:
             file = self.folder / self.file
             read_bytes(file)
             workspace = Workspace(self.folder, file)
@@ -159,8 +169,7 @@ class PythonSimulator(Simulator):
         return self
 
     def build(self) -> Forward:
-        self._reference.folder = self.folder
-        workspace, found = self._reference.load()
+        workspace, found = self._reference.moved_to(self.folder).load()
         with workspace:
             made = inspect.isclass(found)
             forward = found() if made else found

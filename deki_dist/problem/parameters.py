@@ -60,10 +60,6 @@ class Independent(Prior):
         count = len(self._names)
         return np.broadcast_to(self._marginals.lower, count), np.broadcast_to(self._marginals.upper, count)
 
-    def fields(self) -> dict[str, tuple[slice, tuple[int, ...]]]:
-        names = self._names
-        return {names.stem: (slice(0, len(names)), names.shape)} if isinstance(names, Indexed) else {}
-
     def fingerprint(self) -> str:
         names = self._names
         return digest(
@@ -83,7 +79,8 @@ class Parameters(Prior):
         self._blocks: list[Prior] = []
         # Neighbouring scalars share one block, so that they are mapped by one array operation.
         for scalars, group in itertools.groupby(map(_prepared, given), key=lambda b: isinstance(b, tuple)):
-            self._blocks += [_merged(list(group))] if scalars else list(group)
+            members = list(group)
+            self._blocks += [_merged(members)] if scalars else members
         self._names = Joined(block.names for block in self._blocks)
         self._coordinates = _spans(block.size for block in self._blocks)
         self._places = _spans(len(block.names) for block in self._blocks)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from deki_dist.errors import InputError
 from deki_dist.problem.checks import Array, digest, refuse, vector
 from deki_dist.problem.covariance import cholesky_factor, decorrelate, square_matrix
-from deki_dist.problem.names import Numbered, checked_names
+from deki_dist.problem.names import Indexed, Numbered, checked_names
 
 #: The largest size of a mean, an sd or a whitened coordinate. Products of two such numbers are finite.
 HUGE = 1e150
@@ -51,9 +51,14 @@ class Prior(ABC):
         """Limits on the whitened coordinates, around 0, if `to_user` meets hard bounds there."""
         return None
 
+    def scales(self) -> Array | None:
+        """For each coordinate, a length of at most 1 over which the simulator plausibly changes, if known."""
+        return None
+
     def fields(self) -> dict[str, tuple[slice, tuple[int, ...]]]:
         """The runs of parameters that form a grid, by name: their place in the array and their shape."""
-        return {}
+        names = self.names
+        return {names.stem: (slice(0, len(names)), names.shape)} if isinstance(names, Indexed) else {}
 
 
 class Gaussian(Prior):

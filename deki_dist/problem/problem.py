@@ -20,6 +20,7 @@ Export = Callable[[Path, Array, Array], None]
 class Problem:
     """What is to be fitted.
 
+    `simulator` is None if you do the runs yourself, with `AskTell`.
     `observations` is an array in the order of the simulator's outputs, or a mapping from name to value.
 
     The noise is the sum, in variance, of whichever of these are given: `noise`, a standard deviation;
@@ -35,7 +36,7 @@ class Problem:
 
     def __init__(
         self,
-        simulator: Forward | Simulator,
+        simulator: Forward | Simulator | None,
         observations: ArrayLike | Mapping[str, float],
         noise: ArrayLike | None = None,
         prior: Prior | None = None,
@@ -49,7 +50,7 @@ class Problem:
         fields: Mapping[str, Callable[[Array], ArrayLike]] | None = None,
         exports: Sequence[Export] = (),
     ) -> None:
-        if not (callable(simulator) or isinstance(simulator, Simulator)):
+        if not (simulator is None or callable(simulator) or isinstance(simulator, Simulator)):
             raise InputError(f"simulator must be a function or a Simulator, but got {simulator!r:.60}.")
         if not isinstance(prior, Prior):
             raise InputError(

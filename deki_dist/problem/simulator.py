@@ -33,6 +33,12 @@ class Resources:
     def total_cores(self) -> int:
         return self.cores * self.ranks
 
+    def thread_variables(self) -> dict[str, str]:
+        """The environment that limits numerical libraries to `cores` threads."""
+        libraries = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR", "JULIA")
+        names = [*(f"{library}_NUM_THREADS" for library in libraries), "VECLIB_MAXIMUM_THREADS"]
+        return dict.fromkeys(names, str(self.cores))
+
 
 @dataclass(frozen=True)
 class Outputs:
