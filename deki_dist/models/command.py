@@ -75,7 +75,7 @@ class Command(Simulator):
             untracked=[os.path.relpath(self.folder / path, self.folder) for path in _several(untracked)],
             command="\n".join(map(spelt, self.steps)),
         )
-        copied = [entry for entry in self.listing.entries if entry.link is None]
+        copied = self.listing.copied()
         if (size := sum(entry.size for entry in copied)) > MAX_COPIED_BYTES:
             raise InputError(
                 f"Each run would copy {size:,} bytes of {self.folder}, but the limit is {MAX_COPIED_BYTES:,}. "

@@ -76,6 +76,10 @@ class ModelFolder:
             if not any(matches(entry.path, [pattern]) for entry in self.entries):
                 raise InputError(f"link has {pattern!r}, which matches nothing in {folder}.")
 
+    def copied(self) -> list[Entry]:
+        """The files of which each run gets a copy."""
+        return [entry for entry in self.entries if entry.link is None and stat.S_ISREG(entry.mode)]
+
     def shipped(self) -> list[Path]:
         """The files and empty folders that a host needs."""
         parents = {entry.path.rpartition("/")[0] for entry in (*self.entries, *self.files)}
