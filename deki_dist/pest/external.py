@@ -1,0 +1,119 @@
+"""The tables that the `* ... external` sections of a version 2 control file name."""
+
+import contextlib
+from itertools import islice
+from pathlib import Path
+
+from deki_dist.errors import InputError
+from deki_dist.pest.rows import Layout, Rows
+from deki_dist.pest.sections import ControlFile, Line
+from deki_dist.problem.cells import MISSING, numbers_in
+from deki_dist.problem.sheets import SEPARATORS, Sheet, sheets_of
+from deki_dist.problem.table import HEADER_LINES
+
+_NUMERIC = (
+    *("parval1", "parlbnd", "parubnd", "scale", "offset", "dercom", "cycle"),
+    *("obsval", "weight", "standard_deviation", "less_than", "greater_than"),
+)
+
+
+def read_external(control: ControlFile, layout: Layout, rows: Rows) -> None:
+    """Add the rows of each table that the section's external form names."""
+    for line in control.lines(f"{layout.section} external"):
+        name, separator, missing = _entry(control, line)
+        path = control.folder.existing(name, control.place(line.number))
+        sheets = sheets_of(path)
+        sheets = [sheet for sheet in sheets if sheet.separator == separator] or sheets
+        sheet, header_line, header = _find_header(path, sheets, layout)
+        lines, columns = _columns(path, sheet, header_line, header, missing)
+        _plain_numbers(path, sheet.separator, lines, columns)
+        rows.extend(path, lines, columns)
+        control.tables.append(path)
+
+
+def _entry(control: ControlFile, line: Line) -> tuple[str, str | None, str]:
+    """The file's name, its separator if one is given, and its word for a missing value."""
+    name, *rest = line.words()
+    words = [part for word in rest for part in word.split("=", 1) if part]
+    options = dict(zip(map(str.lower, words[::2]), words[1::2], strict=False))
+    if len(words) % 2 or options.keys() - {"sep", "missing_values"}:
+        raise control.error(
+            line.number,
+            "expected a file name, in quotes if it has blanks, and then at most 'sep X' and "
+            f"'missing_values X', but got {line.text[:80]!r}.",
+        )
+    separator = options.get("sep")
+    separator = separator and {"w": " ", "\\t": "\t"}.get(separator.lower(), separator)
+    if separator is not None and separator not in SEPARATORS:
+        raise control.error(line.number, f"sep {separator[:20]!r} is not supported. Use one of , ; | \\t w")
+    return name, separator, options.get("missing_values", "").lower()
+
+
+def _find_header(path: Path, sheets: list[Sheet], layout: Layout) -> tuple[Sheet, int, list[str]]:
+    """The first row that names all the required columns, with aliases replaced by the formal names."""
+    lacking = list(layout.required)
+    for sheet in sheets:
+        with contextlib.suppress(InputError):  # under another separator, the quotes may make sense
+            for line, cells in islice(sheet.rows(), HEADER_LINES):
+                header = [
+                    layout.aliases.get(title, title) for title in (cell.strip().lower() for cell in cells)
+                ]
+                absent = [column for column in layout.required if column not in header]
+                if not absent:
+                    return sheet, line, header
+                lacking = min(lacking, absent, key=len)
+    raise InputError(
+        f"{path} has no column {lacking[0]}. A table of {layout.section} needs a header with "
+        f"{', '.join(layout.required)}."
+    )
+
+
+def _columns(
+    path: Path, sheet: Sheet, header_line: int, header: list[str], missing: str
+) -> tuple[list[int], dict[str, list[str]]]:
+    while not header[-1]:
+        header.pop()
+    if len(set(titles := [title for title in header if title])) < len(titles):
+        twice = max(titles, key=titles.count)
+        raise InputError(f"{path}, line {header_line}: two columns stand for {twice[:60]}. Remove one.")
+    lines, body, width = [], [], len(header)
+    for line, cells in sheet.rows():
+        if line <= header_line or not "".join(cells).strip() or cells[0].startswith("#"):
+            continue
+        if len(cells) != width:
+            if "".join(cells[width:]).strip() or (sheet.separator and len(cells) < width):
+                raise InputError(
+                    f"{path}, line {line} has {len(cells)} cells under {width} headings. Give each row a cell "
+                    "for each heading, in quotes if it holds the separator."
+                )
+            cells = (cells + [""] * width)[:width]
+        lines.append(line)
+        body.append(cells)
+    columns = {}
+    for at, title in enumerate(header):
+        cells = [row[at].strip() for row in body]
+        if missing or title in _NUMERIC:
+            empty = MISSING | {missing} if title in _NUMERIC else {missing}
+            cells = ["" if cell.lower() in empty else cell for cell in cells]
+        columns[title] = cells
+    return lines, columns
+
+
+def _plain_numbers(path: Path, separator: str, lines: list[int], columns: dict[str, list[str]]) -> None:
+    """Rewrite the numbers of a table that a spreadsheet has saved with decimal commas."""
+    titles = [title for title in _NUMERIC if title in columns]
+    if not any("," in "".join(columns[title]) for title in titles):
+        return
+
+    def place(column: int, row: int) -> str:
+        return f"{path}, line {lines[row]}, {titles[column]}"
+
+    try:
+        numbers = numbers_in([columns[title] for title in titles], place, separator, None)
+    except InputError as error:
+        fault = str(error).partition(". ")[0]
+        raise InputError(f"{fault}. Save the table with decimal points and no thousands marks.") from None
+    for title, values in zip(titles, numbers, strict=True):
+        columns[title] = [
+            cell and repr(value) for cell, value in zip(columns[title], values.tolist(), strict=True)
+        ]

@@ -1,0 +1,50 @@
+"""Templates, instruction files and model outputs as PEST sees them: one character for each byte.
+
+So columns count as they do in PEST, and the text of a template reaches the model in whatever code page it
+came. Only a byte-order mark and the line ends are interpreted.
+"""
+
+import codecs
+import io
+from pathlib import Path
+from typing import TextIO
+
+from deki_dist.errors import InputError
+
+
+def open_raw(path: Path) -> TextIO:
+    """Open a file for reading by lines. UTF-16 is read as the same text in UTF-8 would be."""
+    with path.open("rb") as probe:
+        start = probe.read(3)
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return io.TextIOWrapper(io.BytesIO(path.read_bytes().decode("utf-16").encode()), encoding="latin-1")
+    file = path.open(encoding="latin-1")
+    if start == codecs.BOM_UTF8:
+        file.read(3)
+    return file
+
+
+def readable(raw: str) -> str:
+    """Raw text as its author saw it, for names and messages."""
+    if raw.isascii():
+        return raw
+    try:
+        return raw.encode("latin-1").decode()
+    except UnicodeDecodeError:
+        return raw.encode("latin-1").decode("cp1252", errors="replace")
+
+
+def read_delimited(path: Path, tags: tuple[str, str]) -> tuple[str, str]:
+    """The delimiter that a first line such as `ptf ~` declares, and the raw text below that line."""
+    try:
+        with open_raw(path) as file:
+            header, body = file.readline(), file.read()
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}.") from None
+    words = readable(header).split()
+    if len(words) != 2 or words[0].lower() not in tags or len(words[1]) != 1 or words[1].isalnum():
+        raise InputError(
+            f"{path}, line 1: expected {tags[0]!r} and one delimiter that is no letter or digit, as in "
+            f"'{tags[0]} ~', but got {readable(header).strip()[:60]!r}."
+        )
+    return header.strip(" \t\n")[3:].strip(" \t"), body
