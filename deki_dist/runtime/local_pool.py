@@ -86,7 +86,10 @@ class LocalPool(Pool):
         if isinstance(message, str):
             self._end(worker)
             return Lost(worker, message)
-        return Ready(worker, "local") if message is None else Done(worker, message)
+        if message is None:
+            return Ready(worker, "local")
+        outcome, more = message
+        return Done(worker, [outcome], more)
 
     def dismiss(self, idle: Sequence[int] = (), busy: Sequence[int] = ()) -> None:
         for worker in idle:

@@ -22,7 +22,8 @@ def serve(pool: Connection) -> None:
     with contextlib.closing(worker), threadpool_limits(simulator.resources.cores):
         pool.send(None)
         while (chunk := pool.recv()) is not None:
-            pool.send(worker.run_chunk(chunk))
+            for progress in worker.run_chunk(chunk):
+                pool.send(progress)
 
 
 if __name__ == "__main__":

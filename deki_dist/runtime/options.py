@@ -1,6 +1,6 @@
 """How a calibration is run: its budgets, its patience and where its workers are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 from deki_dist.errors import InputError, suggestion
 from deki_dist.problem.checks import positive_number, whole_number
@@ -48,3 +48,6 @@ class Options:
                 f"address must be the Ray head's host:port or 'auto', but got {self.address!r}. Start the run "
                 "on a node of the cluster, directly or through `ray job submit`."
             )
+
+
+OPTION_NAMES = [option.name for option in fields(Options)]

@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +19,10 @@ from deki_dist.problem.simulator import Simulator
 from deki_dist.runs.description import Description
 from deki_dist.runs.folder import RunFolder
 from deki_dist.runs.records import Status
-from deki_dist.runtime.options import Options
+from deki_dist.runtime.options import OPTION_NAMES, Options
 from deki_dist.runtime.worker import as_simulator
 
-_OPTIONS = [option.name for option in fields(Options)]
-_RUN_KEYS = ["method", "settings", "ensemble_size", "seed", "out", *_OPTIONS]
+_RUN_KEYS = ["method", "settings", "ensemble_size", "seed", "out", *OPTION_NAMES]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +69,7 @@ def new_plan(problem: Problem, given: Mapping[str, Any], *, default_backend: str
                 chosen.get("method", "auto"), chosen.get("settings"), chosen.get("ensemble_size")
             ),
             setup=make_setup(problem, chosen.get("seed", 0)),
-            options=Options(**{name: chosen[name] for name in _OPTIONS if name in chosen}),
+            options=Options(**{name: chosen[name] for name in OPTION_NAMES if name in chosen}),
             folder=RunFolder(chosen["out"]) if "out" in chosen else None,
         )
     except InputError as error:

@@ -21,10 +21,11 @@ class Ready:
 
 @dataclass(frozen=True)
 class Done:
-    """A worker has run the leading part of its chunk, and is free."""
+    """A worker has made the next runs of its chunk. Unless `more` follow, it is free and drops the rest."""
 
     worker: int
     outcomes: list[Outcome]
+    more: bool = False
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,9 @@ Event = Ready | Done | Lost
 
 class Pool(ABC):
     """Workers are known by numbers that the scheduler picks and never reuses."""
+
+    #: True if each run is reported as it ends, so that a lost worker takes only one run with it.
+    streams: bool = True
 
     @abstractmethod
     def limit(self) -> int | None:

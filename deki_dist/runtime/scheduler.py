@@ -10,7 +10,7 @@
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from deki_dist.problem.checks import Array
 from deki_dist.problem.simulator import Simulator
@@ -117,7 +117,7 @@ class Scheduler:
         busy, labels = dict(self.crew.busy), dict(self.crew.labels)
         self.crew.dismiss(*self.crew.starting, *self.crew.idle, *busy)
         for worker, chunk in busy.items():
-            self._write_off(chunk, labels[worker], "unused", None)
+            self._write_off(self._cut_short(chunk), labels[worker], "unused", None)
 
     def _wanted(self, chunk: _Chunk) -> bool:
         return chunk.demand is self._demand and not self._demand.open.isdisjoint(chunk.queries)
@@ -156,12 +156,14 @@ class Scheduler:
                     self._send([query], [parameters], duplicate=True)
 
     def _finish(self, event: Done) -> None:
-        chunk = self.crew.busy.pop(event.worker)
-        self.crew.idle.append(event.worker)
+        chunk, count = self.crew.busy.pop(event.worker), len(event.outcomes)
         self._warm.add(event.worker)
-        unstarted = chunk.queries[len(event.outcomes) :]
-        self.runs -= len(unstarted)
-        self._requeue(chunk.demand, unstarted, first=True)
+        if event.more:
+            rest = replace(chunk, queries=chunk.queries[count:], parameters=chunk.parameters[count:])
+            self.crew.busy[event.worker] = replace(rest, sent=self._clock())
+        else:
+            self.crew.idle.append(event.worker)
+            self._take_back(chunk, count)
         started = chunk.sent
         for query, parameters, outcome in zip(chunk.queries, chunk.parameters, event.outcomes, strict=False):
             verdict = self._judge(chunk, query, outcome)
@@ -169,6 +171,16 @@ class Scheduler:
             facts = (label, started, outcome.seconds, parameters, outcome.values, outcome.error)
             self._record(Run(chunk.demand.step, query, verdict, *facts), outcome.files)
             started += outcome.seconds
+
+    def _take_back(self, chunk: _Chunk, started: int) -> _Chunk:
+        """Queue again what a worker did not get to, and give the rest of the chunk."""
+        self.runs -= len(chunk.queries[started:])
+        self._requeue(chunk.demand, chunk.queries[started:], first=True)
+        return replace(chunk, queries=chunk.queries[:started], parameters=chunk.parameters[:started])
+
+    def _cut_short(self, chunk: _Chunk) -> _Chunk:
+        """The runs that may have begun in a chunk whose worker is gone."""
+        return self._take_back(chunk, 1) if self._pool.streams else chunk
 
     def _judge(self, chunk: _Chunk, query: int, outcome: Outcome) -> Verdict:
         demand = chunk.demand
@@ -191,14 +203,14 @@ class Scheduler:
         if chunk is None:
             return
         verdict: Verdict = "lost"
+        chunk = self._cut_short(chunk)
         demand, query = chunk.demand, chunk.queries[0]
-        if len(chunk.queries) > 1:  # there is no telling which run it was
-            self._singly.update(chunk.queries)
-        elif self._wanted(chunk) and (timed_out or (demand.losses[query] and not event.blameless)):
-            verdict = "failed"
-            demand.failures[query] += 1
-        else:
-            demand.losses[query] += 1
+        self._singly.update(chunk.queries)
+        # Of several runs, there is no telling which one it was.
+        if len(chunk.queries) == 1 and self._wanted(chunk):
+            if timed_out or (demand.losses[query] and not event.blameless):
+                verdict = "failed"
+            (demand.failures if verdict == "failed" else demand.losses)[query] += 1
         self._requeue(demand, chunk.queries)
         self._write_off(chunk, label, verdict, event.reason)
 

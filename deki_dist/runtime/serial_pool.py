@@ -1,7 +1,7 @@
 """One worker in the coordinator's own thread, where a debugger can follow it."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from deki_dist.problem.checks import Array
 from deki_dist.problem.simulator import Simulator
@@ -14,7 +14,7 @@ class SerialPool(Pool):
     def __init__(self, simulator: Simulator, spec: OutputSpec, stop: Stop) -> None:
         self._simulator, self._spec, self._stop = simulator, spec, stop
         self._workers: dict[int, Worker] = {}
-        self._events: list[Event] = []
+        self._events: Iterator[Event] = iter(())
 
     @staticmethod
     def suits(simulator: Simulator) -> bool:
@@ -28,19 +28,20 @@ class SerialPool(Pool):
         try:
             with self._stop.interruptible():
                 self._workers[worker] = Worker(self._simulator, self._spec)
-            self._events.append(Ready(worker, "serial"))
+            self._events = iter([Ready(worker, "serial")])
         except (Exception, SystemExit) as error:
-            self._events.append(Lost(worker, describe(error)))
+            self._events = iter([Lost(worker, describe(error))])
 
     def submit(self, worker: int, chunk: Sequence[Array]) -> None:
-        with self._stop.interruptible():
-            self._events.append(Done(worker, self._workers[worker].run_chunk(chunk)))
+        runs = self._workers[worker].run_chunk(chunk)
+        self._events = (Done(worker, [outcome], more) for outcome, more in runs)
 
     def wait(self, timeout: float) -> list[Event]:
-        events, self._events = self._events, []
-        if not events:
+        with self._stop.interruptible():
+            event = next(self._events, None)  # this makes the run
+        if event is None:
             time.sleep(timeout)
-        return events
+        return [event] if event else []
 
     def dismiss(self, idle: Sequence[int] = (), busy: Sequence[int] = ()) -> None:
         for worker in (*idle, *busy):

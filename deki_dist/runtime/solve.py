@@ -8,6 +8,7 @@ from deki_dist.problem.problem import Problem
 from deki_dist.runs.folder import RunFolder
 from deki_dist.runs.result import Result
 from deki_dist.runtime.launch import launch
+from deki_dist.runtime.options import OPTION_NAMES
 from deki_dist.runtime.plan import new_plan, resumed_plan
 
 
@@ -82,7 +83,6 @@ def resume(
     None stays as it was, and budgets count from the start of the run. A changed simulator is refused unless
     `accept_model_change` vouches that its outputs are the same.
     """
-    others = ("folder", "problem", "accept_model_change", "progress")
-    given = {name: value for name, value in locals().items() if name not in others}
+    given = {name: value for name, value in locals().items() if name in OPTION_NAMES}
     plan = resumed_plan(RunFolder(folder), problem, given, accept_model_change=accept_model_change)
     return launch(plan, progress=progress)

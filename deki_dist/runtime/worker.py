@@ -2,7 +2,7 @@
 
 import time
 import traceback
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -102,15 +102,15 @@ class Worker:
             files = error.files or files if isinstance(error, SimulatorError) else files
             return Outcome(None, describe(error), time.perf_counter() - started, files)
 
-    def run_chunk(self, chunk: Sequence[Array]) -> list[Outcome]:
-        """The outcomes of the chunk's leading runs: at least one, and all if they are as cheap as expected."""
+    def run_chunk(self, chunk: Sequence[Array]) -> Iterator[tuple[Outcome, bool]]:
+        """Each outcome, and whether another follows. Runs that are not as cheap as expected cut it short."""
         deadline = time.perf_counter() + CHUNK_SECONDS
-        outcomes = []
-        for parameters in chunk:
-            outcomes.append(self.run(parameters))
-            if time.perf_counter() > deadline:
-                break
-        return outcomes
+        for left, parameters in zip(reversed(range(len(chunk))), chunk, strict=True):
+            outcome = self.run(parameters)
+            more = left > 0 and time.perf_counter() < deadline
+            yield outcome, more
+            if not more:
+                return
 
     def close(self) -> None:
         if close := getattr(self._forward, "close", None):

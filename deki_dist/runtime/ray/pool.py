@@ -29,6 +29,8 @@ _SURVEY_SECONDS = 2.0
 
 
 class RayPool(Pool):
+    streams = False  # a message costs too much
+
     def __init__(self, simulator: Simulator, spec: OutputSpec, workers: int | None) -> None:
         self._simulator, self._needs, self._workers = simulator, simulator.resources, workers
         home = ray.get_runtime_context().get_node_id()

@@ -65,7 +65,7 @@ class WorkerActor:
         return Built(node, host)
 
     def run(self, chunk: Sequence[Array]) -> list[Outcome]:
-        return self._worker.run_chunk(chunk)
+        return [outcome for outcome, _ in self._worker.run_chunk(chunk)]
 
     def close(self) -> None:
         self._worker.close()

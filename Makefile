@@ -1,0 +1,30 @@
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+
+.PHONY: demo test lint install clean
+
+demo: .venv/.demo ## Calibrate Darcy flow in DOLFINx on a private Ray
+	test -f demo/problem.toml || deki example darcy demo
+	deki run demo/problem.toml --backend ray --max-time 90
+
+test: lint ## Run every check
+	scripts/system-packages.sh
+	OMP_NUM_THREADS=1 pytest --numprocesses 2 --dist loadgroup
+
+lint: .venv/.test
+	ruff check .
+	ruff format --check .
+	mypy
+	lint-imports
+
+install: .venv/.test ## Make .venv with the tools for tests and benchmarks
+
+.venv/.demo: pyproject.toml scripts/environment.sh
+	scripts/environment.sh
+	touch $@
+
+.venv/.test: pyproject.toml scripts/environment.sh
+	scripts/environment.sh --group test --group benchmarks
+	touch $@ .venv/.demo
+
+clean:
+	rm -rf .venv

@@ -1,0 +1,1 @@
+"""The experiments of Liu, Reich and Tong, repeated through the real coordinator."""

@@ -1,0 +1,47 @@
+"""The deployment files that cannot be run here, held against schemas and linters."""
+
+import json
+import shlex
+import subprocess
+from importlib.resources import files
+from pathlib import Path
+
+import jsonschema
+import kubernetes_validate
+import pytest
+import yaml
+
+ROOT = Path(__file__).parents[2]
+DEPLOY = ROOT / "deploy"
+
+
+def test_the_launcher_file_follows_rays_schema():
+    schema = json.loads((files("ray") / "autoscaler/ray-schema.json").read_text())
+    cluster = yaml.safe_load((DEPLOY / "ray-cluster.yaml").read_text())
+    jsonschema.validate(cluster, schema)
+    assert cluster["auth_mode"] == "token"
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_rayjobs_pods_follow_the_kubernetes_schema():
+    job = yaml.safe_load((DEPLOY / "kuberay.yaml").read_text())["spec"]
+    cluster = job["rayClusterSpec"]
+    for group in (cluster["headGroupSpec"], *cluster["workerGroupSpecs"]):
+        pod = {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "pod"}} | group["template"]
+        kubernetes_validate.validate(pod, "1.31", strict=True)
+    assert cluster["authOptions"] == {"mode": "token"}
+    subprocess.run(["sh", "-n", "-c", shlex.split(job["entrypoint"])[2]], check=True)
+
+
+def test_the_dockerfile_parses_and_copies_what_exists():
+    subprocess.run(["hadolint", "--failure-threshold", "error", DEPLOY / "Dockerfile"], check=True)
+    copies = [
+        line.split()[1:-1] for line in (DEPLOY / "Dockerfile").read_text().splitlines() if line[:4] == "COPY"
+    ]
+    assert all((ROOT / source).exists() for sources in copies for source in sources)
+
+
+def test_the_shell_scripts_pass_shellcheck():
+    scripts = [DEPLOY / "hosts.sh", DEPLOY / "slurm.sbatch", ROOT / ".ci/run", *ROOT.glob("scripts/*.sh")]
+    checked = subprocess.run(["shellcheck", *scripts], capture_output=True, text=True)
+    assert checked.returncode == 0, checked.stdout

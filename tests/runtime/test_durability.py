@@ -1,0 +1,203 @@
+import contextlib
+import os
+import random
+import shutil
+import signal
+import sqlite3
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+from deki_dist import Gaussian, InputError, Problem, load_problem, load_result, resume, solve
+from deki_dist.runs.folder import RunFolder
+from deki_dist.runs.journal import GROUP_SECONDS
+from deki_simulators.transport import transport_problem
+from tests.conftest import is_running, wait_until
+from tests.runtime.project import Project, answer
+
+SMALL = ("--method", "deki", "--ensemble-size", 3)
+
+
+def unbroken(tmp_path, **settings):
+    project = Project(tmp_path / "unbroken")
+    result = solve(load_problem(project.file), **{"method": "deki", "ensemble_size": 3} | settings)
+    return dict(zip(result.names, result.parameters.tolist(), strict=True)), project
+
+
+def kill_whole_job(process):
+    family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
+    for member in family:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            member.kill()
+    process.communicate()
+
+
+def test_twenty_kills_at_random_moments_change_nothing_and_repeat_only_the_last_runs(deki, tmp_path):
+    expected, reference = unbroken(tmp_path, max_runs=420)
+    project, chance, unjournalled = Project(tmp_path, seconds=0.05), random.Random(0), 0
+    command = ("run", project.file, "--out", project.out, "--max-runs", 420, "--no-duplicates", *SMALL)
+    for _ in range(20):
+        job = deki.start(*command, "--backend", chance.choice(["serial", "local"]), "--workers", 2)
+        project.wait_for_runs(chance.randint(1, 24))
+        time.sleep(chance.random() * 0.05)
+        kill_whole_job(job)
+        with RunFolder(project.out).journal() as journal:
+            missing = len(project.ledger()) - journal.run_count() - unjournalled
+        assert missing <= 2 * (1 + 0.5 / 0.05)  # for each worker, one in flight and half a second's worth
+        unjournalled += missing
+        command = ("resume", project.out)
+    final = answer(deki(*command, "--json"))
+
+    assert final["parameters"] == expected
+    assert set(project.points()) == set(reference.points())
+    assert final["runs"] == len(project.ledger()) - unjournalled == 420
+
+
+def test_a_slow_run_is_in_the_journal_before_the_next_one_starts(deki, tmp_path):
+    project = Project(tmp_path, seconds=GROUP_SECONDS)
+    job = deki.start(
+        "run", project.file, "--out", project.out, "--max-steps", 1, "--backend", "serial", *SMALL
+    )
+    project.wait_for_runs(4)
+    kill_whole_job(job)
+    in_flight = project.ledger()[-1][0]
+    assert "dead" in deki("status", project.out).stdout
+    deki("resume", project.out)
+    assert {point for point, count in project.points().items() if count > 1} <= {in_flight}
+
+
+def test_cheap_runs_are_committed_while_a_slow_one_holds_the_coordinator(deki, tmp_path):
+    project = Project(
+        tmp_path, extra=f"time.sleep(500 * (len(open({str(tmp_path / 'ledger')!r}).readlines()) > 2))"
+    )
+    deki.start("run", project.file, "--out", project.out, "--backend", "serial", *SMALL)
+    project.wait_for_runs(2)
+    with RunFolder(project.out).journal() as journal:
+        assert wait_until(journal.run_count) == 1
+
+
+@pytest.mark.parametrize("method", ["deki", "naive-deki", "eki", "leki", "auto"])
+def test_extending_a_budget_retraces_the_unbroken_run_with_or_without_the_checkpoint(
+    tmp_path, method, monkeypatch
+):
+    monkeypatch.setattr("deki_dist.runtime.keeper.publish", lambda *_, **__: None)  # only slow
+    project = Project(tmp_path)
+    problem = load_problem(project.file)
+    solve(problem, method, ensemble_size=3, max_steps=2, out=project.out)
+    resume(project.out, max_steps=3)
+    (project.out / "checkpoint.npz").write_bytes(b"damaged")
+    extended = resume(project.out, max_steps=5)
+    assert len(project.ledger()) == extended.runs == resume(project.out).runs
+    assert (
+        extended.parameters.tolist()
+        == solve(problem, method, ensemble_size=3, max_steps=5).parameters.tolist()
+    )
+    assert [step.step for step in extended.history] == list(range(5))
+
+
+def test_an_answer_is_never_taken_for_another_point(tmp_path):
+    problem = transport_problem(10)
+    first = solve(problem, "deki", ensemble_size=3, max_steps=4, out=tmp_path)
+    (tmp_path / "checkpoint.npz").unlink()
+    with contextlib.closing(sqlite3.connect(tmp_path / "journal.sqlite")) as db, db:
+        db.execute(
+            "UPDATE runs SET signature = signature + 1e-6, outputs = zeroblob(80) WHERE step = 2 AND query = 1"
+        )
+    again = resume(tmp_path, problem)
+    assert (again.loss, again.runs) == (first.loss, first.runs + 1)
+
+
+@pytest.mark.parametrize(("how", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), ("stop", 0)])
+def test_a_stop_is_clean_and_says_how_to_go_on(deki, tmp_path, how, status):
+    project = Project(tmp_path, seconds=0.11)
+    job = deki.start("run", project.file, "--out", project.out, "--max-steps", 1000, "--workers", 2, *SMALL)
+    project.wait_for_runs(10)
+    if how == "stop":
+        assert "another coordinator" in deki("resume", project.out, status=2).stderr
+        assert answer(deki("status", project.out, "--json"))["workers"] == 2
+        assert "deki resume" in deki("stop", project.out).stdout
+    else:
+        os.killpg(job.pid, how)
+    _, stderr = job.communicate(timeout=60)
+    assert (job.returncode, "Traceback" in stderr) == (status, False)
+    assert f"deki resume {project.out}" in stderr
+    assert not any(is_running(pid) for _, pid, _ in project.ledger())
+
+    steps = load_result(project.out).steps + 1
+    final = answer(deki("resume", project.out, "--max-steps", steps, "--json"))
+    assert final["parameters"] == unbroken(tmp_path, max_steps=steps)[0]
+    assert final["runs"] == len(project.ledger())
+
+
+@pytest.mark.parametrize("backend", ["serial", "local"])
+def test_a_second_ctrl_c_abandons_the_runs_in_flight(deki, tmp_path, backend):
+    project = Project(tmp_path, seconds=500)
+    job = deki.start("run", project.file, "--out", project.out, "--backend", backend)
+    project.wait_for_runs(1)
+    for _ in range(2):
+        job.send_signal(signal.SIGINT)
+        time.sleep(0.3)
+    assert "deki resume" in job.communicate(timeout=60)[1]
+    assert job.returncode == 130
+
+
+def test_workers_die_with_a_killed_coordinator_even_if_they_hold_the_interpreter(deki, tmp_path):
+    project = Project(tmp_path, extra="import ctypes; ctypes.PyDLL(None).sleep(1000)")
+    job = deki.start("run", project.file, "--out", project.out, "--workers", 2, *SMALL)
+    project.wait_for_runs(2)
+    job.kill()
+    assert wait_until(lambda: not any(is_running(pid) for _, pid, _ in project.ledger()))
+
+
+def test_a_folder_is_never_overwritten(tmp_path):
+    problem = transport_problem(4)
+    solve(problem, max_runs=2, out=tmp_path / "run")
+    for taken, message in [(tmp_path / "run", "already holds a run"), (tmp_path, "something else")]:
+        with pytest.raises(InputError, match=message):
+            solve(problem, out=taken)
+    with pytest.raises(InputError, match=r"resume\(folder, problem\)"):
+        resume(tmp_path / "run")
+    with pytest.raises(InputError, match="not a run folder"):
+        resume(tmp_path)
+
+
+def test_a_changed_problem_is_noticed_and_explained(tmp_path):
+    project = Project(tmp_path / "before")
+    solve(load_problem(project.file), max_runs=3, out=project.out)
+    changed = Problem(lambda x: x, [1.0] * 6, 0.01, Gaussian([0] * 6, 2))
+    with pytest.raises(InputError, match=r"Changed: the observations.*the prior"):
+        resume(project.out, changed)
+
+    moved = tmp_path / "after"
+    for name in ("model", "out"):
+        shutil.move(tmp_path / "before" / name, moved / name)
+    with (moved / "model/model.py").open("a") as model:
+        model.write("# a comment\n")
+    with pytest.raises(InputError, match=r"model\.py.*--accept-model-change"):
+        resume(moved / "out", max_runs=5)
+    assert resume(moved / "out", max_runs=5, accept_model_change=True).runs == 5
+
+
+def test_a_full_disk_gives_a_clear_error_and_a_folder_that_resumes(deki, tmp_path):
+    if subprocess.run(["unshare", "--mount", "--map-root-user", "true"], capture_output=True).returncode:
+        pytest.skip("mount namespaces are not allowed here")
+    project, disk = Project(tmp_path, seconds=0.01), tmp_path / "disk"
+    disk.mkdir()
+    script = """
+        mount -t tmpfs -o size=3m tmpfs disk
+        "$0" -m deki_dist run model/problem.toml --out disk/out --method deki --ensemble-size 3 --max-steps 60 &
+        until [ "$(wc -l < ledger)" -gt 60 ]; do sleep 0.05; done
+        cat /dev/zero > disk/filler 2> /dev/null
+        wait $!; status=$?
+        cp -r disk/out out; exit $status
+    """
+    command = ["unshare", "--mount", "--map-root-user", "sh", "-c", script, sys.executable]
+    failed = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (failed.returncode, "Traceback" in failed.stderr) == (1, False)
+    assert "disk is full" in failed.stderr
+    with RunFolder(project.out).journal() as journal:
+        assert journal.run_count() >= len(project.ledger("end"))
+    assert answer(deki("resume", project.out, "--json"))["parameters"] == unbroken(tmp_path, max_steps=60)[0]
