@@ -172,18 +172,23 @@ class Copier:
     def copy_to(self, target: Path) -> None:
         target.mkdir()
         for entry, content, modified in self._plan:
-            place = target / entry.path
             if entry.link is not None:
-                place.symlink_to(entry.link or self._folder / entry.path)
+                (target / entry.path).symlink_to(entry.link or self._folder / entry.path)
             elif stat.S_ISDIR(entry.mode):
-                place.mkdir()
+                (target / entry.path).mkdir()
             else:
+                place = f"{target}/{entry.path}"
                 if content is None:
                     shutil.copyfile(self._folder / entry.path, place)
-                else:
-                    place.write_bytes(content)
-                place.chmod(stat.S_IMODE(entry.mode) | stat.S_IWUSR)
-                os.utime(place, ns=(modified, modified))
+                descriptor = os.open(place, os.O_WRONLY | os.O_CREAT)
+                try:
+                    rest = memoryview(content or b"")
+                    while rest:
+                        rest = rest[os.write(descriptor, rest) :]
+                    os.fchmod(descriptor, stat.S_IMODE(entry.mode) | stat.S_IWUSR)
+                    os.utime(descriptor, ns=(modified, modified))  # so that make rebuilds nothing
+                finally:
+                    os.close(descriptor)
 
 
 def matches(path: str, patterns: Iterable[str], *, parents: bool = False) -> bool:

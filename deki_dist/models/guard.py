@@ -72,6 +72,7 @@ class Log:
 class Guard:
     def __init__(self, line: socket.socket, worker: int) -> None:
         self.line, self.worker = line, worker
+        self.adopts = adopt_orphans()
         self.dismissed = False
         self.processes: dict[int, subprocess.Popen[bytes]] = {}
         self.logs: list[Log] = []
@@ -178,7 +179,7 @@ class Guard:
     def signal_all(self, number: int) -> bool:
         """Send a signal to what is left of the run, and tell whether there was anything."""
         found = self.reap()
-        if sys.platform == "linux" and not found:
+        if self.adopts and not found:
             return False
         for group in self.processes:
             with contextlib.suppress(ProcessLookupError, PermissionError):
@@ -217,14 +218,20 @@ def remove_tree(folder: Path) -> None:
         shutil.rmtree(folder, ignore_errors=True)
 
 
+def adopt_orphans() -> bool:
+    """Become the parent of any descendant whose own parent ends, and tell whether the system allows that."""
+    try:
+        import ctypes
+
+        return ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, *map(ctypes.c_ulong, (1, 0, 0, 0))) == 0
+    except (ImportError, AttributeError, OSError):
+        return False
+
+
 def main(worker: int, temporary_folder: str) -> None:
     if os.fork():
         os._exit(0)
     os.setsid()
-    if sys.platform == "linux":
-        import ctypes
-
-        ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, *map(ctypes.c_ulong, (1, 0, 0, 0)))
     guard = Guard(socket.socket(fileno=0), worker)
     scratch = Path(tempfile.mkdtemp(prefix="deki-scratch-", dir=temporary_folder))
     try:

@@ -18,6 +18,8 @@ Line = tuple[int, str]
 _VALUE_LIKE = re.compile(r"[+-]?(\.?\d|\*{2}|\?{2}|(nan|inf|infinity|na|null|none)\b)", re.I)
 _GAP = re.compile(r"\s*,\s*|\s+")
 _CUT = re.compile(r"\s*[,;=:]\s*|\s+")
+# The commonest line, for which the general search is not needed.
+_PLAIN_PAIR = re.compile(r"\s*([^\s,]+)(?:\s+|,)([+-]?[\d.][\d.eE+-]*)\s*")
 _MAX_NESTING = 32
 
 
@@ -82,6 +84,8 @@ def named_cells(lines: Iterable[Line], names: Container[str]) -> Iterator[Cell]:
             for title, cell in zip(heading, cells, strict=False):
                 if name := _known(title, names):
                     yield Cell(name, _pointed(cell, separator), number)
+        elif (plain := _PLAIN_PAIR.fullmatch(line)) and plain[1] in names:
+            yield Cell(plain[1], plain[2], number)
         elif pair := _pair(line.strip(), names):
             if _is_heading(line, names):
                 heading = _split(line, _separator(line))
@@ -92,17 +96,20 @@ def named_cells(lines: Iterable[Line], names: Container[str]) -> Iterator[Cell]:
 
 
 def is_named(lines: Iterable[Line], names: Container[str]) -> bool:
-    """Whether lines hold names. Names that are numbers count only if every line of data starts with one."""
-    numbered = False
+    """Whether the lines hold names. Names that are numbers count if most lines are one of them and one value."""
+    votes, voters = 0, 0
     for _, line in lines:
         pair = _pair(line.strip(), names)
-        if _VALUE_LIKE.match(line.strip()):
-            if not pair:
-                return False
-            numbered = True
-        elif pair or _is_heading(line, names):
-            return True
-    return numbered
+        if not _VALUE_LIKE.match(line.strip()):
+            if pair or _is_heading(line, names):
+                return True
+        elif pair and not _is_number(pair[0]):
+            return True  # a date, say
+        else:
+            votes, voters = votes + (1 if pair and not _GAP.search(pair[1]) else -1), voters + 1
+            if voters == 1000:
+                break
+    return votes > 0
 
 
 def bare_cells(lines: Iterable[Line]) -> Iterator[Cell]:
@@ -190,6 +197,10 @@ def _pair(line: str, names: Container[str]) -> tuple[str, str] | None:
                 return None
             return name, _pointed(value, cut[0].strip())
     return (name, "") if not _VALUE_LIKE.match(line) and (name := _known(line, names)) else None
+
+
+def _is_number(text: str) -> bool:
+    return re.fullmatch(r"[+-]?[\d.,; ]+([ed][+-]?\d+)?", text, re.I) is not None
 
 
 def _is_heading(line: str, names: Container[str]) -> bool:

@@ -125,6 +125,8 @@ class Output(OutputFile):
         self._index = self._index or {name: place for place, name in enumerate(self._names)}
         if not text.strip():
             raise Unreadable(1, "it is empty")
+        if (plain := self._plain_numbers(text)) is not None:
+            return plain
 
         def lines() -> Iterator[layouts.Line]:
             return layouts.content_lines(text, self._index, self._skip, self._after)
@@ -145,6 +147,21 @@ class Output(OutputFile):
             self._refuse_a_cut(found)
         self._ends_its_lines |= text.endswith("\n")
         return values
+
+    def _plain_numbers(self, text: str) -> Array | None:
+        """A short cut for the commonest large file: just the right count of numbers, between blanks."""
+        whole = self._alone and self._column is None and not self._skip and self._after is None
+        if not (whole and text.endswith("\n") and text.isascii() and "_" not in text and "\t" not in text):
+            return None
+        words = text.split(maxsplit=len(self._names))
+        if len(words) != len(self._names) or words[0] in self._index:
+            return None
+        try:
+            values = np.fromiter(map(float, words), float, len(words))
+        except ValueError:
+            return None
+        self._ends_its_lines = True
+        return values if np.isfinite(values).all() else None
 
     def _read_json(self, text: str, first_line: int) -> Mapping[str, float] | Array:
         text = "\n" * (first_line - 1) + text.split("\n", first_line - 1)[-1]
@@ -174,9 +191,7 @@ class Output(OutputFile):
         complete = self._alone and len(cells) == expected
         numbers = [_number(cell, needed=not complete or self._fitted[i]) for i, cell in enumerate(cells)]
         if len(cells) > expected:
-            hint = (
-                "If it is a table, choose a column. If it has names, they must be those of the observations."
-            )
+            hint = "If it is a table, choose a column. If it has names, they must be the observations'."
             raise Unreadable(cells[expected].line, f"it has more than the {expected} values expected", hint)
         if self._alone and not complete:
             raise Unreadable(last_line, f"it ends after {len(cells)} of the {expected} values expected")
@@ -192,7 +207,9 @@ class Output(OutputFile):
             same_format and padded and (shapes[-1] or (0, 0)) < (shapes[0] or (0, 0))
         ):
             raise Unreadable(
-                cells[-1].line, "it is cut off", f"It ends in {cells[-1].text!r}, with no line end."
+                cells[-1].line,
+                "it is cut off",
+                f"It ends in {cells[-1].text!r}, with no line end. If it is whole, let the model end the line.",
             )
 
 
@@ -213,9 +230,11 @@ def _number(cell: Cell, *, needed: bool | np.bool_) -> float:
         if not needed:
             return math.nan
         what = "a value" if cell.name is None else f"the value of {cell.name!r}"
-        hint = (
-            " If this is a table, set column and names." if len(re.split(r"[\s,;]+", cell.text)) > 1 else ""
-        )
+        hint = ""
+        if len(re.split(r"[\s,;]+", cell.text)) > 1:
+            hint = " If this is a table, set column and names."
+        elif cell.name is None and re.match(r"(?!nan|inf)[a-z]", cell.text, re.I):
+            hint = " If this is a name, it must be that of an observation, in the same letter case."
         raise Unreadable(
             cell.line, f"{what} is not a finite number", f"It reads {cell.text[:80]!r}.{hint}"
         ) from None

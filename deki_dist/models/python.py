@@ -1,5 +1,6 @@
 """A function or class in a Python file as a simulator."""
 
+import copy
 import importlib
 import importlib.util
 import inspect
@@ -158,27 +159,29 @@ class PythonSimulator(Simulator):
         declared = inner or (found if inspect.isclass(found) and issubclass(found, Simulator) else Simulator)
         self.resources = resources or declared.resources
         self.timeout = timeout or declared.timeout
-        self.enforces_timeout = declared.enforces_timeout and timeout is None
+        self.enforces_timeout = declared.enforces_timeout
         self._needs_problem = type(inner).for_problem is not Simulator.for_problem if inner else False
         self._declared_fingerprint = inner.fingerprint() if inner else {}
 
     def for_problem(self, problem: Problem) -> Simulator:
-        if self._needs_problem:
-            self._reference.load()[1].for_problem(problem)
-            self._problem = problem
-        return self
+        if not self._needs_problem:
+            return self
+        self._reference.load()[1].for_problem(problem)  # to refuse wrong names now
+        bound = copy.copy(self)
+        bound._problem = problem
+        return bound
 
     def build(self) -> Forward:
         workspace, found = self._reference.moved_to(self.folder).load()
         with workspace:
-            made = inspect.isclass(found)
-            forward = found() if made else found
+            is_ours = inspect.isclass(found) or isinstance(found, Simulator)
+            forward = found() if inspect.isclass(found) else found
             if isinstance(forward, Simulator):
-                forward, made = (
-                    (forward.for_problem(self._problem) if self._problem else forward).build(),
-                    True,
-                )
-        return _Confined(workspace, forward, getattr(forward, "close", None) if made else None)
+                recipe = forward.for_problem(self._problem) if self._problem else forward
+                if self.enforces_timeout:
+                    recipe.timeout = self.timeout
+                forward = recipe.build()
+        return _Confined(workspace, forward, getattr(forward, "close", None) if is_ours else None)
 
     def files(self) -> list[Path]:
         return self._listing.shipped()

@@ -4,7 +4,7 @@ import io
 import itertools
 import re
 import unicodedata
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -270,10 +270,9 @@ def _is_remark(heading: str) -> bool:
     return not text or text in REMARKS or text.startswith(("#", "unnamed: "))
 
 
-def _is_comment(cells: Collection[str]) -> bool:
+def _is_comment(cells: list[str]) -> bool:
     """Whether a row is a comment. A name such as #3, with values beside it, is not."""
-    first, *others = cells
-    return first.startswith("#") and (first[1:2] in ("", " ", "#") or not "".join(others).strip())
+    return cells[0][:1] == "#" and (cells[0][1:2] in ("", " ", "#") or not "".join(cells[1:]).strip())
 
 
 def _trimmed(cells: list[str]) -> list[str]:
