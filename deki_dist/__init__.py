@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from deki_dist.methods.memory.method import DekiMemory as DekiMemory
     from deki_dist.methods.naive_deki import NaiveDeki as NaiveDeki
     from deki_dist.models.command import Command as Command
+    from deki_dist.models.inputs import Template as Template
+    from deki_dist.models.outputs import Output as Output
     from deki_dist.problem.parameters import Parameter as Parameter
     from deki_dist.problem.parameters import Parameters as Parameters
     from deki_dist.problem.prior import Gaussian as Gaussian
@@ -43,6 +45,7 @@ _HOMES = {
     "Interrupted": "runtime.stopping",
     "Leki": "methods.leki",
     "NaiveDeki": "methods.naive_deki",
+    "Output": "models.outputs",
     "Parameter": "problem.parameters",
     "Parameters": "problem.parameters",
     "Problem": "problem.problem",
@@ -53,6 +56,7 @@ _HOMES = {
     "Simulator": "problem.simulator",
     "SimulatorError": "errors",
     "StopReason": "runs.result",
+    "Template": "models.inputs",
     "load_problem": "loading",
     "load_result": "runs.folder",
     "resume": "runtime.solve",

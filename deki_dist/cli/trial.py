@@ -19,7 +19,7 @@ from deki_dist.problem.checks import Array
 from deki_dist.problem.digits import significant_digits
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.text import decode
-from deki_dist.runs.evidence import _write
+from deki_dist.runs.evidence import write_files
 from deki_dist.runs.records import duration
 from deki_dist.runtime.machine import local_workers
 from deki_dist.runtime.plan import new_plan
@@ -179,7 +179,7 @@ def _values(outcome: Outcome, which: str) -> Array:
     message = f"{which} failed: {outcome.error}"
     if outcome.files:
         folder = Path(tempfile.mkdtemp(prefix="deki-check-"))
-        _write(folder, outcome.files)
+        write_files(folder, outcome.files)
         message += f"\nIts files and logs are in {folder}"
     raise RunError(message)
 

@@ -30,6 +30,8 @@ class Setup:
     #: Hard limits on the whitened coordinates, if the prior has any. A method may ignore them.
     lower: Array | None = None
     upper: Array | None = None
+    #: For a prior far too wide to say: whitened lengths over which the simulator plausibly changes.
+    scales: Array | None = None
 
 
 @dataclass(frozen=True)

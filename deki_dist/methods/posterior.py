@@ -21,9 +21,9 @@ class Posterior:
 
     def sd(self) -> Array:
         """Each coordinate's standard deviation, (d_u,)."""
-        inside = np.einsum("kj,kj->j", self.directions, self.directions)
+        outside = 1 - np.einsum("kj,kj->j", self.directions, self.directions)
         left = np.einsum("k,kj,kj->j", self.variances, self.directions, self.directions)
-        return np.sqrt(np.maximum(1 - inside, 0) + left)
+        return np.sqrt(np.where(outside > 1e-13, outside, 0) + left)  # round-off would swamp a tiny variance
 
     def transform(self, normals: Array) -> Array:
         """Turn (n, d_u) draws from N(0, I) into draws from the posterior."""

@@ -17,10 +17,10 @@ class Evidence:
             self._room -= 1
             number = len(list(self._failures.glob("*"))) + 1
             error = {"deki-error.txt": f"{run.error}\n\nWorker: {run.worker}\n".encode(errors="replace")}
-            _write(self._failures / f"{number:03}-step-{run.step}", {**files, **error})
+            write_files(self._failures / f"{number:03}-step-{run.step}", {**files, **error})
         elif run.verdict == "ok" and files:
             # On disk, since the method names the best run only when the step ends, perhaps after a resume.
-            _write(self._staged / f"{run.step}-{run.query}", files)
+            write_files(self._staged / f"{run.step}-{run.query}", files)
 
     def end_step(self, step: int, best_query: int | None) -> None:
         if not self._staged.exists():
@@ -34,7 +34,7 @@ class Evidence:
             self._staged.rmdir()
 
 
-def _write(folder: Path, files: Mapping[str, bytes]) -> None:
+def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
     for name, content in files.items():
         path = folder.joinpath(
             *(part for part in PurePosixPath(name).parts if part.strip("/") not in ("", ".."))

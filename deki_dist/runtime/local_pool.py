@@ -21,7 +21,10 @@ from deki_dist.runtime import machine
 from deki_dist.runtime.lifeline import Lifeline
 from deki_dist.runtime.pool import CLOSING_SECONDS, Done, Event, Lost, Pool, Ready
 from deki_dist.runtime.shipping import Parcel
-from deki_dist.runtime.worker import OutputSpec, thread_variables
+from deki_dist.runtime.worker import OutputSpec
+
+# The import path travels as arguments: in PYTHONPATH it would reach the simulator's own Python programs.
+_PROGRAM = "import sys; sys.path[:] = sys.argv[2:]; from deki_dist.runtime.local_worker import main; main()"
 
 
 @dataclass(frozen=True)
@@ -43,16 +46,15 @@ class LocalPool(Pool):
         return self._limit
 
     def start(self, worker: int) -> None:
-        environment = os.environ | thread_variables(self._needs.cores)
+        environment = os.environ | self._needs.thread_variables()
         taken = {gpu for process in self._processes.values() for gpu in process.gpus}
         gpus = [gpu for gpu in machine.gpus() if gpu not in taken][: self._needs.gpus]
         if gpus:
             environment["CUDA_VISIBLE_DEVICES"] = ",".join(gpus)
-        environment["PYTHONPATH"] = os.pathsep.join(self._parcel.import_path)
         ours, theirs = socket.socketpair()
         with theirs:
             popen = subprocess.Popen(
-                [sys.executable, "-u", "-P", "-m", "deki_dist.runtime.local_worker", str(theirs.fileno())],
+                [sys.executable, "-u", "-c", _PROGRAM, str(theirs.fileno()), *self._parcel.import_path],
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 env=environment,

@@ -1,4 +1,4 @@
-"""The program that a local worker runs. Its argument is its socket to the pool."""
+"""The program that a local worker runs. Its first argument is its socket to the pool."""
 
 import contextlib
 import faulthandler
@@ -26,9 +26,10 @@ def serve(pool: Connection) -> None:
                 pool.send(progress)
 
 
-if __name__ == "__main__":
+def main() -> None:
     faulthandler.enable()
-    descriptor = int(sys.argv.pop())
+    descriptor = int(sys.argv[1])
+    del sys.argv[1:]  # libraries such as PETSc read them
     os.set_inheritable(descriptor, False)
     with contextlib.suppress(EOFError, ConnectionError):
         serve(Connection(descriptor))

@@ -95,6 +95,7 @@ def make_setup(problem: Problem, seed: int, workers: int = 1) -> Setup:
         workers=int(workers),
         lower=lower,
         upper=upper,
+        scales=problem.prior.scales(),
     )
 
 

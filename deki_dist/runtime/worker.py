@@ -117,12 +117,6 @@ class Worker:
             close()
 
 
-def thread_variables(cores: int) -> dict[str, str]:
-    """The environment that limits numerical libraries to `cores` threads."""
-    names = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-    return dict.fromkeys(names, str(cores))
-
-
 def describe(error: BaseException) -> str:
     """An error as text whose first line is the cause."""
     if isinstance(error, SimulatorError):

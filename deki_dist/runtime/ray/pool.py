@@ -35,7 +35,7 @@ class RayPool(Pool):
         self._simulator, self._needs, self._workers = simulator, simulator.resources, workers
         home = ray.get_runtime_context().get_node_id()
         self._kit = ray.put(
-            Kit(Parcel.of((simulator, spec)), self._needs.cores, home, model_files.stamp(simulator))
+            Kit(Parcel.of((simulator, spec)), self._needs, home, model_files.stamp(simulator))
         )
         actor_class: Any = ray.remote(WorkerActor)
         self._actor_class = actor_class.options(

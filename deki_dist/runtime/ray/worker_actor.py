@@ -12,11 +12,12 @@ import ray
 from threadpoolctl import threadpool_limits
 
 from deki_dist.problem.checks import Array
+from deki_dist.problem.simulator import Resources
 from deki_dist.runtime.lifeline import Lifeline
 from deki_dist.runtime.ray import model_files
 from deki_dist.runtime.ray.session import restore_user_environment
 from deki_dist.runtime.shipping import Parcel
-from deki_dist.runtime.worker import Outcome, Worker, describe, thread_variables
+from deki_dist.runtime.worker import Outcome, Worker, describe
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Kit:
     """What a worker is built from: (simulator, output spec), and how to tell whether it sees their files."""
 
     parcel: Parcel
-    cores: int
+    needs: Resources
     home_node: str
     stamp: str | None
 
@@ -50,7 +51,7 @@ class WorkerActor:
     def build(self, kit: Kit, archive: tuple[str, Any] | None) -> Built:
         """`archive` is a digest and a reference to the packed model, which only one worker a node fetches."""
         node, host = ray.get_runtime_context().get_node_id(), ray.util.get_node_ip_address()
-        os.environ.update(thread_variables(kit.cores))
+        os.environ.update(kit.needs.thread_variables())
         try:
             simulator, spec = kit.parcel.open()
             if archive is not None:
@@ -61,7 +62,7 @@ class WorkerActor:
             self._worker = Worker(simulator, spec)
         except (Exception, SystemExit) as error:
             return Built(node, host, error=describe(error))
-        threadpool_limits(kit.cores)
+        threadpool_limits(kit.needs.cores)
         return Built(node, host)
 
     def run(self, chunk: Sequence[Array]) -> list[Outcome]:
