@@ -35,6 +35,7 @@ class CommandRunner:
         self._command = command
         self._copier = Copier(command.listing, command.folder)
         self._outputs = [output.for_worker(command.folder) for output in command.outputs]
+        self._names = list(command.names)
         self._environment = environment(command.resources, command.env)
         self._steps = [["/bin/sh", "-c", step] if isinstance(step, str) else step for step in command.steps]
         self._captures = any(output.path == STDOUT_FILE for output in command.outputs)
@@ -114,13 +115,13 @@ class CommandRunner:
         if (bad := self._command.fitted & ~np.isfinite(values)).any():
             first = int(np.argmax(bad))
             raise SimulatorError(
-                f"{_listed(readings)}: the value of {self._command.names[first]!r} is not a finite number\n"
+                f"{_listed(readings)}: the value of {self._names[first]!r} is not a finite number\n"
                 f"It is {values[first]}."
             )
         return values
 
     def _by_name(self, readings: Sequence[tuple[str, Mapping[str, Any]]]) -> Array:
-        names = self._command.names
+        names = self._names
         merged: dict[str, Any] = {}
         for path, values in readings:
             if (both := merged.keys() & values.keys()) and (both := both.intersection(names)):
@@ -132,7 +133,7 @@ class CommandRunner:
 
     def _in_order(self, readings: Sequence[tuple[str, Any]]) -> Array:
         parts = [_real(path, values) for path, values in readings]
-        counts, expected = [part.size for part in parts], len(self._command.names)
+        counts, expected = [part.size for part in parts], len(self._names)
         if sum(counts) != expected:
             raise SimulatorError(
                 f"{_listed(readings)}: there are {' + '.join(map(str, counts))} values, but {expected} are expected"

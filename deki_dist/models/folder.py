@@ -19,9 +19,12 @@ _HASHED_WHOLE = 64 * 2**20
 #: A worker holds this much of the model in memory, which is faster to write out and safe from later edits.
 _HELD_BYTES = 32 * 2**20
 
-_CLUTTER = (".git", ".hg", ".svn", "__pycache__", ".*_cache", ".ipynb_checkpoints", ".DS_Store", ".nfs*")
-_CLUTTER += (".idea", ".vscode", ".tox", ".pixi", "node_modules", "deki-scratch-*")
-_CLUTTER += ("slurm-*.out", "slurm-*.err", "nohup.out", ".*.swp", "~$*", ".~lock.*")
+_CLUTTER = (
+    *(".git", ".hg", ".svn", ".idea", ".vscode", ".tox", ".pixi", "node_modules"),
+    *("__pycache__", ".*_cache", ".ipynb_checkpoints", "deki-scratch-*", ".DS_Store", ".nfs*"),
+    *("slurm-*.out", "slurm-*.err", "nohup.out"),
+    *(".*.swp", "~$*", ".~lock.*"),  # what editors keep beside an open file
+)
 _LOGS = ("*.log", "*.out", "*.err", "slurm-*")
 
 

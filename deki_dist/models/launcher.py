@@ -83,7 +83,7 @@ class Launcher:
         with theirs:
             subprocess.run(
                 [sys.executable, "-I", "-S", guard.__file__, str(os.getpid()), tempfile.gettempdir()],
-                stdin=theirs,
+                stdin=theirs.fileno(),
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
                 cwd="/",

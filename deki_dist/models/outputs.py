@@ -70,6 +70,7 @@ class Output(OutputFile):
 
     def for_worker(self, folder: Path) -> "Output":
         own = copy.copy(self)
+        own._names = list(self._names)
         if isinstance(self._reader, Reference):
             own._reader = self._reader.moved_to(folder).checked()
         return own

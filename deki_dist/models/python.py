@@ -175,7 +175,7 @@ class PythonSimulator(Simulator):
         workspace, found = self._reference.moved_to(self.folder).load()
         with workspace:
             is_ours = inspect.isclass(found) or isinstance(found, Simulator)
-            forward = found() if inspect.isclass(found) else found
+            forward: Any = found() if inspect.isclass(found) else found
             if isinstance(forward, Simulator):
                 recipe = forward.for_problem(self._problem) if self._problem else forward
                 if self.enforces_timeout:

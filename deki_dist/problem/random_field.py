@@ -123,7 +123,7 @@ def _spectrum(name: str, kernel: Callable[[Array], Array], shape: tuple[int, ...
     """
     from scipy.fft import next_fast_len
 
-    distances = np.arange(0, 10, 0.125)
+    distances: Array = np.linspace(0, 10, 81)
     reach = np.ceil(distances[np.argmax(kernel(distances) < TOLERANCE)] / steps)
     periods = [int(min(2 * n - 1, n + far)) for n, far in zip(shape, reach, strict=True)]
     while math.prod(periods) <= MAX_EMBEDDING:

@@ -52,6 +52,7 @@ class TableSection(Section):
     file: str | None = _key("the name of a CSV, TSV or xlsx file")
     sheet: str | None = _key("the title of a sheet")
     decimal: Literal[".", ","] | None = _key('"." or ","')
+    encoding: str | None = _key('the name of an encoding, as "cp1251"')
     columns: dict[str, str] | None = _key('a table of the file\'s own headings, as { name = "Well" }')
 
 

@@ -71,8 +71,9 @@ class Sections:
             values, sd, relative = table.numbers("value", "sd", "relative_sd")
             names = table.names() if "name" in table else Numbered("y", values.size)
         else:
-            listed = section.values
-            values = real_array("values", list(listed.values()) if isinstance(listed, dict) else listed or [])
+            if not (listed := section.values):
+                raise InputError("values in [observations] is empty: no observation is left to fit.")
+            values = real_array("values", list(listed.values()) if isinstance(listed, dict) else listed)
             names = list(listed) if isinstance(listed, dict) else Numbered("y", values.size)
             sd = relative = np.full(values.size, np.nan)
         sd, relative = _filled("sd", sd, section.sd), _filled("relative_sd", relative, section.relative_sd)
@@ -97,6 +98,10 @@ class Sections:
                 "has no sd. Give one in the table, or sd under [observations].",
             )
             refuse((sd == 0) & ~(relative > 0), "has the sd {}. It must be finite and above zero.", sd)
+        if names[-1].casefold() in ("total", "totals", "sum", "mean", "average"):
+            log.warning(
+                "The last row, %r, is taken for an observation. Remove it if it is not one.", names[-1]
+            )
         if left_out := np.flatnonzero(~fitted).tolist():
             examples = ", ".join(repr(names[row]) for row in left_out[:3]) + ", ..." * (len(left_out) > 3)
             log.warning(
@@ -137,17 +142,16 @@ class Sections:
         return truth
 
     def _table(self, section: TableSection, role: str, known: Sequence[str]) -> Table:
-        path = self.path(section.file or "")
-        return Table(
-            path, role, known, headings=section.columns, sheet=section.sheet, decimal=section.decimal
-        )
+        options = section.model_dump(include={"sheet", "decimal", "encoding"})
+        return Table(self.path(section.file or ""), role, known, headings=section.columns, **options)
 
     def _parameter_table(self, section: TableSection) -> Prior:
         table = self._table(section, "parameters", ("name", "mean", "sd", "lower", "upper", "log", "fixed"))
-        names, numbers = table.names(), table.numbers("mean", "sd", "lower", "upper")
+        names = table.names()
+        mean, sd, lower, upper = table.numbers("mean", "sd", "lower", "upper")
         flags = table.flags("log"), table.flags("fixed")
         with blaming(table.path):
-            return Independent(names, Marginals(names, *numbers, *flags))
+            return Independent(names, Marginals(names, mean, sd, lower, upper, *flags))
 
     def _block(self, name: str, given: Any) -> Parameter | Prior:
         where = f"the parameter {name!r}"

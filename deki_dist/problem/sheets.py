@@ -3,6 +3,7 @@
 import csv
 import datetime
 import io
+import logging
 import re
 import warnings
 import zipfile
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from deki_dist.errors import InputError, suggestion
-from deki_dist.problem.text import MAX_FILE_BYTES, decode, plain_lines, read_bytes
+from deki_dist.problem.text import MAX_FILE_BYTES, decode, encoding_of, plain_lines, read_bytes
 
 # A line's number and its cells.
 Row = tuple[int, list[str]]
@@ -37,7 +38,7 @@ class Number(str):
     __slots__ = ()
 
 
-def sheets_of(path: Path, title: str | None = None) -> list[Sheet]:
+def sheets_of(path: Path, title: str | None = None, encoding: str | None = None) -> list[Sheet]:
     """The ways to read a file. `title` picks one sheet of a workbook."""
     data = read_bytes(path)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -46,7 +47,7 @@ def sheets_of(path: Path, title: str | None = None) -> list[Sheet]:
         return _workbook(path, data, title)
     if title is not None:
         raise InputError(f"{path} is not a workbook, so it has no sheet {title!r}.")
-    text = plain_lines(decode(data))
+    text = plain_lines(_decoded(path, data, encoding))
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{path} is not a table. Save it as CSV, TSV or .xlsx.")
     text = text.rstrip("\0")
@@ -54,6 +55,24 @@ def sheets_of(path: Path, title: str | None = None) -> list[Sheet]:
     if declared := re.match(r'"?sep=(.)"?\n', text, re.I):  # Excel's way to declare it
         separators, text = (declared[1],), text[declared.end() - 1 :]
     return [_delimited(path, text, separator) for separator in separators]
+
+
+def _decoded(path: Path, data: bytes, encoding: str | None) -> str:
+    if encoding is not None:
+        try:
+            return data.decode(encoding).lstrip("\ufeff")
+        except (LookupError, ValueError) as error:
+            raise InputError(f"{path} cannot be read with the encoding {encoding!r}: {error}.") from None
+    text = decode(data)
+    # Western words seldom have three accented letters in a row. Other scripts, read as Western, always do.
+    if not encoding_of(data).startswith("utf") and (odd := re.search(r"[^\0-\x7f]{3,20}", text)):
+        logging.getLogger("deki_dist").warning(
+            "%s is not UTF-8 and was read as Windows-1252, which gives %r. If that is wrong, set encoding "
+            "beside file in the problem file.",
+            path,
+            odd[0],
+        )
+    return text
 
 
 def _delimited(path: Path, text: str, separator: str) -> Sheet:

@@ -19,7 +19,7 @@ from deki_dist.problem.text import read_bytes
 #: The header must come within this many lines of the top.
 HEADER_LINES = 100
 #: Columns for people, which are not read.
-REMARKS = ("unit", "units", "note", "notes", "comment", "comments", "description", "source")
+REMARKS = ("unit", "note", "comment", "remark", "description", "source")
 
 _TRUE = frozenset({"true", "t", "yes", "y", "1", "1.0", "x", "wahr", "vrai", "verdadero"})
 _FALSE = MISSING | {"false", "f", "no", "n", "0", "0.0", "falsch", "faux", "falso"}
@@ -43,6 +43,7 @@ class Table:
         headings: Mapping[str, str] | None = None,
         sheet: str | None = None,
         decimal: str | None = None,
+        encoding: str | None = None,
     ) -> None:
         self.path, self._decimal = path, decimal
         for key in headings or ():
@@ -50,7 +51,9 @@ class Table:
                 raise InputError(f"The {role} have no column {key!r}. {suggestion(key, known)}")
         titles = {_folded(key): key for key in known if key not in (headings or {})}
         titles |= {_folded(heading): key for key, heading in (headings or {}).items()}
-        self._sheet, (self._header_line, header) = _find_header(path, role, sheets_of(path, sheet), titles)
+        self._sheet, (self._header_line, header) = _find_header(
+            path, role, sheets_of(path, sheet, encoding), titles
+        )
         places = self._places(header, titles, headings or {})
         #: The number of each row's line.
         self.lines: list[int] = []
@@ -152,6 +155,8 @@ class Table:
                     f"{self.place(line)} has {len(cells)} cells under {width} headings. Put quotes round a cell "
                     f"that holds {self._sheet.separator!r}, or save the table with another separator."
                 )
+            if line == self._header_line + 1 and _is_units(cells, places):
+                continue
             self.lines.append(line)
             for append, place in targets:
                 append(cells[place])
@@ -267,12 +272,19 @@ def _column_of(heading: str, titles: Mapping[str, str]) -> str | None:
 
 def _is_remark(heading: str) -> bool:
     text = _folded(heading[:200])
-    return not text or text in REMARKS or text.startswith(("#", "unnamed: "))
+    return not text or text.removesuffix("s") in REMARKS or text.startswith(("#", "unnamed: "))
 
 
 def _is_comment(cells: list[str]) -> bool:
     """Whether a row is a comment. A name such as #3, with values beside it, is not."""
-    return cells[0][:1] == "#" and (cells[0][1:2] in ("", " ", "#") or not "".join(cells[1:]).strip())
+    first = cells[0]
+    return first.startswith(("#", "```")) and (first[1:2] in ("", " ", "#") or not "".join(cells[1:]).strip())
+
+
+def _is_units(cells: list[str], places: Mapping[str, int]) -> bool:
+    """Whether a row has neither a name nor a number, as the units below a header."""
+    nameless = "name" in places and cells[places["name"]].strip() in ("", "-")
+    return nameless and not any(re.match(r"\s*[+-]?[.,]?\d+(?![\d/])", cell) for cell in cells)
 
 
 def _trimmed(cells: list[str]) -> list[str]:

@@ -41,7 +41,17 @@ def encoding_of(data: bytes) -> str:
 
 def decode(data: bytes) -> str:
     """The text in `data`, without a byte-order mark and with its line ends as they are."""
-    return data.decode(encoding_of(data), errors="replace").lstrip("\ufeff")
+    codec = encoding_of(data)
+    if not codec.startswith("utf"):
+        # UTF-8 with a few bytes pasted in from elsewhere is still UTF-8.
+        mixed = data.decode("utf-8", errors="surrogateescape")
+        strays = len(mixed) - len(mixed.encode("utf-8", errors="ignore").decode())
+        if len(mixed) - len(mixed.encode("ascii", errors="ignore")) > 2 * strays:
+            pasted = {
+                0xDC00 + byte: bytes([byte]).decode(codec, errors="replace") for byte in range(128, 256)
+            }
+            return mixed.translate(pasted).lstrip("\ufeff")
+    return data.decode(codec, errors="replace").lstrip("\ufeff")
 
 
 def plain_lines(text: str) -> str:

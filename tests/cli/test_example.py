@@ -1,3 +1,4 @@
+import csv
 import json
 import re
 import subprocess
@@ -80,5 +81,6 @@ def test_the_guide_leads_from_an_executable_to_a_result(deki, tmp_path):
             else:
                 subprocess.run([program, *arguments], cwd=tmp_path, check=True)
     stated = dict(re.findall(r"(\w+) = ([\d.]+)", re.search(r"The estimate is (.*?)\. ", guide)[1]))
-    estimate = json.loads((tmp_path / "runs/1/result.json").read_text())["parameters"]
+    with (tmp_path / "runs/1/parameters.csv").open(encoding="utf-8-sig") as file:
+        estimate = {row["name"]: float(row["estimate"]) for row in csv.DictReader(file)}
     assert estimate == pytest.approx({name: float(value) for name, value in stated.items()}, rel=0.01)

@@ -55,6 +55,7 @@ SAVED = {
     "french thousands": "name;value;sd\ndébit;1\u202f234,5;0,25\nh 2;-0,002;10\n",
     "quoted commas": 'name,value,sd\ndébit,"1234,5","0,25"\nh 2,"-0,002",10\n',
     "blanks": 'name  value   sd\ndébit 1.2345D3 .25\n"h 2"\t-0.002 10\n',
+    "units": CLEAN.replace("sd\n", "sd\n,m3/s,1/s\n"),
     "decomposed": CLEAN.replace("é", "e\u0301"),
     "xlsx": workbook(notes=[["read me"]], data=[["Survey"], [], *ROWS]),
     "xlsx by title": workbook(old=[ROWS[0], ["x", 1, 1]], Observations=ROWS),
@@ -180,6 +181,17 @@ def test_any_bytes_give_data_or_a_clear_error(tmp_path, header, body):
 def test_fortran_spellings_of_any_double_read_back(value):
     mantissa, exponent = f"{value:.16E}".split("E")
     assert parse_number(f"{mantissa}D{exponent}") == parse_number(f"{mantissa}{int(exponent):+04}") == value
+
+
+def test_another_code_page_is_pointed_out_and_can_be_named(tmp_path, caplog):
+    content = "name,value,sd\nнапор,1,1\n".encode("cp1251")
+    observations(tmp_path, content)
+    assert "set encoding" in caplog.text
+    assert observations(tmp_path, content, encoding="cp1251")[0] == ["напор"]
+
+
+def test_a_stray_byte_does_not_spoil_utf8():
+    assert decode("débit à ".encode() + b"\xb5") == "débit à µ"
 
 
 def test_bytes_that_windows_leaves_undefined_still_decode():
