@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from deki_dist.errors import InputError, SimulatorError, suggestion
 from deki_dist.models.exchange import InputFile, OutputFile
 from deki_dist.pest.cursor import read_output
-from deki_dist.pest.fields import format_within
+from deki_dist.pest.fields import ROOMY, format_within
 from deki_dist.pest.instructions import Instructions
 from deki_dist.pest.paths import Folder
 from deki_dist.pest.template import Template
@@ -34,6 +35,10 @@ class Writing:
     widths: list[int]
     exponents: bool
     zero_padding: bool
+
+    @cached_property
+    def holds_any_value(self) -> bool:
+        return self.exponents and min(filter(None, self.widths), default=ROOMY) >= ROOMY
 
 
 def plan_writing(
@@ -84,6 +89,8 @@ class TemplateFile(InputFile):
 
     def check(self, start: Array) -> None:
         """Refuse a template that cannot hold the starting values."""
+        if self._writing and self._writing.holds_any_value:
+            return
         try:
             self.render(start)
         except SimulatorError as error:

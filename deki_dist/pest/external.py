@@ -7,7 +7,7 @@ from pathlib import Path
 from deki_dist.errors import InputError
 from deki_dist.pest.rows import Layout, Rows
 from deki_dist.pest.sections import ControlFile, Line
-from deki_dist.problem.cells import MISSING, numbers_in
+from deki_dist.problem.cells import numbers_in
 from deki_dist.problem.sheets import SEPARATORS, Sheet, sheets_of
 from deki_dist.problem.table import HEADER_LINES
 
@@ -71,32 +71,30 @@ def _find_header(path: Path, sheets: list[Sheet], layout: Layout) -> tuple[Sheet
 def _columns(
     path: Path, sheet: Sheet, header_line: int, header: list[str], missing: str
 ) -> tuple[list[int], dict[str, list[str]]]:
-    while not header[-1]:
-        header.pop()
     if len(set(titles := [title for title in header if title])) < len(titles):
         twice = max(titles, key=titles.count)
         raise InputError(f"{path}, line {header_line}: two columns stand for {twice[:60]}. Remove one.")
-    lines, body, width = [], [], len(header)
-    for line, cells in sheet.rows():
-        if line <= header_line or not "".join(cells).strip() or cells[0].startswith("#"):
-            continue
-        if len(cells) != width:
-            if "".join(cells[width:]).strip() or (sheet.separator and len(cells) < width):
-                raise InputError(
-                    f"{path}, line {line} has {len(cells)} cells under {width} headings. Give each row a cell "
-                    "for each heading, in quotes if it holds the separator."
-                )
-            cells = (cells + [""] * width)[:width]
-        lines.append(line)
-        body.append(cells)
+    rows = [
+        (line, cells)
+        for line, cells in sheet.rows()
+        if line > header_line and any(map(str.strip, cells)) and not cells[0].startswith("#")
+    ]
+    # One stray separator shifts a row's values, so surplus cells pass only if they are empty in every row.
+    width, is_even = len(header), len({len(cells) for _, cells in rows}) == 1
+    needed = max(at for at, title in enumerate(header) if title) + 1
+    for line, cells in rows:
+        if not sheet.separator:  # a workbook's rows end at their last value
+            cells += [""] * (needed - len(cells))
+        elif len(cells) != width and not (is_even and len(cells) >= needed and not any(cells[needed:])):
+            raise InputError(
+                f"{path}, line {line} has {len(cells)} cells under {width} headings. Give each row a cell for "
+                "each heading, in quotes if it holds the separator."
+            )
     columns = {}
-    for at, title in enumerate(header):
-        cells = [row[at].strip() for row in body]
-        if missing or title in _NUMERIC:
-            empty = MISSING | {missing} if title in _NUMERIC else {missing}
-            cells = ["" if cell.lower() in empty else cell for cell in cells]
-        columns[title] = cells
-    return lines, columns
+    for title, column in zip(header[:needed], zip(*(cells for _, cells in rows), strict=False), strict=False):
+        cells = list(map(str.strip, column))
+        columns[title] = ["" if cell.lower() == missing else cell for cell in cells] if missing else cells
+    return [line for line, _ in rows], columns
 
 
 def _plain_numbers(path: Path, separator: str, lines: list[int], columns: dict[str, list[str]]) -> None:

@@ -11,7 +11,7 @@ from deki_dist.pest.external import read_external
 from deki_dist.pest.instructions import Instructions
 from deki_dist.pest.observations import ObservationData
 from deki_dist.pest.parameters import ParameterData
-from deki_dist.pest.rows import Layout, Rows, numbered_words
+from deki_dist.pest.rows import Layout, Rows
 from deki_dist.pest.sections import ControlFile
 from deki_dist.pest.settings import Settings
 from deki_dist.pest.template import Template, is_template
@@ -49,7 +49,7 @@ def read_pairs(control: ControlFile, settings: Settings) -> tuple[list[Pair], li
 
 def _pairs(control: ControlFile, section: str) -> list[Pair]:
     layout, rows = Layout(section, _COLUMNS, 2, _COLUMNS), Rows()
-    rows.extend_classic(control, layout, numbered_words(control.lines(section)))
+    rows.extend_classic(control, layout, control.words(section))
     read_external(control, layout, rows)
     pairs = []
     for row, (source, target) in enumerate(zip(*map(rows.texts, _COLUMNS), strict=True)):

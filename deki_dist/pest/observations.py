@@ -10,7 +10,7 @@ from deki_dist.errors import InputError
 from deki_dist.pest.equations import Equations, read_equations
 from deki_dist.pest.external import read_external
 from deki_dist.pest.parameters import ParameterData
-from deki_dist.pest.rows import Layout, Rows, numbered_words
+from deki_dist.pest.rows import Layout, Rows
 from deki_dist.pest.sections import ControlFile
 from deki_dist.pest.settings import Settings
 from deki_dist.problem.checks import Array
@@ -57,7 +57,7 @@ class ObservationData:
 def read_observations(control: ControlFile, settings: Settings, parameters: ParameterData) -> ObservationData:
     _refuse_group_covariances(control)
     rows = Rows()
-    rows.extend_classic(control, _LAYOUT, numbered_words(control.lines(_LAYOUT.section)))
+    rows.extend_classic(control, _LAYOUT, control.words(_LAYOUT.section))
     read_external(control, _LAYOUT, rows)
     if not rows:
         raise InputError(f"{control.path} has no observations. List them under '* observation data'.")
@@ -74,9 +74,9 @@ def read_observations(control: ControlFile, settings: Settings, parameters: Para
     weights = np.concatenate([weights, _weights(prior_rows, labels)])
     if not weights.any():
         raise InputError(f"{control.path}: every weight is zero, so there is nothing to fit.")
-    groups = [
-        "_".join(group.split()) or "obgnme" for group in rows.names("obgnme") + prior_rows.names("obgnme")
-    ]
+    groups = rows.names("obgnme") + prior_rows.names("obgnme")
+    one_word = {group: "_".join(group.split()) or "obgnme" for group in set(groups)}
+    groups = [one_word[group] for group in groups]
     values = np.concatenate([rows.numbers("obsval"), equations.values])
     return ObservationData(rows, index, equations, names + labels, groups, values, weights)
 

@@ -9,7 +9,7 @@ from deki_dist.errors import InputError, suggestion
 from deki_dist.pest.covariance import Block, read_covariance
 from deki_dist.pest.external import read_external
 from deki_dist.pest.prior import PestPrior
-from deki_dist.pest.rows import Layout, Rows, numbered_words
+from deki_dist.pest.rows import Layout, Rows
 from deki_dist.pest.sections import ControlFile
 from deki_dist.pest.settings import Settings
 from deki_dist.problem.checks import Array
@@ -59,7 +59,7 @@ def read_parameters(control: ControlFile, settings: Settings) -> ParameterData:
     names = list(index)
     transforms = rows.names("partrans")
     rows.refuse([kind not in _TRANSFORMS for kind in transforms], names, "must be none, log, fixed or tied.")
-    plain, log, _, tied = (np.array(transforms) == kind for kind in _TRANSFORMS)
+    plain, log, _, tied = np.array(transforms) == np.array(_TRANSFORMS)[:, None]
     adjustable = plain | log
 
     start, lower, upper = (
@@ -102,9 +102,9 @@ def read_parameters(control: ControlFile, settings: Settings) -> ParameterData:
 
 
 def _read_rows(control: ControlFile) -> Rows:
-    lines = numbered_words(control.lines(_LAYOUT.section))
+    lines = control.words(_LAYOUT.section)
     for number, words in lines:
-        if "=" in words[:2]:
+        if len(words) > 1 and words[1] == "=":
             raise control.error(number, "PEST_HP's secondary parameters are not supported.")
     rows = Rows()
     rows.extend_classic(control, _LAYOUT, [line for line in lines if len(line[1]) != 2])

@@ -90,7 +90,7 @@ class Folder:
         return name if _is_file(self.path / name) and not shutil.which(name) else None
 
     def _check_batch_file(self, name: str, place: str) -> None:
-        if not os.access(self.existing(name, place), os.X_OK):
+        if _is_file(self.path / name) and not os.access(self.path / name, os.X_OK):
             raise InputError(
                 f"{place}: {name} is a Windows batch file, which cannot run here. List its commands under "
                 f"'* model command line', or if it is a shell script, run: chmod +x {shlex.quote(name)}"

@@ -1,6 +1,9 @@
 """From a control file, and the files that it names, to a `Problem`."""
 
+import contextlib
+import gc
 import logging
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +21,19 @@ from deki_dist.problem.problem import Problem
 log = logging.getLogger("deki_dist")
 
 
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Large projects make millions of small objects and no cycles; scanning them takes a third of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_collector_paused()
 def load_pest(path: Path) -> Problem:
     """Read and validate a PEST or PEST++ control file. Nothing is run."""
     path = Path(path).absolute()

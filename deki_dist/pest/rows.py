@@ -1,14 +1,17 @@
 """The table in a section of a control file, whether it stands there or in external files."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from deki_dist.errors import InputError
-from deki_dist.pest.sections import ControlFile, Line
+from deki_dist.pest.sections import ControlFile
+from deki_dist.problem.cells import MISSING
 from deki_dist.problem.checks import Array
 from deki_dist.problem.text import parse_number
 
@@ -51,10 +54,8 @@ class Rows:
             if len(words) < layout.least:
                 expected = " ".join(layout.classic[: layout.least]).upper()
                 raise control.error(number, f"expected {expected}, but got {' '.join(words)[:80]!r}.")
-        columns = {
-            name: [words[at] if at < len(words) else "" for _, words in lines]
-            for at, name in enumerate(layout.classic)
-        }
+        cells = zip_longest(*(words for _, words in lines), fillvalue="")
+        columns = dict(zip(layout.classic, cells, strict=False))
         self.extend(control.path, [number for number, _ in lines], columns)
 
     def place(self, row: int) -> str:
@@ -64,12 +65,16 @@ class Rows:
         return self.columns.get(column) or [""] * len(self)
 
     def names(self, column: str) -> list[str]:
-        return [text.lower() for text in self.texts(column)]
+        return list(map(str.lower, self.texts(column)))
 
     def index(self, column: str) -> dict[str, int]:
         """The row of each name. Names are unique, and have no blank since `.par` and `.rei` split there."""
-        index: dict[str, int] = {}
-        for row, name in enumerate(self.names(column)):
+        names = self.names(column)
+        index = dict(zip(names, range(len(names)), strict=True))
+        if len(index) == len(names) and " ".join(names).split() == names:
+            return index
+        index = {}
+        for row, name in enumerate(names):
             if index.setdefault(name, row) != row:
                 raise InputError(f"{self.place(row)}: {name!r} already stands at {self.place(index[name])}.")
             if len(name.split()) != 1:
@@ -78,10 +83,19 @@ class Rows:
 
     def numbers(self, column: str, default: float | None = None) -> Array:
         """A column of finite numbers. Empty cells are refused unless there is a default."""
+        if default is not None and column not in self.columns:
+            return np.full(len(self), default)
+        texts = self.texts(column)
+        if (joined := "".join(texts)).isascii() and "_" not in joined:
+            with contextlib.suppress(ValueError):
+                if np.isfinite(plain := np.fromiter(map(float, texts), float, len(texts))).all():
+                    return plain
         values: list[float] = []
         try:
-            for text in self.texts(column):
-                values.append(parse_number(text) if text or default is None else default)
+            for text in texts:
+                values.append(
+                    parse_number(text) if default is None or text.lower() not in MISSING else default
+                )
         except ValueError:
             raise InputError(
                 f"{self.place(len(values))}: {column.upper()} must be a finite number, not {text[:40]!r}."
@@ -93,7 +107,3 @@ class Rows:
         if np.any(bad):
             row = int(np.argmax(bad))
             raise InputError(f"{self.place(row)}: {names[row][:200]!r} {reason}")
-
-
-def numbered_words(lines: Sequence[Line]) -> list[tuple[int, list[str]]]:
-    return [(line.number, line.words()) for line in lines]

@@ -77,13 +77,17 @@ class ControlFile:
 
     path: Path
     folder: Folder
-    sections: dict[str, list[Line]] = field(default_factory=dict)
+    sections: dict[str, list[tuple[int, str]]] = field(default_factory=dict)
     options: list[Option] = field(default_factory=list)
     #: The external tables that have been read.
     tables: list[Path] = field(default_factory=list)
 
     def lines(self, section: str) -> list[Line]:
-        return self.sections.get(section, [])
+        return [Line(*line) for line in self.sections.get(section, [])]
+
+    def words(self, section: str) -> list[tuple[int, list[str]]]:
+        """Each line's number and words."""
+        return [(number, split_words(text)) for number, text in self.sections.get(section, [])]
 
     def place(self, line: int) -> str:
         return f"{self.path}, line {line}"
@@ -94,10 +98,10 @@ class ControlFile:
 
 def read_control_file(path: Path) -> ControlFile:
     control = ControlFile(path, Folder(path.parent))
-    section: list[Line] | None = None
+    section: list[tuple[int, str]] | None = None
     begun = False
-    for number, text in enumerate(read_text(path).split("\n"), start=1):
-        text = text.strip().rstrip("\x1a")
+    for number, text in enumerate(read_text(path).replace("\x1a", "").split("\n"), start=1):
+        text = text.strip()
         if not text or text[0] == "#":
             continue
         if not begun:
@@ -111,7 +115,7 @@ def read_control_file(path: Path) -> ControlFile:
         elif section is None:
             raise control.error(number, f"expected '* control data', but got {text[:60]!r}.")
         else:
-            section.append(Line(number, text))
+            section.append((number, text))
     if not begun:
         raise InputError(f"{path} is empty. A control file begins with 'pcf'.")
     for line in control.lines("control data keyword"):
