@@ -1,4 +1,5 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
+unexport PYTHONDONTWRITEBYTECODE # the tests start hundreds of interpreters
 
 .PHONY: demo test lint install clean
 

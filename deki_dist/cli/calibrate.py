@@ -7,7 +7,7 @@ from typing import Any, TextIO
 import typer
 
 from deki_dist.cli.output import quoted, to_json
-from deki_dist.errors import RunError
+from deki_dist.errors import InputError, RunError
 from deki_dist.runs.folder import JOURNAL
 from deki_dist.runs.records import duration
 from deki_dist.runs.result import Result, StopReason
@@ -22,6 +22,8 @@ def calibrate(plan: Plan, stdout: TextIO, *, detach: bool, as_json: bool) -> Non
     folder = plan.folder.path if plan.folder else Path()
     name = quoted(folder)
     if detach:
+        if plan.options.address is None:
+            raise InputError("--detach needs --address: a private Ray would end with this command.")
         from deki_dist.runtime.ray.driver import run_detached
 
         run_detached(plan)

@@ -39,6 +39,7 @@ class Network:
             "RAY_health_check_period_ms": "1000",
             "RAY_health_check_timeout_ms": "3000",
             "RAY_health_check_failure_threshold": "4",
+            "RAY_raylet_start_wait_time_s": "120",
             # The head's look for a cloud provider goes nowhere.
             "http_proxy": "http://127.0.0.1:9",
             "no_proxy": "127.0.0.1,localhost," + ",".join(f"10.77.0.{number}" for number in range(1, 9)),

@@ -11,7 +11,7 @@ import ray
 from ray.exceptions import ActorUnavailableError, RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from deki_dist.errors import InputError, RunError
+from deki_dist.errors import RunError
 from deki_dist.runs.result import Result
 from deki_dist.runtime.machine import local_workers
 from deki_dist.runtime.plan import Plan, prepare
@@ -37,8 +37,6 @@ def run_attached(plan: Plan, stop: Stop, watch: Watch) -> Result | None:
 
 def run_detached(plan: Plan) -> None:
     """Return as soon as the coordinator is at work."""
-    if plan.options.address is None:
-        raise InputError("--detach needs --address: a private Ray would end with this command.")
     with _cluster(plan) as plan:
         _follow(_start(plan, detached=True), Stop(), lambda status: None, until_running=True)
 

@@ -1,0 +1,85 @@
+import json
+import os
+import pty
+import subprocess
+import sys
+
+import pytest
+
+from deki_dist import load_result
+from tests.runtime.project import Project, answer
+
+
+def test_help_imports_neither_ray_nor_matplotlib():
+    command = [sys.executable, "-X", "importtime", "-m", "deki_dist", "--help"]
+    shown = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in shown.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & {"ray", "matplotlib", "numpy"}
+
+
+@pytest.mark.parametrize("backend", ["serial", "local"])
+def test_json_is_alone_on_standard_output_whatever_the_simulator_prints(deki, tmp_path, backend):
+    project = Project(tmp_path, extra="print('chatter'); os.write(1, b'more')")
+    finished = deki("run", project.file, "--json", "--max-runs", 9, "--backend", backend)
+    printed, result = json.loads(finished.stdout), load_result(project.folder / "runs/1")
+    assert printed["parameters"] == dict(zip(result.names, result.parameters.tolist(), strict=True))
+    assert [printed[key] for key in ("runs", "method", "stop_reason")] == [9, "deki-memory", "max_runs"]
+    assert "runs 9/9" in finished.stderr
+    assert "\x1b" not in finished.stderr
+    assert all((result.folder / name).exists() for name in ("parameters.csv", "history.csv", "plot.png"))
+
+
+def test_a_terminal_gets_a_progress_bar(deki, tmp_path):
+    ours, theirs = pty.openpty()
+    environment = os.environ | {"TERM": "xterm", "COLUMNS": "120", "PYTHONUTF8": "1"}
+    job = deki.start("run", Project(tmp_path).file, "--max-runs", 9, stderr=theirs, env=environment)
+    os.close(theirs)
+    shown = b""
+    with open(ours, "rb", buffering=0) as terminal, pytest.raises(OSError):
+        while True:
+            shown += terminal.read(4096)
+    assert job.wait() == 0
+    assert all(text in shown.decode() for text in ("━", "runs 9/9", "loss"))
+
+
+def test_flags_override_the_run_table_whose_settings_belong_to_its_method(deki, tmp_path):
+    project = Project(tmp_path)
+    with project.file.open("a") as file:
+        file.write(
+            '[run]\nmethod = "deki"\nensemble_size = 2\nmax_steps = 2\nsettings.keep_probability = 0.9\n'
+        )
+    assert answer(deki("run", project.file, "--json"))["runs"] == 10
+    assert answer(deki("run", project.file, "--json", "--method", "eki", "--max-steps", 3))["runs"] == 9
+    assert load_result(project.folder / "runs/2").method == "eki"
+
+
+@pytest.mark.parametrize(
+    ("table", "flags", "message"),
+    [
+        ("max_run = 5", (), "Did you mean 'max_runs'"),
+        ('max_runs = "many"', (), "max_runs must be a whole number"),
+        ('method = "deki"\nsettings.stepp = 1', (), "Did you mean 'step'"),
+        ("", ("--method", "pest"), "Unknown method"),
+        ("", ("--detach",), "needs --address"),
+        ("", ("--address", "127.0.0.1:9"), "No Ray head answers"),
+    ],
+)
+def test_bad_settings_exit_with_2_before_any_run(deki, tmp_path, table, flags, message):
+    project = Project(tmp_path)
+    with project.file.open("a") as file:
+        file.write(f"[run]\n{table}\n")
+    assert message in deki("run", project.file, "--out", project.out, *flags, status=2).stderr
+    assert not project.ledger()
+    assert not project.out.exists()
+
+
+def test_a_broken_model_exits_with_1_and_resumes_once_mended(deki, tmp_path):
+    project = Project(tmp_path, extra="raise KeyError('typo')")
+    failed = deki("run", project.file, "--out", project.out, "--max-runs", 60, status=1)
+    assert all(
+        text in failed.stderr for text in ("Every simulator run failed", "KeyError: 'typo'", "deki resume")
+    )
+    model = project.folder / "model.py"
+    model.write_text(model.read_text().replace("raise KeyError('typo')", ""))
+    assert answer(deki("resume", project.out, "--json"))["loss"] < 100
