@@ -7,6 +7,7 @@ from collections import deque
 from typing import Generic, TypeVar
 
 from deki_dist.errors import RunError
+from deki_dist.runs.records import cause_of
 from deki_dist.runtime.pool import Lost, Pool, Ready
 
 Work = TypeVar("Work")
@@ -25,6 +26,7 @@ class Crew(Generic[Work]):
         self._numbers = itertools.count(1)
         self._target = 0
         self._failed_starts = 0
+        self._last_failure = ""
         self._next_start = 0.0
         self._last_staffed = time.monotonic()
 
@@ -50,6 +52,8 @@ class Crew(Generic[Work]):
             )
 
     def obstacle(self) -> str | None:
+        if self._failed_starts and self.ready:
+            return f"Some workers cannot build the simulator: {cause_of(self._last_failure)}"
         if self.ready or time.monotonic() - self._last_staffed < _QUIET_SECONDS:
             return None
         return f"Waiting for a worker. {self._pool.obstacle()}"
@@ -66,7 +70,7 @@ class Crew(Generic[Work]):
         self._forget(event.worker)
         if not failed_to_start:
             return
-        self._failed_starts += 1
+        self._failed_starts, self._last_failure = self._failed_starts + 1, event.reason
         if not self.ready and self._failed_starts >= max(2, self._target):
             raise RunError(f"The workers cannot build the simulator: {event.reason}")
         self._next_start = time.monotonic() + 0.1 * math.pow(2, min(self._failed_starts, 10))

@@ -36,7 +36,7 @@ def test_a_terminal_gets_a_progress_bar(deki, tmp_path):
     job = deki.start("run", Project(tmp_path).file, "--max-runs", 9, stderr=theirs, env=environment)
     os.close(theirs)
     shown = b""
-    with open(ours, "rb", buffering=0) as terminal, pytest.raises(OSError):
+    with os.fdopen(ours, "rb", buffering=0) as terminal, pytest.raises(OSError):
         while True:
             shown += terminal.read(4096)
     assert job.wait() == 0

@@ -1,0 +1,41 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# The pages on executables, problem files and PEST need files of their own, and are run by those parts' tests.
+RUNNABLE = ["README.md", "docs/python.md", "docs/running.md", "docs/methods.md"]
+
+
+@pytest.mark.parametrize("page", RUNNABLE)
+def test_the_examples_run(page, tmp_path):
+    blocks = re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text(encoding="utf-8"), re.S | re.M)
+    shell = [
+        line
+        for kind, text in blocks
+        if kind == "sh"
+        for line in text.splitlines()
+        if line.startswith("deki ")
+    ]
+    python = "".join(text for kind, text in blocks if kind == "python")
+    assert shell or python
+    for command in (["sh", "-ec", "\n".join(shell)], [sys.executable, "-c", python]):
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"), flags=re.S)
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in headings]
