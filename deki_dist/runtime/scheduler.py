@@ -74,6 +74,7 @@ class Scheduler:
         self._duplicated: set[int] = set()
         self._warm: set[int] = set()
         self._batch_size = self._largest_batch = 0
+        self._stopping = False
 
     @property
     def runs_left(self) -> float:
@@ -96,6 +97,7 @@ class Scheduler:
 
     def advance(self, *, send: bool = True) -> None:
         """Hand out work if `send`, wait briefly, and deal with what has happened."""
+        self._stopping = not send
         if send:
             self.crew.resize(
                 self._largest_batch + math.ceil(self._largest_batch / 4)
@@ -187,9 +189,10 @@ class Scheduler:
         if demand is not self._demand or query not in demand.open:
             return "unused"
         if outcome.values is None:
-            demand.failures[query] += 1
+            # The signal that stops the job may have reached the simulator too, so that is not held against it.
+            demand.failures[query] += not self._stopping
             self._requeue(demand, [query])
-            return "failed"
+            return "lost" if self._stopping else "failed"
         demand.open.remove(query)
         self._pace.add(outcome.seconds)
         if query in self._duplicated:
@@ -208,7 +211,7 @@ class Scheduler:
         self._singly.update(chunk.queries)
         # Of several runs, there is no telling which one it was.
         if len(chunk.queries) == 1 and self._wanted(chunk):
-            if timed_out or (demand.losses[query] and not event.blameless):
+            if timed_out or (demand.losses[query] and not (event.blameless or self._stopping)):
                 verdict = "failed"
             (demand.failures if verdict == "failed" else demand.losses)[query] += 1
         self._requeue(demand, chunk.queries)
