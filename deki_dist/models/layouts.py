@@ -112,6 +112,12 @@ def is_named(lines: Iterable[Line], names: Container[str]) -> bool:
     return votes > 0
 
 
+def has_headings(line: str, *titles: str) -> bool:
+    """Whether a line is the header of a table with these columns, and with a separator other than blanks."""
+    separator = _separator(line[:1000])
+    return separator != " " and set(titles) <= {cell.casefold() for cell in _split(line[:1000], separator)}
+
+
 def bare_cells(lines: Iterable[Line]) -> Iterator[Cell]:
     """Every cell of every line, after any lines of words at the top."""
     started = False

@@ -133,17 +133,20 @@ class Output(OutputFile):
             return layouts.content_lines(text, self._index, self._skip, self._after)
 
         _, first = next(lines(), (0, ""))
+        headed = self._column is None and layouts.has_headings(first, "name", "value")
         if self._column is not None:
             cells = layouts.column_cells(lines(), self._column, self._label, self._index)
         elif self.path.lower().endswith(".json") or re.match(r'\s*(\{\s*("|$)|\[\s*([-\d\[{N]|$))', first):
             return self._read_json(text, next(lines(), (1, ""))[0])
+        elif headed:
+            cells = layouts.column_cells(lines(), "value", "name", self._index)
         elif layouts.is_named(lines(), self._index):
             cells = layouts.named_cells(lines(), self._index)
         else:
             cells = layouts.bare_cells(lines())
         found = list(itertools.islice(cells, len(self._names) + 1))
         last_line = text.count("\n") + (not text.endswith("\n"))
-        values = self._values(found, last_line)
+        values = self._values(found, last_line, named=headed)
         if found and found[-1].line == last_line and not text[-1].isspace():
             self._refuse_a_cut(found)
         self._ends_its_lines |= text.endswith("\n")

@@ -98,10 +98,6 @@ class Sections:
                 "has no sd. Give one in the table, or sd under [observations].",
             )
             refuse((sd == 0) & ~(relative > 0), "has the sd {}. It must be finite and above zero.", sd)
-        if names[-1].casefold() in ("total", "totals", "sum", "mean", "average"):
-            log.warning(
-                "The last row, %r, is taken for an observation. Remove it if it is not one.", names[-1]
-            )
         if left_out := np.flatnonzero(~fitted).tolist():
             examples = ", ".join(repr(names[row]) for row in left_out[:3]) + ", ..." * (len(left_out) > 3)
             log.warning(

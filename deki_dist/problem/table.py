@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import logging
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -23,6 +24,7 @@ REMARKS = ("unit", "note", "comment", "remark", "description", "source")
 
 _TRUE = frozenset({"true", "t", "yes", "y", "1", "1.0", "x", "wahr", "vrai", "verdadero"})
 _FALSE = MISSING | {"false", "f", "no", "n", "0", "0.0", "falsch", "faux", "falso"}
+_CELL_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 
 
@@ -79,6 +81,12 @@ class Table:
             names = [unicodedata.normalize("NFC", name) for name in names]
         if not all(names):
             raise InputError(f"{self.place(self.lines[names.index('')])}: the name is empty.")
+        if names[-1].casefold() in ("total", "totals", "sum", "average"):
+            logging.getLogger("deki_dist").warning(
+                "%s: %r is read like any other row. Remove it if it is a summary.",
+                self.place(self.lines[-1]),
+                names[-1],
+            )
         if len(set(names)) < len(names):
             first: dict[str, int] = {}
             for name, line in zip(names, self.lines, strict=True):
@@ -179,7 +187,11 @@ def read_array(path: Path, names: Sequence[str] = ()) -> Array:
         sample = "".join(cells[0] for _, cells in itertools.islice(by_separator["|"].rows(), 100) if cells)
         sheets = [by_separator[next((mark for mark in ";\t," if mark in sample), " ")]]
     rows = [(line, _trimmed(cells)) for line, cells in sheets[0].rows()]
-    rows = [(line, cells) for line, cells in rows if cells and not cells[0].startswith("#")]
+    rows = [(line, cells) for line, cells in rows if cells and not _is_comment(cells)]
+    if rows and len(rows[-1][1]) > 1:
+        rows = list(
+            itertools.dropwhile(lambda row: len(row[1]) == 1 and row[1][0][:1].isalpha(), rows)
+        )  # titles
     rows = _in_order(path, rows, names)
     if not rows:
         raise InputError(f"{path} holds no numbers.")
@@ -276,9 +288,11 @@ def _is_remark(heading: str) -> bool:
 
 
 def _is_comment(cells: list[str]) -> bool:
-    """Whether a row is a comment. A name such as #3, with values beside it, is not."""
+    """Whether a row is a comment. A name such as #3 with values beside it is not, and nor is #N/A."""
     first = cells[0]
-    return first.startswith(("#", "```")) and (first[1:2] in ("", " ", "#") or not "".join(cells[1:]).strip())
+    if not first.startswith(("#", "```")) or _CELL_ERROR.fullmatch(first):
+        return False
+    return first[1:2] in ("", " ", "#") or not "".join(cells[1:]).strip()
 
 
 def _is_units(cells: list[str], places: Mapping[str, int]) -> bool:

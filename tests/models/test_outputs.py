@@ -44,6 +44,7 @@ def test_fortran_numbers(tmp_path, content):
         "name,value\nc,3\nother,***\nb,-2\na,1.5\n",
         '"Name";"Value"\r\n"c";3\r\n"b";-2,0\r\n"a";1,5\r\n',
         "Solver 2.1 converged in 3 steps\n a = 1.5\n b: -2\n c\t3\nDone\n",
+        "value,unit,name\n3,m,c\n-2,m,b\n1.5,m,a\n",
         "c,b,a\n3,-2,1.5\n",
         "time c b a\n10 3 -2 1.5\n",
         "# results\n1.5\n\n-2\n3\n",

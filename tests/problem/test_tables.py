@@ -190,6 +190,13 @@ def test_another_code_page_is_pointed_out_and_can_be_named(tmp_path, caplog):
     assert observations(tmp_path, content, encoding="cp1251")[0] == ["напор"]
 
 
+def test_a_spreadsheet_error_is_not_taken_for_a_comment(tmp_path):
+    assert np.isnan(observations(tmp_path, "value\n1\n#N/A\n3\n", sd=1)[1]).tolist() == [False, True, False]
+    (tmp_path / "m").write_text("Covariance\n#DIV/0!,1\n1,2\n")
+    with pytest.raises(InputError, match="line 2, column 1"):
+        read_array(tmp_path / "m")
+
+
 def test_a_stray_byte_does_not_spoil_utf8():
     assert decode("débit à ".encode() + b"\xb5") == "débit à µ"
 
