@@ -1,6 +1,7 @@
 """Templates and instruction files as the inputs and outputs of a `Command`."""
 
 import copy
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -63,7 +64,8 @@ def plan_writing(
                 )
             if at == _AMBIGUOUS:
                 raise _ambiguous(template.place(field), name)
-            widths[at] = min(widths[at] or width, width)
+            if not 0 < widths[at] < width:
+                widths[at] = width
     scale, offset = np.broadcast_to(scale, len(names)), np.broadcast_to(offset, len(names))
     with np.errstate(over="ignore"):
         ends = [np.where(scale == 0, 0, bound) * scale + offset for bound in prior.bounds()]
@@ -174,9 +176,10 @@ _AMBIGUOUS = -1
 
 
 def _by_lower_case(names: Sequence[str]) -> dict[str, int]:
-    index: dict[str, int] = {}
-    for at, name in enumerate(map(str.lower, names)):
-        index[name] = _AMBIGUOUS if name in index else at
+    lower_case = list(map(str.lower, names))
+    index = dict(zip(lower_case, range(len(names)), strict=True))
+    if len(index) < len(names):
+        index.update((name, _AMBIGUOUS) for name, count in Counter(lower_case).items() if count > 1)
     return index
 
 

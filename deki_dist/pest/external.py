@@ -1,6 +1,7 @@
 """The tables that the `* ... external` sections of a version 2 control file name."""
 
 import contextlib
+from collections import Counter
 from itertools import islice
 from pathlib import Path
 
@@ -8,8 +9,12 @@ from deki_dist.errors import InputError
 from deki_dist.pest.rows import Layout, Rows
 from deki_dist.pest.sections import ControlFile, Line
 from deki_dist.problem.cells import numbers_in
-from deki_dist.problem.sheets import SEPARATORS, Sheet, sheets_of
+from deki_dist.problem.sheets import SEPARATORS, Row, Sheet, sheets_of
 from deki_dist.problem.table import HEADER_LINES
+from deki_dist.problem.text import read_text
+
+# The line of each row, and the cells of each column.
+Cells = tuple[list[int], list[list[str]]]
 
 _NUMERIC = (
     *("parval1", "parlbnd", "parubnd", "scale", "offset", "dercom", "cycle"),
@@ -25,7 +30,13 @@ def read_external(control: ControlFile, layout: Layout, rows: Rows) -> None:
         sheets = sheets_of(path)
         sheets = [sheet for sheet in sheets if sheet.separator == separator] or sheets
         sheet, header_line, header = _find_header(path, sheets, layout)
-        lines, columns = _columns(path, sheet, header_line, header, missing)
+        lines, cells = _plain_cells(path, sheet, header_line, header) or _cells(
+            path, sheet, header_line, header
+        )
+        columns = {
+            title: ["" if cell.lower() == missing else cell for cell in column] if missing else column
+            for title, column in zip(header, cells, strict=False)
+        }
         _plain_numbers(path, sheet.separator, lines, columns)
         rows.extend(path, lines, columns)
         control.tables.append(path)
@@ -53,27 +64,38 @@ def _find_header(path: Path, sheets: list[Sheet], layout: Layout) -> tuple[Sheet
     """The first row that names all the required columns, with aliases replaced by the formal names."""
     lacking = list(layout.required)
     for sheet in sheets:
+        top: list[Row] = []
         with contextlib.suppress(InputError):  # under another separator, the quotes may make sense
-            for line, cells in islice(sheet.rows(), HEADER_LINES):
-                header = [
-                    layout.aliases.get(title, title) for title in (cell.strip().lower() for cell in cells)
-                ]
-                absent = [column for column in layout.required if column not in header]
-                if not absent:
-                    return sheet, line, header
+            top.extend(islice(sheet.rows(), HEADER_LINES))
+        for line, cells in top:
+            header = [layout.aliases.get(title, title) for title in (cell.strip().lower() for cell in cells)]
+            if absent := [column for column in layout.required if column not in header]:
                 lacking = min(lacking, absent, key=len)
+                continue
+            twice, count = Counter(filter(None, header)).most_common(1)[0]
+            if count > 1:
+                raise InputError(f"{path}, line {line}: two columns stand for {twice[:60]}. Remove one.")
+            return sheet, line, header
     raise InputError(
         f"{path} has no column {lacking[0]}. A table of {layout.section} needs a header with "
         f"{', '.join(layout.required)}."
     )
 
 
-def _columns(
-    path: Path, sheet: Sheet, header_line: int, header: list[str], missing: str
-) -> tuple[list[int], dict[str, list[str]]]:
-    if len(set(titles := [title for title in header if title])) < len(titles):
-        twice = max(titles, key=titles.count)
-        raise InputError(f"{path}, line {header_line}: two columns stand for {twice[:60]}. Remove one.")
+def _plain_cells(path: Path, sheet: Sheet, header_line: int, header: list[str]) -> Cells | None:
+    """As `_cells` and several times as fast, but only for CSV as programs write it: no quotes, blanks or gaps."""
+    if sheet.separator != "," or header_line != 1:
+        return None
+    body, width = read_text(path).partition("\n")[2].rstrip("\n"), len(header)
+    if any(mark in body for mark in '"# \t\xa0\0') or "\n," in f"\n{body}":
+        return None
+    if {line.count(",") for line in body.split("\n")} != {width - 1}:
+        return None
+    cells = body.replace("\n", ",").split(",")
+    return list(range(2, 2 + len(cells) // width)), [cells[at::width] for at in range(width)]
+
+
+def _cells(path: Path, sheet: Sheet, header_line: int, header: list[str]) -> Cells:
     rows = [
         (line, cells)
         for line, cells in sheet.rows()
@@ -90,11 +112,8 @@ def _columns(
                 f"{path}, line {line} has {len(cells)} cells under {width} headings. Give each row a cell for "
                 "each heading, in quotes if it holds the separator."
             )
-    columns = {}
-    for title, column in zip(header[:needed], zip(*(cells for _, cells in rows), strict=False), strict=False):
-        cells = list(map(str.strip, column))
-        columns[title] = ["" if cell.lower() == missing else cell for cell in cells] if missing else cells
-    return [line for line, _ in rows], columns
+    columns = zip(*(cells for _, cells in rows), strict=False)
+    return [line for line, _ in rows], [list(map(str.strip, column)) for column in columns]
 
 
 def _plain_numbers(path: Path, separator: str, lines: list[int], columns: dict[str, list[str]]) -> None:
