@@ -1,4 +1,15 @@
-"""DEKI with memory."""
+"""DEKI with memory.
+
+DEKI moves its mean by a Gauss-Newton step in the span of one batch's deviations, and then forgets the batch. This
+method remembers its runs. Each step
+
+1. fits a Gaussian-process model of the residual to them, which gives a Jacobian and its uncertainty
+   (`surrogate`), and learns which parameters matter (`relevance`);
+2. finds the move of least expected loss within a trust region (`steps`, `box`, `trust`);
+3. asks for trials of such moves, and for probes where the Jacobian is least known (`planning`, `probes`).
+
+A short `survey` comes first, to find the simulator's scale and noise, and `stopping` gives the verdict.
+"""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
@@ -6,71 +17,35 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from deki_dist.errors import InputError
-from deki_dist.methods.memory import probes, survey
-from deki_dist.methods.memory.runs import Indices, Runs
+from deki_dist.methods.memory import planning, probes, stopping, survey, trust, uncertainty
+from deki_dist.methods.memory.box import BoxedSteps
+from deki_dist.methods.memory.outcome import Outcome
+from deki_dist.methods.memory.state import MemoryState, Plan, Role
 from deki_dist.methods.memory.steps import Steps
-from deki_dist.methods.memory.surrogate import K, Surrogate, fit
+from deki_dist.methods.memory.surrogate import Surrogate, fit
 from deki_dist.methods.method import Batch, Info, Method, Setup, stream
 from deki_dist.methods.posterior import Posterior
 from deki_dist.problem.checks import Array, positive_number, whole_number
 
-CENTRE = -1
-TRIAL, PROBE, OUTER, INNER = range(4)
+_FEWEST_RUNS = 8
+#: A step's arithmetic grows with the cube of the runs remembered.
+_MOST_RUNS = 2500
+#: It gives up after this many runs in a row that leave it without a single derivative.
+_MOST_BLIND_RUNS = 200
 
-
-@dataclass(frozen=True, kw_only=True)
-class MemoryState:
-    seed: int
-    width: int
-    capacity: int
-    step: int = 0
-    points: Array
-    residuals: Array
-    parents: Indices
-    queries: Array
-    anchors: Indices
-    roles: Indices
-    notes: Array
-    ladder: Array | None
-    relevance: Array | None = None
-    curvature: float = 0.3
-    noise: float = 0.0
-    reach: Array | None = None
-    limit: float = 3.0
-    mark: float = np.inf
-    idle: int = 0
-    spent: int = 0
-    gained: float = 0.0
-    rejected: int = 0
-    checked: int = 0
-
-    @property
-    def runs(self) -> Runs:
-        return Runs(self.points, self.residuals, self.parents)
-
-
-class Plan:
-    def __init__(self):
-        self.rows = []
-
-    def add(self, query, role, anchor=CENTRE, note=0.0):
-        self.rows.append((query, anchor, role, note))
-        return len(self.rows) - 1
-
-    def fields(self):
-        q, a, r, n = zip(*self.rows)
-        return dict(
-            queries=np.array(q), anchors=np.array(a), roles=np.array(r), notes=np.array(n, dtype=float)
-        )
-
-
-def unit(rng, size):
-    v = rng.choice([-1.0, 1.0], size) * rng.uniform(0.5, 1.5, size)
-    return v / np.linalg.norm(v)
+Verdict = Literal["converged", "stalled"] | None
 
 
 @dataclass(frozen=True, kw_only=True)
 class DekiMemory(Method[MemoryState]):
+    """The default method. It needs no tuning.
+
+    ensemble_size: the runs in a batch. By default that follows the number of workers; if it is given, the result
+        is the same for any number of them.
+    memory: the most bytes that the remembered runs take, at 8 (d_u + d_y) each. A step needs about three times
+        as much.
+    """
+
     name: ClassVar[str] = "deki-memory"
     state_type: ClassVar[type] = MemoryState
     divisible: ClassVar[bool] = True
@@ -82,251 +57,121 @@ class DekiMemory(Method[MemoryState]):
         positive_number("memory", self.memory)
 
     def start(self, setup: Setup) -> MemoryState:
-        d = setup.unknowns
-        fits = int(self.memory // (8 * (d + setup.observations)))
-        if fits < 8:
-            raise InputError("memory is too small.")
-        width = min(self.ensemble_size or setup.workers, fits // 2)
-        capacity = min(fits, 2500, max(int(K("CAP", 3) * d + K("CAP0", 10)), 2 * width + d))
-        plan = Plan()
-        plan.add(np.zeros(d), TRIAL)
-        self._survey(plan, np.zeros(d), [survey.FIRST], width, stream(setup.seed, 0), 0)
-        return MemoryState(
+        size, run_bytes = setup.unknowns, 8 * (setup.unknowns + setup.observations)
+        room = min(int(self.memory // run_bytes), _MOST_RUNS)
+        if room < _FEWEST_RUNS:
+            raise InputError(
+                f"memory is {self.memory:,.0f} bytes, too little to remember {_FEWEST_RUNS} runs of this problem. "
+                f"Raise it to at least {_FEWEST_RUNS * run_bytes:,}."
+            )
+        width = min(self.ensemble_size or setup.workers, room // 2)
+        scales = np.ones(size) if setup.scales is None else setup.scales
+        no_rows = np.empty(0, dtype=np.int64)
+        state = MemoryState(
             seed=setup.seed,
             width=width,
-            capacity=capacity,
-            points=np.empty((0, d)),
+            capacity=min(room, size + max(min(2 * size + 10, size + 300), 2 * min(width, 16 * size))),
+            lower=np.full(size, -np.inf) if setup.lower is None else setup.lower,
+            upper=np.full(size, np.inf) if setup.upper is None else setup.upper,
+            scales=scales,
+            points=np.empty((0, size)),
             residuals=np.empty((0, setup.observations)),
-            parents=np.empty(0, dtype=np.int64),
-            ladder=survey.blank(),
-            **plan.fields(),
+            parents=no_rows,
+            queries=np.empty((0, size)),
+            roles=no_rows,
+            anchors=no_rows,
+            notes=np.empty(0),
+            failures=np.empty((0, size)),
+            ladder=survey.blank_ladder(),
+            relevance=1e-6 / scales**2,
         )
-
-    def _survey(self, plan, point, rungs, width, rng, anchor=CENTRE):
-        for rung in rungs[: max(1, width // 2)]:
-            move = survey.LENGTHS[rung] * unit(rng, point.size)
-            outer = plan.add(point + move, OUTER, anchor, rung)
-            plan.add(point + survey.INNER * move, INNER, anchor, outer)
-        if rungs == [survey.FIRST]:
-            for _ in range(min(width - len(plan.rows), point.size + 1)):
-                plan.add(point + survey.LENGTHS[rungs[0]] * unit(rng, point.size), PROBE, anchor, rungs[0])
+        return survey.planned(state, stream(setup.seed, 0))
 
     def ask(self, state: MemoryState) -> Array:
         return state.queries
 
     def tell(self, state: MemoryState, batch: Batch) -> tuple[MemoryState, Info]:
-        count = len(batch.queries)
-        d = batch.queries.shape[1]
-        ok = np.abs(batch.residuals).max(axis=1) < 1e70
-        losses = np.array([batch.loss(i) if ok[i] else np.inf for i in range(count)])
-        roles, anchors, notes = state.roles[:count], state.anchors[:count], state.notes[:count]
-        rng = stream(state.seed, state.step + 1)
-        state = replace(state, step=state.step + 1, idle=state.idle + count, spent=state.spent + count)
-        runs = state.runs
-        old = len(runs.points)
-        plan = Plan()
-        before = runs.loss(runs.root) if old else np.inf
-        centre = runs.points[runs.root] if old else np.zeros(d)
-        spread = float(np.sqrt(np.mean((batch.queries - centre) ** 2)))
-        if not old and not ok.any():
-            for i in range(max(state.width, 2)):
-                scale = [1e-12, 1.0, 1e-3, 0.3, 1e-10, 2.0, 1e-6, 1.0][(state.idle + i) % 8]
-                plan.add(scale * rng.standard_normal(d), TRIAL)
-            return replace(state, **plan.fields()), Info(
-                estimate=None, loss=np.inf, spread=spread, verdict="stalled" if state.idle > 100 else None
-            )
-        best = int(np.argmin(losses))
-        estimate = best if losses[best] < min(before, state.mark if False else np.inf) else None
-        trials = np.flatnonzero(roles == TRIAL)
-        lead = int(trials[np.argmin(losses[trials])]) if trials.size else best
-        mover = lead if trials.size and losses[lead] < before else None
-        if not old and mover is None:
-            mover = best
-        keep = ok.copy()
+        outcome = Outcome(state, batch)
+        spread = float(np.sqrt(np.mean([np.mean((query - state.centre) ** 2) for query in batch.queries])))
+        state = _counted(state, outcome, batch.rounding)
         if state.ladder is not None:
-            ladder = state.ladder.copy()
-            base = runs.residuals[runs.root] if old else batch.residuals[mover]
-            if old or roles[mover] == TRIAL:
-                for i in np.flatnonzero(roles == INNER):
-                    o = int(notes[i])
-                    if ok[i] and ok[o]:
-                        ladder[int(notes[o])] = survey.measure(
-                            batch.residuals[o] - base, batch.residuals[i] - base
-                        )
-                    elif not ok[i] and not ok[o] or state.idle > 60:
-                        ladder[int(notes[o])] = np.inf
-            errors = survey.errors(ladder)
-            rungs = survey.next_rungs(ladder, float(np.linalg.norm(base)), batch.rounding)
-            rung = int(np.argmin(errors)) if np.isfinite(errors).any() else survey.FIRST
-            keep &= (roles != INNER) & (notes == rung) & (not rungs)
-            if mover is not None:
-                keep[mover] = True
-            state = replace(state, ladder=ladder)
-            if not rungs:
-                response, deviation = ladder[rung] if np.isfinite(errors).any() else (0.0, 0.0)
-                slope = max(response / survey.LENGTHS[rung], 1e-3)
-                below = ladder[rung:, 1]
-                below = below[(below > 0) & np.isfinite(below)]
-                state = replace(
-                    state,
-                    ladder=None,
-                    relevance=np.full(d, slope**2),
-                    noise=float(below[:2].min()) if below.size else 0.0,
-                    idle=0,
-                )
+            state, kept = survey.absorbed(state, outcome)
         else:
-            keep &= losses < 1e6 * (before + state.noise**2) + 1
-        if mover is not None:
-            keep[mover] = True
-        index = old + np.cumsum(keep) - 1
-        root = runs.root if old else index[mover]
-        parents = np.where((anchors >= 0) & keep[anchors], index[anchors], root)
-        if not old:
-            parents[mover] = -1
-        runs = runs.extended(
-            batch.queries[keep],
-            batch.residuals[keep],
-            parents[keep],
-            root if mover is None else index[mover],
-            state.capacity,
-        )
-        loss = runs.loss(runs.root)
-        point = runs.points[runs.root]
-        misfit = float(np.linalg.norm(runs.residuals[runs.root]))
-        state = replace(state, points=runs.points, residuals=runs.residuals, parents=runs.parents)
-        info = Info(estimate=mover, loss=loss, spread=spread)
-        if state.ladder is not None:
-            self._survey(plan, point, rungs, state.width, rng)
-            return replace(state, **plan.fields()), info
-        if len(runs.points) < 2:
-            for _ in range(state.width):
-                plan.add(
-                    point
-                    + min(1e-3, 1e-2 * (misfit + state.noise) / np.sqrt(state.relevance[0])) * unit(rng, d),
-                    PROBE,
-                )
-            return replace(state, **plan.fields()), replace(
-                info, verdict="stalled" if state.idle > 100 else None
-            )
+            state, kept = survey.rechecked(state, outcome), outcome.sane()
+        winner = outcome.winner(kept)
+        state = outcome.remembered(state, kept, winner)
+        rng = stream(state.seed, state.step)
+        verdict: Verdict
+        if len(state.points) > 1 and state.ladder is None:
+            state, verdict = self._advanced(state, outcome, rng)
+        else:
+            state = _first_probes(state, rng) if state.ladder is None else survey.planned(state, rng)
+            verdict = "stalled" if state.idle >= _MOST_BLIND_RUNS + 2 * state.width else None
+        return state, Info(estimate=winner, loss=state.loss, spread=spread, verdict=verdict)
 
-        reach, rejected, gained = state.reach, state.rejected, state.gained
-        if trials.size and old:
-            if mover is not None:
-                move = batch.queries[mover] - centre
-                ratio = (before - loss) / max(notes[mover], 1e-300)
-                grow = (
-                    10
-                    if abs(ratio - 1) < 0.02
-                    else K("G2", 2.5)
-                    if ratio > 0.7
-                    else K("G1", 1.2)
-                    if ratio > 0.25
-                    else K("G0", 0.6)
-                )
-                if (
-                    reach is None
-                    or ratio < 0.25
-                    or self._norm(grow * move, state, loss) > self._norm(reach, state, loss)
-                ):
-                    reach = grow * move
-                rejected, gained = 0, gained + before - loss
-            else:
-                moves = batch.queries[trials] - centre
-                reach = moves[np.argmin(np.linalg.norm(moves, axis=1))] * (
-                    K("SH", 0.5) if ok[trials].any() or rejected else 0.9
-                )
-                rejected += 1
-        noise = max(state.noise, batch.rounding, 1e-10 * misfit, 1e-100)
-        work = len(runs.points) ** 2 * d
-        model = fit(runs, state.relevance, state.curvature, noise, int(np.clip(4e9 // work, 1, K("PASS", 4))))
-        steps = Steps(model)
-        n = len(runs.points)
-        radius = (
-            K("R0", 1) * np.sqrt(min(n, d))
-            if reach is None
-            else max(float(np.sqrt(reach**2 @ model.metric)), 1e-12)
-        )
-        step = steps.within(radius)
-        tolerance = 1e-6 * loss * min(1, 100 / runs.residuals.shape[1]) + noise * (misfit + noise) / np.sqrt(
-            runs.residuals.shape[1]
-        )
-        mark, idle = state.mark, state.idle
-        if loss < mark - tolerance:
-            mark, idle = loss, 0
+    def _advanced(
+        self, state: MemoryState, outcome: Outcome, rng: np.random.Generator
+    ) -> tuple[MemoryState, Verdict]:
+        model = _model(state, learn=True)
         state = replace(
             state,
             relevance=model.relevance,
             curvature=model.curvature,
-            reach=reach,
-            rejected=rejected,
-            gained=gained,
-            mark=mark,
-            idle=idle,
+            expected_loss=model.loss + state.error**2 / 2,
         )
-        window = min(d, state.capacity) + 2
-        if idle >= window:
-            free = steps.within(np.inf)
-            if free.gain < 10 * tolerance and idle >= window:
-                info = replace(info, verdict="converged")
-            elif idle > 4 * window + 30:
-                info = replace(info, verdict="stalled")
-        worth = step.gain > 0.1 * tolerance
-        chunk = max(
-            1,
-            min(int(n * K("CH", 0.125)), int(np.ceil(d * K("CHD", 0.34)))),
-            min(d - 1, int(K("CH0", 3))) if n < d else 1,
-        )
-        if n <= d:
-            chunk = min(chunk, d + 1 - n)
-        if state.width == 1:
-            again = (
-                step.doubt < K("DB", 0.2)
-                and step.gain > K("RATE", 0.5) * gained / state.spent
-                and rejected < K("REJ", 3)
-            )
-            if worth and (again if trials.size and old else n > min(d, 4) or state.idle > d + 4):
-                plan.add(point + step.move, TRIAL, note=step.gain)
+        if outcome.before.ladder is None:
+            state = trust.adjusted(state, outcome, model, rng)
+        state = stopping.marked(state, model)
+        radius = trust.radius(state, model)
+        unboxed = Steps(model, radius)
+        steps = BoxedSteps(unboxed, state.box)
+        step = steps.within(radius)
+        verdict = stopping.verdict(state, steps)
+        if verdict and stopping.deserves_second_opinion(state, verdict):
+            return survey.planned(survey.reopened(state), rng), None
+        if state.fence is not None:
+            fenced = BoxedSteps(unboxed, state.box.fenced(model.point, state.fence))
+            if (sliding := fenced.within(radius)).gain > max(1e-2 * step.gain, stopping.tolerance(state)):
+                steps, step = fenced, sliding
             else:
-                for probe in probes.draw(model, chunk, rng, noise, state.limit):
-                    plan.add(point + probe, PROBE)
-                state = replace(state, spent=0, gained=0.0)
-        else:
-            width = state.width
-            ladder = [step]
-            wanted = max(1 + width // 12, width // (d + 1)) if worth else 0
-            for factor in [0.3, 3, 0.1, 0.55, 1.7, 0.03, 10] + list(0.8 ** np.arange(1, 30)):
-                if len(ladder) >= wanted:
-                    break
-                other = steps.within(factor * step.length)
-                if all(abs(np.log(other.length / s.length)) > 0.1 for s in ladder):
-                    ladder.append(other)
-            ladder = ladder[:wanted]
-            for s in ladder:
-                plan.add(point + s.move, TRIAL, note=s.gain)
-            left = width - len(ladder)
-            for i, s in [*enumerate(ladder if not rejected or 2 * d < width else []), (CENTRE, None)]:
-                take = min(left, d)
-                if take:
-                    for probe in probes.draw(model, take, rng, noise, state.limit, s.length if s else 0.0):
-                        plan.add(point + (s.move if s else 0) + probe, PROBE, i)
-                left -= take
-        if K("V", 0):
-            print(
-                f"{state.step} n={n} loss={loss:.8g} kap={model.curvature:.2g} noise={noise:.2g} rad={radius:.2g} len={step.length:.2g} gain={step.gain:.3g} doubt={step.doubt:.2g} th={np.sqrt(model.relevance[:4])} next={plan.fields()['roles']}"
-            )
-        return replace(state, **plan.fields()), info
-
-    def _norm(self, move, state, loss):
-        return move**2 @ (1 + state.relevance / (2 * loss + 1e-200))
+                state = replace(state, fence=None)
+        state = planning.planned(state, model, steps, step, rng, fixed=self.ensemble_size is not None)
+        return state, verdict
 
     def posterior(self, state: MemoryState) -> Posterior | None:
-        runs = state.runs
-        if len(runs.points) < 2 or state.relevance is None:
+        if not len(state.points):
             return None
-        noise = max(state.noise, 1e-10 * float(np.linalg.norm(runs.residuals[runs.root])), 1e-100)
-        model = fit(runs, state.relevance, state.curvature, noise, 0)
-        jacobian = (model.whitened.T @ model.whitener) @ model.directions * model.relevance
-        _, values, vectors = np.linalg.svd(jacobian, full_matrices=False)
-        return Posterior(
-            model.point, vectors, 1 / (1 + values**2), min(1.0, len(model.directions) / model.point.size)
-        )
+        if len(state.points) == 1 or state.ladder is not None:
+            return Posterior(state.centre, np.empty((0, state.centre.size)), np.empty(0), explored=0.0)
+        return uncertainty.posterior(_model(state, learn=False))
+
+
+def _counted(state: MemoryState, outcome: Outcome, rounding: float) -> MemoryState:
+    runs = len(outcome.roles)
+    probed = int(np.sum(outcome.succeeded & np.isin(outcome.roles, (Role.PROBE, Role.OUTER))))
+    tried = outcome.rows(Role.TRIAL).size > 0 and state.ladder is None
+    # Far-off runs print larger numbers, whose rounding says nothing about the current point.
+    telling = outcome.succeeded.any() and outcome.losses[outcome.succeeded].max() <= 4 * state.loss
+    return replace(
+        state,
+        step=state.step + 1,
+        idle=state.idle + runs,
+        stagnant=state.stagnant + runs,
+        unchecked=state.unchecked + runs,
+        cycle_runs=state.cycle_runs + runs,
+        probed=probed + (0 if tried else state.probed),
+        tried=state.tried or tried,
+        rounding=rounding if telling else state.rounding,
+    )
+
+
+def _model(state: MemoryState, *, learn: bool) -> Surrogate:
+    return fit(state.runs, state.relevance, state.curvature, state.error, learn=learn)
+
+
+def _first_probes(state: MemoryState, rng: np.random.Generator) -> MemoryState:
+    """The survey ended without a run worth keeping, so there is no model yet to choose probes by."""
+    plan = Plan(state)
+    for probe in probes.blind(state, rng):
+        plan.add(Role.PROBE, probe)
+    return plan.adopted()

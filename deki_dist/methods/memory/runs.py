@@ -106,6 +106,15 @@ def gram(rows: Array, weights: Array) -> Array:
     return product
 
 
+def orthonormal(products: Array) -> Array:
+    """From the inner products of some vectors, the combinations that are an orthonormal basis of their span."""
+    norms = np.sqrt(np.diag(products))
+    scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
+    values, vectors = np.linalg.eigh(products * scale * scale[:, None])
+    kept = values > 1e-9
+    return (vectors[:, kept] / np.sqrt(values[kept])).T * scale
+
+
 def _rerooted(parents: Indices, root: int) -> Indices:
     parents = parents.copy()
     below = -1

@@ -1,107 +1,143 @@
-"""Steps that minimise the expected loss inside a trust region."""
+"""Moves that minimise the expected loss within a trust region.
+
+Averaged over the Jacobians that the runs leave possible, twice the loss after a move x from the point u is
+
+    |r + Â x|² + w xᵀΣx + |u + x|²,
+
+with w the surrogate's `WARINESS`. The middle term damps the move in just the directions that are unexplored or out of
+date, so a move is sound long before the Jacobian is complete. The trust region xᵀMx ≤ radius² adds the damping of
+Levenberg and Marquardt.
+
+The surrogate's second order is used twice. Its positive part joins the Hessian, which Gauss-Newton lacks when the
+residual stays large. And the move is corrected for the bend that it will meet, so that it follows a curved valley.
+
+With more unknowns than edges, moves are sought in the span of the rows of S Θ and u, each divided by I + Θ.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from deki_dist.methods.memory.runs import gram
-from deki_dist.methods.memory.surrogate import K, Surrogate
+from deki_dist.methods.memory.runs import gram, orthonormal
+from deki_dist.methods.memory.surrogate import WARINESS, Surrogate
 from deki_dist.problem.checks import Array
 
 
 @dataclass(frozen=True)
 class Step:
     move: Array
-    gain: float
-    doubt: float
-    length: float
+    gain: float  # the fall of the loss that is expected
+    doubt: float  # what the Jacobian's uncertainty costs, as a share of the gain
+    length: float  # in the metric
+
+
+class _Space:
+    """A basis B for moves, orthonormal under I + Θ, with the products that a step needs."""
+
+    def __init__(self, model: Surrogate) -> None:
+        rows, relevance, metric, point = model.directions, model.relevance, model.metric, model.point
+        self._rows, self._basis = rows, None
+        if point.size <= len(rows) + 1:
+            self._scale = scale = 1 / np.sqrt(1 + relevance)
+            #: B Bᵀ, B Θ Bᵀ and B M Bᵀ.
+            self.prior, self.relevant, self.region = (np.diag(w * scale**2) for w in (1, relevance, metric))
+            #: S Θ Bᵀ, S M Bᵀ and B u.
+            self.along, self.across, self.pull = (
+                rows * (relevance * scale),
+                rows * (metric * scale),
+                point * scale,
+            )
+            return
+        self._scale, self._last = scale, last = relevance / (1 + relevance), point / (1 + relevance)
+
+        def with_rows(weights: Array) -> Array:
+            return np.column_stack([gram(rows, scale * weights), rows @ (weights * last)])
+
+        def with_itself(weights: Array) -> Array:
+            top = with_rows(scale * weights)
+            return np.vstack([top, np.append(top[:, -1], last @ (weights * last))])
+
+        squares = [with_itself(weights) for weights in (np.ones(point.size), relevance, metric)]
+        self._basis = basis = orthonormal(squares[0] + squares[1]).T
+        self.prior, self.relevant, self.region = (basis.T @ square @ basis for square in squares)
+        self.along, self.across = with_rows(relevance) @ basis, with_rows(metric) @ basis
+        self.pull = np.append(rows @ (scale * point), last @ point) @ basis
+
+    def move(self, coefficients: Array) -> Array:
+        if self._basis is None:
+            return self._scale * coefficients
+        weights = self._basis @ coefficients
+        return self._scale * (weights[:-1] @ self._rows) + weights[-1] * self._last
 
 
 class Steps:
-    def __init__(self, model: Surrogate) -> None:
+    """The best move for any radius, from one factorisation. `radius` is the one that matters most."""
+
+    def __init__(self, model: Surrogate, radius: float) -> None:
         self.model = model
-        rows, theta, metric, point = model.directions, model.relevance, model.metric, model.point
-        count, size = rows.shape
-        diagonal = 1 + theta
-        if size <= count + 1:
-            scale = 1 / np.sqrt(diagonal)
-            self._expand = lambda coefficients: scale * coefficients
-            prior, spread, region = (np.diag(w * scale**2) for w in (1, theta, metric))
-            along, across, pull = rows * (theta * scale), rows * (metric * scale), point * scale
-        else:
-            share, last = theta / diagonal, point / diagonal
-
-            def products(weights: Array) -> Array:
-                return np.column_stack([gram(rows, share * weights), rows @ (weights * last)])
-
-            def square(weights: Array, top: Array) -> Array:
-                return np.vstack([top, np.append(top[:, -1], last @ (weights * last))])
-
-            along, across = products(theta), products(metric)
-            prior, region = square(np.ones(size), products(share)), square(metric, products(share * metric))
-            spread = square(theta, products(share * theta))
-            norms = np.sqrt(np.diag(prior + spread)) + 1e-150
-            values, vectors = np.linalg.eigh((prior + spread) / norms / norms[:, None])
-            kept = values > 1e-10
-            basis = vectors[:, kept] / np.sqrt(values[kept]) / norms[:, None] * (norms > 1e-150)[:, None]
-            prior, spread, region = (basis.T @ matrix @ basis for matrix in (prior, spread, region))
-            along, across = along @ basis, across @ basis
-            pull = np.append(rows @ (share * point), last @ point) @ basis
-            self._expand = lambda c: share * ((basis[:-1] @ c) @ rows) + (basis[-1] @ c) * last
-        known = model.whitener @ along
+        self._space = space = _Space(model)
+        known = model.whitener @ space.along
         self._jacobian = model.whitened.T @ known
-        self._doubt = K("DOUBT", 1) * (spread - known.T @ known)
-        self._prior, self._pull, self._along, self._across = prior, pull, along, across
-        values, vectors = np.linalg.eigh(self._jacobian.T @ self._jacobian + prior + self._doubt)
-        root = vectors / np.sqrt(np.maximum(np.abs(values), 1e-14))
-        stiffness, turn = np.linalg.eigh(root.T @ region @ root)
-        self._modes = root @ turn
-        self._region = region
-        self._stiffness = np.maximum(stiffness, 1e-15 * stiffness.max(initial=0))
+        self._doubt = WARINESS * (space.relevant - known.T @ known)
+        hessian = self._jacobian.T @ self._jacobian + space.prior + self._doubt
+        values, vectors = np.linalg.eigh(hessian)
+        self._adopt(vectors / np.sqrt(np.maximum(np.abs(values), 1e-14)))
+
+        left = model.residual + self._jacobian @ self._solve(model.residual, self._shrinkage(radius))
+        values, vectors = np.linalg.eigh(
+            self._modes.T @ model.hessian(left, space.along, space.across) @ self._modes
+        )
+        values, modes = np.maximum(values, 0), self._modes @ vectors
+        self._second_root = hessian @ modes * np.sqrt(values)
+        self._adopt(modes / np.sqrt(1 + values))
 
     def within(self, radius: float) -> Step:
-        model = self.model
-        slope = self._slope(model.residual)
-        damping = self._damping(slope, radius)
-        shrink = 1 / (1 + damping * self._stiffness)
-        plain = best = -self._modes @ (shrink * slope)
-        gain = self._gain(plain, model.residual)
-        bend = self._bend(plain)
-        length = self._length(plain)
-        if K("BEND", 1):
-            bent_gain = self._gain(plain, model.residual + bend)
-            for _ in range(int(K("BEND", 2))):
-                bent = -self._modes @ (shrink * self._slope(model.residual + bend))
-                if self._length(bent - plain) > K("BL", 0.5) * length:
-                    break
-                bend = self._bend(bent)
-                if (value := self._gain(bent, model.residual + bend)) <= bent_gain:
-                    break
-                best, bent_gain = bent, value
-        doubt = best @ self._doubt @ best / (2 * gain) if gain > 0 else 1.0
-        return Step(self._expand(best), gain, float(doubt), length)
+        residual, shrinkage = self.model.residual, self._shrinkage(radius)
+        plain = best = self._solve(residual, shrinkage)
+        gain = self._gain(plain, residual) - float(np.sum((plain @ self._second_root) ** 2)) / 2
+        length, bend = self._length(plain), self._bend(plain)
+        to_beat = self._gain(plain, residual + bend)
+        for _ in range(2):
+            bent = self._solve(residual + bend, shrinkage)
+            if self._length(bent - plain) > length / 2:
+                break
+            bend = self._bend(bent)
+            if (bent_gain := self._gain(bent, residual + bend)) <= to_beat:
+                break
+            best, to_beat = bent, bent_gain
+        doubt = float(best @ self._doubt @ best) / (2 * gain) if gain > 0 else 1.0
+        return Step(self._space.move(best), gain, doubt, length)
 
-    def _length(self, c: Array) -> float:
-        return float(np.sqrt(abs(c @ self._region @ c)))
-
-    def _bend(self, c: Array) -> Array:
-        return self.model.bend(self._along @ c, self._across @ c)
+    def _adopt(self, root: Array) -> None:
+        """Given columns in which the Hessian is the identity, turn them so that the metric is diagonal too."""
+        stiffness, turn = np.linalg.eigh(root.T @ self._space.region @ root)
+        self._modes, self._stiffness = root @ turn, np.maximum(stiffness, 1e-15 * stiffness.max(initial=0))
 
     def _slope(self, residual: Array) -> Array:
-        return (residual @ self._jacobian + self._pull) @ self._modes
+        return (residual @ self._jacobian + self._space.pull) @ self._modes
 
-    def _gain(self, c: Array, residual: Array) -> float:
-        here = self.model.residual
-        change = residual - here + self._jacobian @ c
-        return -float(change @ (here + change / 2) + c @ (self._pull + (self._prior + self._doubt) @ c / 2))
+    def _solve(self, residual: Array, shrinkage: Array) -> Array:
+        return -self._modes @ (shrinkage * self._slope(residual))
 
-    def _damping(self, slope: Array, radius: float) -> float:
-        damping = 0.0
+    def _shrinkage(self, radius: float) -> Array:
+        """What is left of each mode under the damping that fits the radius, by Newton's method on 1 / length."""
+        slope, damping = self._slope(self.model.residual), 0.0
         for _ in range(50):
-            shrink = 1 / (1 + damping * self._stiffness)
-            terms = self._stiffness * (shrink * slope) ** 2
-            length = np.sqrt(terms.sum())
-            if length <= 1.01 * radius:
+            shrinkage = 1 / (1 + damping * self._stiffness)
+            squares = self._stiffness * (shrinkage * slope) ** 2
+            if (length := np.sqrt(squares.sum())) <= 1.01 * radius:
                 break
-            damping += (length / radius - 1) / ((terms / terms.sum()) @ (shrink * self._stiffness))
-        return damping
+            damping += (length / radius - 1) / ((squares / squares.sum()) @ (shrinkage * self._stiffness))
+        return shrinkage
+
+    def _length(self, move: Array) -> float:
+        return float(np.sqrt(abs(move @ self._space.region @ move)))
+
+    def _bend(self, move: Array) -> Array:
+        return self.model.bend(self._space.along @ move, self._space.across @ move)
+
+    def _gain(self, move: Array, residual: Array) -> float:
+        here = self.model.residual
+        change = residual - here + self._jacobian @ move
+        penalty = move @ (self._space.pull + (self._space.prior @ move + self._doubt @ move) / 2)
+        return -float(change @ (here + change / 2) + penalty)

@@ -1,26 +1,49 @@
-"""A Gaussian-process model of the residual around the current point."""
+"""A Gaussian-process model of the residual around the current point.
 
-import os
+With x the offset from that point, every output's prior covariance is
+
+    k(x, x') = xᵀΘx' (1 + κ² xᵀMx').
+
+The first term is a random Jacobian A whose column j has the squared length θ_j, its `relevance`. The second is a
+random Hessian. M is the `metric`, in which distances are measured, and the `curvature` κ says how fast the Jacobian
+changes with distance. The data are the edges of the tree of runs: directions S and responses Y, one a row. If K is
+their covariance, with the simulator's noise and with a term on the diagonal for the third order, then
+
+    Â = Yᵀ K⁻¹ S Θ,    and each row of A − Â has a covariance in proportion to Σ = Θ − Θ Sᵀ K⁻¹ S Θ.
+
+That one regression does the work of several rules of thumb. A response measured far away counts for less, by just
+as much as the model has turned out to bend. A trial corrects the Jacobian as a secant update would. Noisy
+responses are averaged. κ is chosen by maximum likelihood.
+
+The metric is M = I + Θ / ρ², with ρ the size of the residual. A unit of length is then one prior sd, or the move that
+changes the residual by its own size if that is shorter. So a prior that is far too wide does no harm.
+
+Neither Â nor Σ is ever formed: everything is held as n × n matrices on the n edges.
+"""
+
 from dataclasses import dataclass
 
 import numpy as np
 
-from deki_dist.methods.memory.runs import Runs, blocks, gram
+from deki_dist.methods.memory.relevance import relearnt, revived
+from deki_dist.methods.memory.runs import Runs, gram
 from deki_dist.problem.checks import Array
 
-
-def K(name, default):
-    return float(os.environ.get(name, default))
-
-
-JITTER = 1e-12
-CURVATURES = (1e-7, 1e7)
+#: The share of Σ that a step has to reckon with. Θ counts weak patterns of the outputs like strong ones, and so
+#: overstates the error in the residual.
+WARINESS = 0.3
+_THIRD_ORDER = 0.1
+_CURVATURES = (1e-7, 1e14)
+#: Relevance is relearnt up to this often in a step, as far as this many multiplications allow.
+_MOST_PASSES, _PASS_WORK = 4, 4e9
 
 
 @dataclass(frozen=True)
 class Surrogate:
+    """The fitted model. With K = L Lᵀ, `whitener` is L⁻¹ (n, n) and `whitened` is L⁻¹ Y (n, m)."""
+
     point: Array
-    residual: Array
+    residual: Array  # at `point`, less the part that the other runs show to be noise
     directions: Array
     paths: Array
     relevance: Array
@@ -28,108 +51,124 @@ class Surrogate:
     curvature: float
     whitener: Array
     whitened: Array
-    unresolved: Array
+
+    @property
+    def loss(self) -> float:
+        return float(self.residual @ self.residual + self.point @ self.point) / 2
+
+    def length(self, move: Array) -> float:
+        return float(np.sqrt(move**2 @ self.metric))
+
+    def predict(self, move: Array) -> tuple[Array, float]:
+        """Â · move, and the squared error that is to be expected in it."""
+        known = self._known(move)
+        return known @ self.whitened, WARINESS * max(float(move**2 @ self.relevance - known @ known), 0.0)
+
+    def gradient(self, move: Array) -> Array:
+        """The gradient of the expected loss at `move`, to first order in the residual."""
+        known = self._known(move)
+        weights = (self.whitened @ (self.residual + known @ self.whitened) - WARINESS * known) @ self.whitener
+        return self.relevance * (weights @ self.directions + WARINESS * move) + self.point + move
 
     def bend(self, along: Array, across: Array) -> Array:
-        near, near_across = self.paths @ along, self.paths @ across
-        covariance = near * across + along * near_across + along * across
+        """The residual's second-order change for a move x, given along = S Θ x and across = S M x."""
+        covariance = (self.paths @ along + along) * across + along * (self.paths @ across)
         return self.curvature**2 * (self.whitener @ covariance) @ self.whitened
 
+    def hessian(self, residual: Array, along: Array, across: Array) -> Array:
+        """The Hessian of residual · bend, on a basis whose vectors give the columns of `along` and `across`."""
+        weights = self.curvature**2 * (self.whitened @ residual) @ self.whitener
+        half = ((self.paths @ along + along).T * weights) @ across + (along.T * weights) @ (
+            self.paths @ across
+        )
+        return half + half.T
 
-def fit(runs: Runs, relevance: Array, curvature: float, noise: float, passes: int) -> Surrogate:
-    directions = runs.directions()
-    responses, residual = runs.responses()
-    paths = runs.paths()
-    shared = noise**2 * runs.sharing()
-    point = runs.points[runs.root]
-    size = residual @ residual + point @ point + noise**2 + 1e-200
-    unresolved = np.ones(point.size)
-    metric = 1 + relevance / size * K("MS", 1)
-    spacing = _spread(gram(directions, metric), paths)
+    def _known(self, move: Array) -> Array:
+        return self.whitener @ (self.directions @ (self.relevance * move))
+
+
+def fit(runs: Runs, relevance: Array, curvature: float, noise: float, *, learn: bool) -> Surrogate:
+    """The model of at least two runs. With `learn`, the given Θ and κ are only where their search starts."""
+    from scipy.linalg.lapack import dtrtri
+
+    directions, (responses, residual), paths = runs.directions(), runs.responses(), runs.paths()
+    point, shared_noise = runs.points[runs.root], noise**2 * runs.sharing()
+    passes = int(np.clip(_PASS_WORK // (len(directions) * directions.size), 1, _MOST_PASSES)) if learn else 0
+    if learn:
+        relevance = revived(relevance, directions, responses, noise)
+    metric = 1 + relevance / (np.sqrt(2 * runs.loss(runs.root)) + noise) ** 2
+    spacing = _products(gram(directions, metric), paths)
     for done in range(passes + 1):
-        linear = gram(directions, relevance)
-        quadratic, rest = _higher_orders(linear, spacing, paths, responses)
-        if done == 0:
-            curvature = _likeliest(curvature, linear + shared, quadratic, rest, responses)
-        whitener = _inverse(_factor(linear + shared, quadratic, rest, curvature))
+        covariance = _Covariance(
+            _products(gram(directions, relevance), paths), spacing, shared_noise, responses
+        )
+        if learn and done == 0:
+            curvature = covariance.likeliest(curvature)
+        whitener = dtrtri(covariance.factor(curvature), lower=True)[0]
         whitened = whitener @ responses
         if done < passes:
-            relevance, unresolved = _relearn(relevance, directions, whitener, whitened)
-    far, near = runs.edges()
-    residual = residual + noise**2 * (whitener @ (near == runs.root)) @ whitened
+            relevance = relearnt(relevance, directions, whitener, whitened)
+    residual = residual + noise**2 * (whitener @ (runs.edges()[1] == runs.root)) @ whitened
     return Surrogate(
-        point, residual, directions, paths, relevance, metric, curvature, whitener, whitened, unresolved
+        point.copy(), residual, directions, paths, relevance, metric, curvature, whitener, whitened
     )
 
 
-def _spread(edges: Array, paths: Array) -> tuple[Array, Array, Array]:
+def _products(edges: Array, paths: Array) -> tuple[Array, Array, Array]:
+    """Given s_i · s_j for the edges, also x_i · s_j and x_i · x_j, where x_i is the near end of edge i."""
     mixed = paths @ edges
     return edges, mixed, mixed @ paths.T
 
 
-def _higher_orders(linear, spacing, paths, responses):
-    ss, ns, nn = _spread(linear, paths)
-    tt, mt, mm = spacing
-    # Second differences of (xᵀΘx')(xᵀMx') over both edges, expanded so that nothing large cancels.
-    quadratic = ss * (mm + mt + mt.T + tt) + (nn + ns + ns.T) * tt + ns * mt.T + ns.T * mt
-    reach = np.maximum(np.diag(mm), np.diag(mm + 2 * mt + tt))
-    observed = np.einsum("im,im->i", responses, responses)
-    return quadratic, K("CUB", 1) * np.maximum(np.diag(ss), observed) * reach**2
+class _Covariance:
+    """K as a function of κ."""
 
+    def __init__(
+        self,
+        relevant: tuple[Array, Array, Array],
+        spacing: tuple[Array, Array, Array],
+        noise: Array,
+        responses: Array,
+    ) -> None:
+        (ss, xs, xx), (ss_m, xs_m, xx_m) = relevant, spacing
+        self._responses = responses
+        self._linear = ss + noise
+        # The kernel's differences along both edges, multiplied out so that nothing large has to cancel.
+        self._second = (
+            ss * (xx_m + xs_m + xs_m.T + ss_m) + (xx + xs + xs.T) * ss_m + xs * xs_m.T + xs.T * xs_m
+        )
+        farthest = np.diag(xx_m) + np.maximum(2 * np.diag(xs_m) + np.diag(ss_m), 0)
+        # A response far above what Θ allows has left the region where the model holds.
+        sizes = np.maximum(np.diag(ss), np.einsum("im,im->i", responses, responses))
+        self._third = _THIRD_ORDER * sizes * np.minimum(farthest, 1e50) ** 2
 
-def _factor(linear, quadratic, rest, curvature):
-    covariance = linear + curvature**2 * quadratic + np.diag(curvature**4 * rest)
-    scale = np.sqrt(np.abs(np.diag(covariance))) + 1e-150
-    correlation = covariance / scale / scale[:, None]
-    jitter = JITTER
-    while True:
-        try:
-            return scale[:, None] * np.linalg.cholesky(correlation + jitter * np.eye(len(scale)))
-        except np.linalg.LinAlgError:
-            jitter *= 100
+    def factor(self, curvature: float) -> Array:
+        """The Cholesky factor, taken at a unit diagonal because the edges' lengths differ by many decades."""
+        covariance = self._linear + curvature**2 * self._second + np.diag(curvature**4 * self._third)
+        scale = np.sqrt(np.abs(np.diag(covariance)))
+        correlation = covariance / scale / scale[:, None]
+        for jitter in 10.0 ** np.arange(-12, 7, 2):
+            try:
+                return scale[:, None] * np.linalg.cholesky(correlation + jitter * np.eye(scale.size))
+            except np.linalg.LinAlgError:
+                continue
+        return np.diag(scale)
 
-
-def _inverse(factor: Array) -> Array:
-    from scipy.linalg.lapack import dtrtri
-
-    return dtrtri(factor, lower=True)[0]
-
-
-def _likeliest(curvature, linear, quadratic, rest, responses):
-    from scipy.linalg import solve_triangular
-
-    def surprise(value: float) -> float:
-        factor = _factor(linear, quadratic, rest, value)
-        whitened = solve_triangular(factor, responses, lower=True, check_finite=False)
-        return 2 * np.log(np.diag(factor)).sum() + np.sum(whitened**2)
-
-    best, start = surprise(curvature), curvature
-    for ratio in (2.0, 0.5):
-        while CURVATURES[0] < curvature * ratio < CURVATURES[1]:
-            if (value := surprise(curvature * ratio)) > best - 0.1:
+    def likeliest(self, curvature: float) -> float:
+        """Double or halve κ for as long as the responses become clearly more likely."""
+        least, start = self._surprise(curvature), curvature
+        for ratio in (2.0, 0.5):
+            while _CURVATURES[0] < curvature * ratio < _CURVATURES[1]:
+                if not (surprise := self._surprise(curvature * ratio)) < least - 0.1:
+                    break
+                least, curvature = surprise, curvature * ratio
+            if curvature != start:
                 break
-            best, curvature = value, curvature * ratio
-        if curvature != start:
-            break
-    return curvature
+        return curvature
 
+    def _surprise(self, curvature: float) -> float:
+        from scipy.linalg import solve_triangular
 
-def _relearn(relevance, directions, whitener, whitened):
-    count, size = directions.shape
-    left, values, _ = np.linalg.svd(whitened, full_matrices=False)
-    energy = values**2
-    if energy[0] > 0:
-        evened = energy / (energy + K("SOFT", 0.1) * energy.mean())
-        energy = evened * energy.sum() / evened.sum()
-    patterns = (left * np.sqrt(energy)).T
-    seen, explained = np.empty(size), np.empty(size)
-    for block in blocks(directions):
-        part = whitener @ (directions[:, block] * np.sqrt(relevance[block]))
-        seen[block] = np.einsum("ij,ij->j", part, part)
-        part = patterns @ part
-        explained[block] = np.einsum("ij,ij->j", part, part)
-    seen = np.maximum(seen, 1e-100)
-    floor = K("FLOOR", 0.05) * min(seen.sum() / size, 1.0)
-    ratio = np.maximum(explained / seen, floor / seen)
-    factor = np.clip(ratio, 1e-4, np.maximum(explained / seen, 2)) ** K("POW", 0.5)
-    return np.clip(relevance * factor, 1e-100, 1e150), 1 - seen
+        factor = self.factor(curvature)
+        whitened = solve_triangular(factor, self._responses, lower=True, check_finite=False)
+        return float(2 * np.log(np.diag(factor)).sum() + np.sum(whitened**2))

@@ -1,0 +1,94 @@
+"""Hard limits on the coordinates, and steps that keep to them by an active set."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from deki_dist.methods.memory.steps import Step, Steps
+from deki_dist.methods.memory.surrogate import Surrogate
+from deki_dist.problem.checks import Array
+
+_MOST_PIVOTS = 12
+
+
+@dataclass(frozen=True)
+class Box:
+    """The limits of each coordinate, infinite where there is none."""
+
+    lower: Array
+    upper: Array
+
+    def turned(self, point: Array, move: Array) -> Array:
+        """`move`, with each component that would leave the box sent to the roomier side, and cut to fit."""
+        below, above = self.lower - point, self.upper - point
+        inward = np.copysign(move, np.where(above >= -below, 1, -1))
+        return np.clip(np.where((move < below) | (move > above), inward, move), below, above)
+
+    def fenced(self, point: Array, sides: Array) -> "Box":
+        """This box, in which coordinates may not rise from `point` where `sides` is 1, nor fall where it is −1."""
+        return Box(np.where(sides < 0, point, self.lower), np.where(sides > 0, point, self.upper))
+
+
+class BoxedSteps:
+    """As `Steps`, with coordinates pinned to the limits that they press against."""
+
+    def __init__(self, unboxed: Steps, box: Box) -> None:
+        self._unboxed, self._model = unboxed, unboxed.model
+        self._below, self._above = box.lower - self._model.point, box.upper - self._model.point
+
+    def within(self, radius: float) -> Step:
+        step = self._unboxed.within(radius)
+        if np.array_equal(step.move, self._clip(step.move)):
+            return step
+        move = np.zeros(step.move.size)
+        best, pinned = self._rated(move), self._pressing(move)
+        for _ in range(_MOST_PIVOTS):
+            target = self._pinned_step(move, pinned, radius) if pinned.any() else step.move
+            before = pinned
+            if inside := np.array_equal(target, self._clip(target)):
+                move, pinned = target, self._pressing(target)
+            else:
+                move = max(self._ways(move, target), key=lambda way: self._rated(way).gain)
+                pinned = pinned | self._blocked(move, target - move)
+            best = max(best, self._rated(move), key=lambda candidate: candidate.gain)
+            if inside and np.array_equal(before, pinned):
+                break
+        return best
+
+    def _clip(self, move: Array) -> Array:
+        return np.clip(move, self._below, self._above)
+
+    def _blocked(self, move: Array, way: Array) -> NDArray[np.bool_]:
+        return ((move <= self._below) & (way < 0)) | ((move >= self._above) & (way > 0))
+
+    def _pressing(self, move: Array) -> NDArray[np.bool_]:
+        return self._blocked(move, -self._model.gradient(move))
+
+    def _ways(self, move: Array, target: Array) -> list[Array]:
+        """Clipped points towards the target, from just past the first limit that is met to the target itself."""
+        way, outside = target - move, target != self._clip(target)
+        first = ((self._clip(target) - move)[outside] / way[outside]).min() * (1 + 1e-9)
+        shares = [first, *(share for share in (0.03, 0.1, 0.3, 1) if share > first)]
+        return [self._clip(move + share * way) for share in shares]
+
+    def _pinned_step(self, move: Array, pinned: NDArray[np.bool_], radius: float) -> Array:
+        model, free, target = self._model, ~pinned, np.where(pinned, move, 0.0)
+        if free.any():
+            rest: Surrogate = replace(
+                model,
+                point=model.point[free],
+                residual=model.residual + model.predict(target)[0],
+                directions=model.directions[:, free],
+                relevance=model.relevance[free],
+                metric=model.metric[free],
+            )
+            left = np.sqrt(max(radius**2 - model.length(target) ** 2, 0.1 * radius**2))
+            target[free] = Steps(rest, left).within(left).move
+        return target
+
+    def _rated(self, move: Array) -> Step:
+        model = self._model
+        change, variance = model.predict(move)
+        gain = -float(change @ (model.residual + change / 2) + move @ (model.point + move / 2) + variance / 2)
+        return Step(move, gain, variance / (2 * gain) if gain > 0 else 1.0, model.length(move))

@@ -1,0 +1,55 @@
+"""Which parameters matter, by sparse Bayesian learning.
+
+The relevance θ_j is the prior variance of the Jacobian's column j. MacKay's fixed point for its most likely value is
+
+    θ_j ← |Â_j|² / γ_j,    γ_j = θ_j s_jᵀ K⁻¹ s_j,
+
+where s_j is column j of the directions and γ_j, between 0 and 1, is how well the runs have determined that column.
+Parameters that explain nothing fade, probes stop spending length on them, and so the Jacobian is found in far fewer
+runs than there are unknowns. It is compressed sensing with the outputs as many measurement vectors.
+"""
+
+import numpy as np
+
+from deki_dist.methods.memory.runs import blocks
+from deki_dist.problem.checks import Array
+
+#: Patterns of the outputs count alike down to this share of their mean energy.
+_SOFTNESS = 0.1
+#: The share of the runs' attention that is kept for parameters that seem not to matter.
+_BENEFIT_OF_DOUBT = 0.1
+_RANGE = (1e-60, 1e140)
+
+
+def relearnt(relevance: Array, directions: Array, whitener: Array, whitened: Array) -> Array:
+    """One pass of the fixed point. No θ_j falls far below the least that the runs could have detected."""
+    patterns = _evened(whitened)
+    determined, explained = np.empty(relevance.size), np.empty(relevance.size)
+    for block in blocks(directions):
+        part = whitener @ (directions[:, block] * np.sqrt(relevance[block]))
+        determined[block] = np.einsum("ij,ij->j", part, part)
+        part = patterns @ part
+        explained[block] = np.einsum("ij,ij->j", part, part)
+    determined = np.maximum(determined, 1e-100)
+    undetectable = _BENEFIT_OF_DOUBT * determined.mean() * (1 - determined) / determined
+    return np.clip(relevance * np.maximum(explained / determined, np.clip(undetectable, 1e-4, 2)), *_RANGE)
+
+
+def revived(relevance: Array, directions: Array, responses: Array, noise: float) -> Array:
+    """Θ, scaled up if the latest responses all dwarf it, as after a start where the Jacobian is zero."""
+    expected = directions[-3:] ** 2 @ relevance + 2 * noise**2
+    surprise = (np.sum(responses[-3:] ** 2, axis=1) / expected).min()
+    return np.clip(relevance * min(surprise, 1e100), *_RANGE) if surprise > 1e4 else relevance
+
+
+def _evened(whitened: Array) -> Array:
+    """The responses' principal patterns, as rows, with their total energy shared out more evenly.
+
+    Otherwise the one or two strongest would decide alone, and the others hold as much evidence.
+    """
+    patterns, values, _ = np.linalg.svd(whitened, full_matrices=False)
+    energy = values**2
+    if energy[0] > 1e-200:
+        shares = energy / (energy + _SOFTNESS * energy.mean())
+        energy = energy.sum() * shares / shares.sum()
+    return (patterns * np.sqrt(energy)).T
