@@ -1,5 +1,6 @@
 """The parameter data of a control file, and the prior that follows from it."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,8 @@ from deki_dist.pest.rows import Layout, Rows
 from deki_dist.pest.sections import ControlFile
 from deki_dist.pest.settings import Settings
 from deki_dist.problem.checks import Array
+
+log = logging.getLogger("deki_dist")
 
 _LAYOUT = Layout(
     "parameter data",
@@ -59,8 +62,8 @@ def read_parameters(control: ControlFile, settings: Settings) -> ParameterData:
     names = list(index)
     transforms = rows.names("partrans")
     rows.refuse([kind not in _TRANSFORMS for kind in transforms], names, "must be none, log, fixed or tied.")
-    plain, log, _, tied = np.array(transforms) == np.array(_TRANSFORMS)[:, None]
-    adjustable = plain | log
+    plain, is_log, _, tied = np.array(transforms) == np.array(_TRANSFORMS)[:, None]
+    adjustable = plain | is_log
 
     start, lower, upper = (
         rows.numbers("parval1"),
@@ -72,7 +75,7 @@ def read_parameters(control: ControlFile, settings: Settings) -> ParameterData:
         (np.isnan(lower) | np.isnan(upper), "needs both PARLBND and PARUBND."),
         (lower > upper, "has its lower bound above its upper bound."),
         (lower == upper, "has equal bounds. Mark it as fixed."),
-        (log & (lower <= 0), "is log-transformed, so its lower bound must be above zero."),
+        (is_log & (lower <= 0), "is log-transformed, so its lower bound must be above zero."),
         ((start < lower) | (start > upper), "starts outside its bounds."),
         (scale == 0, "has a SCALE of 0, so the model would never see it change."),
     ):
@@ -86,18 +89,18 @@ def read_parameters(control: ControlFile, settings: Settings) -> ParameterData:
     factors = []
     if settings.parcov is None:
         with np.errstate(all="ignore"):
-            width = np.where(log, np.log10(upper) - np.log10(lower), upper - lower)
+            width = np.where(is_log, np.log10(upper) - np.log10(lower), upper - lower)
             sd = np.where(np.isnan(sd), width / settings.sigma_range, sd)
     else:
         blocks = read_covariance(settings.parcov, control.folder, names)
-        factors = _apply_covariance(blocks, index, adjustable, sd)
+        factors = _apply_covariance(blocks, index, adjustable, (start == lower) | (start == upper), sd)
         rows.refuse(adjustable & np.isnan(sd), names, f"is missing from parcov, {settings.parcov.name}.")
     rows.refuse(
         adjustable & ~(np.isfinite(sd) & (sd > 0)), names, "has a prior too wide or narrow to compute."
     )
 
     parents = _parents(rows, index, tied, adjustable & (start != 0))
-    prior = PestPrior(names, start, lower, upper, sd, adjustable, log, parents, factors)
+    prior = PestPrior(names, start, lower, upper, sd, adjustable, is_log, parents, factors)
     return ParameterData(rows, index, prior, scale, offset)
 
 
@@ -162,7 +165,11 @@ def _parents(
 
 
 def _apply_covariance(
-    blocks: list[Block], index: dict[str, int], adjustable: NDArray[np.bool_], sd: Array
+    blocks: list[Block],
+    index: dict[str, int],
+    adjustable: NDArray[np.bool_],
+    on_bound: NDArray[np.bool_],
+    sd: Array,
 ) -> list[tuple[NDArray[np.intp], Array]]:
     """Put the blocks' standard deviations into `sd`. Returns (rows, Cholesky factor of their correlation)."""
     factors, seen = [], set()
@@ -172,6 +179,7 @@ def _apply_covariance(
                 raise InputError(f"{block.place}: {name!r} is given an uncertainty twice.")
             seen.add(name)
         kept = [at for at, name in enumerate(block.names) if name in index and adjustable[index[name]]]
+        kept.sort(key=lambda at: not on_bound[index[block.names[at]]])  # the first keeps exact bounds
         rows = np.array([index[block.names[at]] for at in kept], dtype=np.intp)
         is_full = block.covariance.ndim == 2
         variances = (block.covariance.diagonal() if is_full else block.covariance)[kept]
@@ -182,6 +190,13 @@ def _apply_covariance(
         if is_full and np.count_nonzero(matrix := block.covariance[np.ix_(kept, kept)]) > len(kept):
             with np.errstate(all="ignore"):
                 factors.append((rows, _cholesky(matrix / sd[rows] / sd[rows, None], block.place)))
+            if (count := on_bound[rows].sum()) > 1:
+                log.warning(
+                    "%s correlates %d parameters that start on a bound. If the best fit leaves several of them "
+                    "there, the calibration can end short of it: mark those as fixed.",
+                    block.place,
+                    count,
+                )
     return factors
 
 

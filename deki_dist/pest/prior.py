@@ -25,7 +25,7 @@ class PestPrior(Prior):
     Bounds are hard: the estimate is the bounded least-squares solution, and may lie exactly on one. No map
     can both start on a bound and be smooth there, so the method is told the bounds, through `box`, and
     `to_user` merely clips. Only correlated parameters, whose bounds are no box in whitened coordinates, are
-    kept inside by the map itself.
+    kept inside by the map itself. The first of each group is spared that, as it has a coordinate to itself.
     """
 
     def __init__(
@@ -57,7 +57,10 @@ class PestPrior(Prior):
     def to_user(self, whitened: Array) -> Array:
         shifts = np.array(whitened, dtype=float)
         for rows, factor in self._factors:
-            shifts[..., rows] = _confine(shifts[..., rows] @ factor.T, self._low[rows], self._high[rows])
+            mixed = rows[1:]
+            shifts[..., mixed] = _confine(
+                shifts[..., rows] @ factor[1:].T, self._low[mixed], self._high[mixed]
+            )
         start = self.start[self.adjustable]
         with np.errstate(over="ignore", invalid="ignore"):
             values = np.where(self._log, start * np.exp(_LN10 * self._sd * shifts), start + self._sd * shifts)
@@ -69,14 +72,16 @@ class PestPrior(Prior):
     def to_whitened(self, parameters: Array) -> Array:
         shifts = self._shifts(np.clip(parameters[..., self.adjustable], self._lower, self._upper))
         for rows, factor in self._factors:
-            free = _release(shifts[..., rows], self._low[rows], self._high[rows])
+            mixed = rows[1:]
+            shifts[..., mixed] = _release(shifts[..., mixed], self._low[mixed], self._high[mixed])
+            free = shifts[..., rows]
             shifts[..., rows] = np.linalg.solve(factor, free.reshape(-1, rows.size).T).T.reshape(free.shape)
         return shifts
 
     def box(self) -> tuple[Array, Array]:
         low, high = self._low.copy(), self._high.copy()
         for rows, _ in self._factors:
-            low[rows], high[rows] = -np.inf, np.inf
+            low[rows[1:]], high[rows[1:]] = -np.inf, np.inf
         return low, high
 
     def scales(self) -> Array:

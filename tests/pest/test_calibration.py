@@ -53,6 +53,13 @@ def test_an_optimum_on_a_bound_is_reached_exactly(tmp_path, start):
     assert result.parameters[2] == pytest.approx(0.7, abs=1e-9)
 
 
+def test_a_correlated_parameter_can_start_and_stay_on_a_bound(tmp_path):
+    (tmp_path / "p.cov").write_text("3 3 1\n4 .4 1\n.4 .25 .2\n1 .2 1\n* row and column names\na\nb\nc")
+    result = calibrate(write_project(tmp_path, c="none factor 0.7 0.7 3 g 1 0", tail="++parcov(p.cov)"))
+    best = least_squares(lambda x: decay(*x, 0.7) - decay(**TRUTH), [3, 1]).x
+    assert result.parameters == pytest.approx([*best, 0.7], rel=1e-3)
+
+
 @pytest.mark.parametrize("wide", ["abc", "ac"])
 def test_bounds_of_1e10_still_converge(tmp_path, wide):
     rows = {
