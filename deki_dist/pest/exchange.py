@@ -12,7 +12,7 @@ import numpy as np
 from deki_dist.errors import InputError, SimulatorError, suggestion
 from deki_dist.models.exchange import InputFile, OutputFile
 from deki_dist.pest.cursor import read_output
-from deki_dist.pest.fields import ROOMY, format_within
+from deki_dist.pest.fields import ROOMY, format_within, last_place
 from deki_dist.pest.instructions import Instructions
 from deki_dist.pest.paths import Folder
 from deki_dist.pest.template import Template
@@ -36,6 +36,13 @@ class Writing:
     widths: list[int]
     exponents: bool
     zero_padding: bool
+
+    def steps(self, parameters: Array) -> Array:
+        """The step to which each parameter is rounded near its value, or 0 if it does not reach the model."""
+        widths = np.array(self.widths, dtype=float)
+        with np.errstate(all="ignore"):
+            places = last_place(parameters * self.scale + self.offset, widths, exponents=self.exponents)
+            return np.where((widths > 0) & (self.scale != 0), places / np.abs(self.scale), 0)
 
     @cached_property
     def holds_any_value(self) -> bool:

@@ -7,6 +7,10 @@ exponent always has its letter, since only Fortran reads 1.5-10.
 import math
 from decimal import Decimal
 
+import numpy as np
+
+from deki_dist.problem.checks import Array
+
 #: From this width on, a digit stands on both sides of the point, which JSON and TOML demand. In narrower
 #: fields that character is worth more as a digit: .1234567 and 1234567.
 ROOMY = 12
@@ -59,3 +63,13 @@ def format_within(value: float, width: int, lower: float, upper: float, *, expon
     if not lower <= float(text) <= upper:
         raise ValueError(f"{value:.6g} cannot be written within its bounds in {width} characters")
     return text
+
+
+def last_place(values: Array, widths: Array, *, exponents: bool = True) -> Array:
+    """The step to which `format_number` rounds near each value, or at a few exponents ten times that."""
+    room = widths - (values < 0)
+    power = np.floor(np.log10(np.clip(np.abs(values), 1e-200, 1e200)))
+    decimals = room - 1 - np.maximum(power + 1, widths >= ROOMY)
+    exponent_length = 2 + (power < 0) + (np.abs(power) >= 10) + (np.abs(power) >= 100)
+    in_exponent_form = power + 2 + exponent_length - room if exponents else np.inf
+    return 10.0 ** np.minimum(np.where(decimals >= 0, -decimals, power + 1), in_exponent_form).clip(-300, 300)

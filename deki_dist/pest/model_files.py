@@ -72,6 +72,7 @@ def input_files(
         exponents=settings.exponents,
         zero_padding=settings.zero_padding,
     )
+    prior.rounding = writing.steps
     if settings.match_names:
         felt = np.array(writing.widths) > 0
         felt[observations.equations.parameter] = True

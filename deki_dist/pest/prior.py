@@ -1,6 +1,6 @@
 """PEST's prior: Gaussian around the starting values, in log10 for log parameters, and cut off at the bounds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,6 +49,8 @@ class PestPrior(Prior):
         self.tied = np.array(list(parents), dtype=np.intp)
         self.parents = np.array(list(parents.values()), dtype=np.intp)
         self._factors = [(np.searchsorted(self.adjustable, rows), factor) for rows, factor in factors]
+        #: From the parameters to the step to which each is rounded on its way to the model.
+        self.rounding: Callable[[Array], Array] = np.zeros_like
 
     @property
     def names(self) -> Sequence[str]:
@@ -91,6 +93,18 @@ class PestPrior(Prior):
         size = np.where((self._sd > 1e5) & (size > 0), size, np.maximum(size, 1))
         plausible = np.where(self._log, 1.0, 10 * size)
         return np.minimum(plausible, self._sd) / self._sd
+
+    def grain(self, whitened: Array) -> Array:
+        """The rounding in whitened units. A parent takes the coarsest among itself and those tied to it."""
+        parameters = self.to_user(whitened)
+        steps, tied = self.rounding(parameters), self.start[self.tied] != 0
+        children, parents = self.tied[tied], self.parents[tied]
+        with np.errstate(all="ignore"):
+            np.maximum.at(
+                steps, parents, steps[children] * np.abs(self.start[parents] / self.start[children])
+            )
+            slopes = self._sd * np.where(self._log, _LN10 * parameters[self.adjustable], 1)
+            return np.fmin(steps[self.adjustable] / slopes, 1)
 
     def bounds(self) -> tuple[Array, Array]:
         ends = self._complete(self._lower), self._complete(self._upper)

@@ -1,11 +1,13 @@
 import json
 import math
+from decimal import Decimal
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from deki_dist.pest.fields import format_number, format_within
+from deki_dist.pest.fields import format_number, format_within, last_place
 
 seeded = settings(derandomize=True, max_examples=400, deadline=None, database=None)
 near_powers = st.builds(
@@ -84,3 +86,11 @@ def test_rounding_never_crosses_a_bound(bound, width):
 def test_a_positive_parameter_is_not_rounded_to_zero():
     with pytest.raises(ValueError, match="within its bounds"):
         format_within(1e-12, 8, 1e-13, 1, exponents=False)
+
+
+@seeded
+@given(st.sampled_from([-1, 1]), st.integers(-120, 120), st.integers(8, 15))
+def test_the_last_place_is_that_of_the_text(sign, power, width):
+    value = sign * math.pi * 10.0**power
+    written = 10.0 ** Decimal(format_number(value, width)).as_tuple().exponent
+    assert round(float(last_place(np.array(value), np.array(width)) / written), 6) in (1, 10)

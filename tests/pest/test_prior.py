@@ -118,6 +118,14 @@ def test_the_box_is_exactly_the_bounds(tmp_path):
     assert prior.to_user(np.array(prior.box())).tolist() == [[0, 0.1, -1], [10, 10, 3]]
 
 
+def test_the_grain_is_one_step_of_the_last_digit_written(tmp_path):
+    rows = {"a": "none factor 5 0 10 g 2 1000", "c": "tied factor 5e-3 0 1 g 1 0"}
+    prior = load_pest(write_project(tmp_path, width=8, ties="c b", **rows)).prior
+    # a is written as 1010.000, and c as .0050000, which is coarser than its parent's 2.000000.
+    expected = [1e-3 / 2 / 2.5, np.log10(1 + 1e-7 / 5e-3) / 0.5]
+    assert prior.grain(np.zeros(2)) == pytest.approx(expected, rel=1e-4)
+
+
 def test_wide_bounds_cost_no_precision_near_the_start(tmp_path):
     prior = load_pest(write_project(tmp_path, a="none factor 1e-3 -1e10 1e10 g 1 0")).prior
     assert prior.to_user(np.array([2e-25, 0, 0]))[0] - 1e-3 == pytest.approx(1e-15, rel=1e-3, abs=0)
