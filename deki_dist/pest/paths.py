@@ -70,15 +70,22 @@ class Folder:
             # Windows looks for a program in the current folder, and a shell does not.
             if is_program and (program := self._program(name)):
                 return shlex.quote(f"./{program}")
-            is_respelt = name != written.removeprefix("./") and any(mark in written for mark in "./\\")
-            if not is_program and is_respelt and _is_file(self.path / name):
-                return shlex.quote(name)
+            if not is_program and self._is_respelt(written, name):
+                return shlex.quote(f"./{name}" if written.startswith(("./", ".\\")) else name)
             return match[0]
 
         # PEST takes quotes round a whole command line, which a shell would take for one word.
         if re.fullmatch(r""""[^"]*"|'[^']*'""", line) and not _is_file(self.path / self.spelling(line[1:-1])):
             line = line[1:-1]
         return _WORD.sub(respell, line)
+
+    def _is_respelt(self, written: str, name: str) -> bool:
+        """Whether an argument is the Windows spelling of a file, or of a file to come in a subfolder."""
+        if name == written.removeprefix("./") or not any(mark in written for mark in "./\\"):
+            return False
+        folder = name.rpartition("/")[0]
+        is_to_come = "\\" in written and bool(folder) and os.path.isdir(self.path / folder)  # noqa: PTH112
+        return is_to_come or _is_file(self.path / name)
 
     def _program(self, name: str) -> str | None:
         """The file in this folder that a command's first word means, if any."""
