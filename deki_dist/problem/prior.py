@@ -55,6 +55,10 @@ class Prior(ABC):
         """For each coordinate, a length of at most 1 over which the simulator plausibly changes, if known."""
         return None
 
+    def grain(self, whitened: Array) -> Array | None:
+        """For each coordinate, the step to which the simulator's input is rounded near this point, if it is."""
+        return None
+
     def fields(self) -> dict[str, tuple[slice, tuple[int, ...]]]:
         """The runs of parameters that form a grid, by name: their place in the array and their shape."""
         names = self.names
