@@ -177,7 +177,11 @@ def prepare(plan: Plan, workers: int) -> Plan:
         return plan
     last = folder.status()
     with folder.writing(), folder.locked(), folder.journal() as journal:
-        if last.state == "failed" or settings["simulator"] != journal.settings()["simulator"]:
+        recorded = journal.settings()["simulator"]
+        changed = _changes(recorded, settings["simulator"])
+        if not changed:
+            del settings["simulator"]  # files that have appeared since the start are clutter
+        if changed or last.state == "failed":
             settings["forgiven_until"] = journal.run_count()  # the cause may be mended: try those runs afresh
         journal.set(**settings)
         folder.clear_stop()
