@@ -46,6 +46,8 @@ class Batch:
     queries: Array
     residuals: Array
     rounding: float = 0.0
+    #: For each coordinate, the step to which the simulator's input is rounded near the estimate.
+    grain: Array | None = None
 
     @property
     def succeeded(self) -> NDArray[np.bool_]:

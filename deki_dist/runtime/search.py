@@ -74,7 +74,8 @@ class Search:
                 residuals[~(np.abs(residuals).max(axis=1) < _LARGEST_RESIDUAL)] = np.nan
                 errors = rounding_error(outputs[good][:, problem.fitted]) / problem.noise_sd[problem.fitted]
                 rounding = min(float(np.linalg.norm(errors)), _LARGEST_RESIDUAL)
-        batch = Batch(queries, residuals, rounding)
+        grain = problem.prior.grain(queries[0] if self.estimate is None else self.estimate.point)
+        batch = Batch(queries, residuals, rounding, grain)
         self.state, info = self.method.tell(self.state, batch)
         self.step, self.verdict = self.step + 1, info.verdict
         if (row := info.estimate) is not None:
