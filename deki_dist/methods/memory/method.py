@@ -54,7 +54,7 @@ class DekiMemory(Method[MemoryState]):
 
     def __post_init__(self) -> None:
         whole_number("ensemble_size", self.ensemble_size, 1)
-        positive_number("memory", self.memory)
+        positive_number("memory", "none" if self.memory is None else self.memory)
 
     def start(self, setup: Setup) -> MemoryState:
         size, run_bytes = setup.unknowns, 8 * (setup.unknowns + setup.observations)
@@ -94,6 +94,9 @@ class DekiMemory(Method[MemoryState]):
         outcome = Outcome(state, batch)
         spread = float(np.sqrt(np.mean([np.mean((query - state.centre) ** 2) for query in batch.queries])))
         state = _counted(state, outcome, batch.rounding)
+        if batch.grain is not None and state.ladder is None:
+            of_inputs = float(np.sqrt(state.relevance @ batch.grain**2 / 12))
+            state = replace(state, rounding=max(batch.rounding, of_inputs))
         if state.ladder is not None:
             state, kept = survey.absorbed(state, outcome)
         else:

@@ -18,6 +18,8 @@ from deki_dist.methods.memory.surrogate import Surrogate
 
 #: The lengths of further trials in one batch, relative to the first.
 _RADII = (0.3, 3, 0.1, 0.55, 1.7, 0.03, 10, 0.75, 0.18, 1.3, 0.42, 5, 0.01, 30, 0.003)
+#: Once S Sᵀ takes this many multiplications, a step costs too much to spend on a single trial.
+_COSTLY = 5e8
 
 
 def planned(
@@ -32,18 +34,27 @@ def planned(
     """`state` with its next batch. If `fixed`, that has at most `state.width` rows."""
     size, width = model.point.size, state.width
     worthwhile = step.gain > 0.03 * stopping.tolerance(state)
-    owed = _probes_per_trial(state) - state.probed
-    if state.probed == 0 and _encore(state, step):
-        owed = 0
+    costly = len(model.directions) * model.directions.size > _COSTLY
+    wanted = _probes_per_trial(state)
+    if state.probed == 0 and not costly and _encore(state, step):
+        wanted = 0
     elif state.probed == 0 or not state.tried:
         state = replace(state, cycle_runs=0, cycle_loss=state.loss)
-    if not worthwhile:
-        owed = max(_probes_per_trial(state), min(stopping.sweep(state) - state.idle, size) // 2)
-    rows = width if fixed else min(width * max(1, round(owed / width)), max(state.capacity // 4, width))
+    owed = wanted - state.probed
+    if not worthwhile:  # all that is left is to renew the Jacobian before the verdict
+        due, rows = (
+            False,
+            min(max(wanted, size // 2), stopping.sweep(state) - state.idle % stopping.sweep(state)),
+        )
+    elif costly or width > 1:
+        due, rows = not fixed or owed < width, wanted
+    else:
+        due = owed <= wanted // 5
+        rows = 1 if due else owed
+    rows = width if fixed else min(width * max(1, round(rows / width)), max(state.capacity // 4, width))
+
     plan = Plan(state)
-    trials = []
-    if worthwhile and (owed <= 0 or (width > 1 and owed <= rows + width // 2)):
-        trials = _trials(steps, step, max(1 + width // 12, width // (size + 1)))
+    trials = _trials(steps, step, max(1 + width // 12, width // (size + 1))) if due else []
     for trial in trials:
         plan.add(Role.TRIAL, trial.move, note=trial.gain)
     if _noise_in_doubt(state, worthwhile) and (width > 2 or not trials):

@@ -66,7 +66,7 @@ def deserves_second_opinion(state: MemoryState, verdict: str) -> bool:
 
 def _progress(state: MemoryState) -> float:
     """The least fall of the loss that puts off the verdict. Smaller gains are still taken while it waits."""
-    return 50 * (tolerance(state) - state.loss_error) + 2 * state.loss_error
+    return 250 * (tolerance(state) - state.loss_error) + 2 * state.loss_error
 
 
 def _relevant(state: MemoryState) -> int:

@@ -132,9 +132,11 @@ def rechecked(state: MemoryState, outcome: Outcome) -> MemoryState:
             if response == 0:  # the probe fell between two rounded values
                 return replace(state, unchecked=0, noise=max(state.noise, before.error))
             revised = replace(state, noise=deviation, unchecked=0)
-            if not 0.1 < revised.error / state.error < 10:
-                return replace(revised, idle=0, reach=None, rejected=0)
-            return replace(revised, noise=(deviation + state.noise) / 2)
+            if 0.1 < revised.error / state.error < 10:
+                return replace(revised, noise=(deviation + state.noise) / 2)
+            if max(revised.error, state.error) < 1e-7 * state.misfit:  # too faint to have misled anything
+                return revised
+            return replace(revised, idle=0, reach=None, rejected=0)
     return state
 
 

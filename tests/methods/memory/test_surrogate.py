@@ -1,0 +1,90 @@
+"""The model and its steps, against dense textbook formulas."""
+
+import numpy as np
+import pytest
+from scipy.optimize import lsq_linear
+
+from deki_dist.methods.memory.box import Box, BoxedSteps
+from deki_dist.methods.memory.runs import Runs
+from deki_dist.methods.memory.steps import Steps
+from deki_dist.methods.memory.surrogate import WARINESS, fit
+
+
+def tree(function, count, size, spread=1.0):
+    rng = np.random.default_rng(0)
+    points = spread * rng.standard_normal((count, size))
+    parents = np.array([-1, *(rng.integers(run) for run in range(1, count))])
+    return Runs(points, np.array([function(point) for point in points]), parents)
+
+
+def affine(size, outputs):
+    rng = np.random.default_rng(1)
+    matrix, data = 3 * rng.standard_normal((outputs, size)), 5 * rng.standard_normal(outputs)
+    return matrix, data, lambda u: matrix @ u - data
+
+
+def test_forgetting_keeps_a_tree_around_the_new_root():
+    runs = tree(np.sin, 12, 2)
+    new = np.array([[7.0, 7], [8, 8]])
+    kept = runs.extended(new, np.sin(new), np.array([5, 12]), root=12, capacity=6)
+    far, near = kept.edges()
+    assert len(kept.points) == 6
+    np.testing.assert_array_equal(kept.points[kept.root], [7, 7])
+    np.testing.assert_array_equal(kept.residuals, np.sin(kept.points))
+    np.testing.assert_allclose(kept.paths() @ kept.directions(), kept.points[near] - [7, 7], atol=1e-12)
+    assert len(far) == 5
+
+
+def test_many_observations_are_reduced_without_loss():
+    runs = tree(affine(3, 400_000)[2], 6, 3)
+    far, near = runs.edges()
+    full = np.vstack([runs.residuals[far] - runs.residuals[near], runs.residuals[0]])
+    reduced = np.vstack(runs.responses())
+    assert reduced.shape == (6, 6)
+    np.testing.assert_allclose(reduced @ reduced.T, full @ full.T, rtol=1e-9, atol=1e-3)
+
+
+def test_prediction_is_that_of_a_gaussian_process_on_the_points():
+    runs, noise, curvature = tree(lambda u: np.sin(u) + u[::-1] ** 2, 9, 3, spread=0.1), 1e-3, 0.05
+    model = fit(runs, np.array([1.0, 2, 3]), curvature, noise, learn=False)
+    offsets, move = runs.points - runs.points[0], np.array([0.3, -0.2, 0.1])
+
+    def kernel(a, b):
+        return (a * model.relevance) @ b.T * (1 + curvature**2 * (a * model.metric) @ b.T)
+
+    covariance = kernel(offsets[1:], offsets[1:]) + noise**2 * (np.eye(8) + 1)
+    expected = kernel(move, offsets[1:]) @ np.linalg.solve(covariance, runs.residuals[1:] - runs.residuals[0])
+    bend = model.bend(model.directions @ (model.relevance * move), model.directions @ (model.metric * move))
+    np.testing.assert_allclose(model.predict(move)[0] + bend, expected, rtol=0.01)
+    assert np.abs(bend).max() > 0.02 * np.abs(expected).max()
+
+
+@pytest.mark.parametrize(("count", "size"), [(9, 5), (6, 20)])
+def test_free_step_minimises_the_expected_loss(count, size):
+    matrix, _, function = affine(size, 4)
+    runs, relevance = tree(function, count, size), np.full(size, 30.0)
+    model = fit(runs, relevance, 1e-7, 1e-9, learn=False)
+    explored = np.linalg.pinv(model.directions) @ model.directions
+    jacobian = matrix @ explored
+    hessian = jacobian.T @ jacobian + np.eye(size) + WARINESS * 30 * (np.eye(size) - explored)
+    exact = -np.linalg.solve(hessian, jacobian.T @ runs.residuals[0] + runs.points[0])
+    step = Steps(model, np.inf).within(np.inf)
+    np.testing.assert_allclose(step.move, exact, atol=1e-6)
+    assert step.gain == pytest.approx(exact @ hessian @ exact / 2)
+    assert np.abs(model.gradient(step.move)).max() < 1e-4
+    short = Steps(model, step.length / 5).within(step.length / 5)
+    assert model.length(short.move) == pytest.approx(step.length / 5, rel=0.02)
+
+
+def test_boxed_step_matches_bounded_least_squares():
+    matrix, data, function = affine(6, 9)
+    runs = tree(function, 10, 6)
+    model, point = fit(runs, np.full(6, 80.0), 1e-7, 1e-9, learn=False), runs.points[0]
+    box = Box(point - 0.4, point + 0.4)
+    exact = lsq_linear(
+        np.vstack([matrix, np.eye(6)]), np.append(data, np.zeros(6)), (box.lower, box.upper), "bvls"
+    )
+    assert exact.active_mask.any()
+    np.testing.assert_allclose(
+        point + BoxedSteps(Steps(model, np.inf), box).within(np.inf).move, exact.x, atol=1e-5
+    )
