@@ -59,6 +59,7 @@ class Journal:
         self._pending: list[tuple[str, tuple[Any, ...]]] = []
         self._timer: threading.Timer | None = None
         self._trouble: sqlite3.Error | None = None
+        self._holds_slow_run = False
         if create or path is None:
             self._db.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
 
@@ -79,7 +80,12 @@ class Journal:
             _blob(run.parameters if small and not self._in_memory else None),
             _blob(run.outputs),
         )
-        if run.seconds >= GROUP_SECONDS:
+        self._holds_slow_run |= run.seconds >= GROUP_SECONDS
+
+    def commit_slow_runs(self) -> None:
+        """Call this before handing out more work. Runs that arrived together share one commit."""
+        if self._holds_slow_run:
+            self._holds_slow_run = False
             self.commit()
 
     def add_step(self, step: Step) -> None:

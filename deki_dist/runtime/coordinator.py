@@ -168,6 +168,7 @@ class Coordinator:
             if late and not scheduler.in_flight:
                 raise _Halt(StopReason.MAX_TIME)
             scheduler.advance(send=not (late or self._stop.requested))
+            self._journal.commit_slow_runs()
             # If nothing has ever worked, retries are not waited for.
             hopeless = not self._has_success and self._failure_streak >= _SUSPECT_STREAK
             if hopeless and len(+demand.failures) >= queries:

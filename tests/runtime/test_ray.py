@@ -1,9 +1,9 @@
 import os
-import shutil
 import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import psutil
 import pytest
@@ -120,34 +120,32 @@ def test_the_cluster_refuses_a_wrong_token(deki, ray_cluster, tmp_path):
 
 @pytest.mark.xdist_group("private ray")
 def test_a_private_ray_stays_on_loopback_and_stops_cleanly(tmp_path):
-    """In a namespace with only loopback, the kernel counts each try to leave as a packet with no route."""
+    """In a namespace whose default route ends at an empty bridge, any packet for outside needs the gateway."""
     isolate = ["unshare", "--net", "--map-root-user"]
     if subprocess.run([*isolate, "true"], capture_output=True).returncode:
         pytest.skip("network namespaces are not allowed here")
     project = Project(tmp_path, seconds=0.05)
-    ip = shutil.which("ip", path=f"{os.defpath}:/usr/sbin:/sbin")
-    command = [
-        *isolate,
-        "sh",
-        "-c",
-        f'{ip} link set lo up && exec "$@"',
-        "sh",
-        sys.executable,
-        "-m",
-        "deki_dist",
-    ]
+    dead_end = """
+        PATH=$PATH:/usr/sbin:/sbin
+        ip link set lo up; ip link add eth0 up type bridge; ip address add 10.77.0.2/24 dev eth0
+        ip route add default via 10.77.0.1; exec "$@"
+    """
+    command = [*isolate, "sh", "-ec", dead_end, "sh", sys.executable, "-m", "deki_dist"]
     command += ["run", str(project.file), "--out", str(project.out), "--backend", "ray", "--method", "deki"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as job:
         try:
             project.wait_for_runs(60)
             family = psutil.Process(job.pid).children(recursive=True)
-            with open(f"/proc/{job.pid}/net/snmp") as counters:  # noqa: PTH123
-                unroutable = dict(zip(next(counters).split(), next(counters).split(), strict=True))[
-                    "OutNoRoutes"
-                ]
+            neighbours = Path(f"/proc/{job.pid}/net/arp").read_text()
+            # Of the namespace's TCP sockets, the local addresses: 127.0.0.1 in the kernel's hexadecimal.
+            tables = (
+                Path(f"/proc/{job.pid}/net/{name}").read_text().splitlines()[1:] for name in ("tcp", "tcp6")
+            )
+            addresses = {line.split()[1].partition(":")[0][-8:] for table in tables for line in table}
         finally:
             os.killpg(job.pid, signal.SIGINT)
         stderr = job.communicate(timeout=100)[1]
-    assert unroutable == "0"
+    assert "10.77.0.1" not in neighbours
+    assert addresses == {"0100007F"}
     assert (job.returncode, "deki resume" in stderr) == (130, True)
     assert wait_until(lambda: not any(is_running(member.pid) for member in family))

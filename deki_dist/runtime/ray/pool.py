@@ -5,12 +5,12 @@ soon as a node joins or another job lets go.
 """
 
 import hashlib
+import pickle
 import time
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import ray
 from ray.exceptions import RayError
 
@@ -84,7 +84,7 @@ class RayPool(Pool):
         return hashlib.sha256(packed).hexdigest()[:24], ray.put(packed)
 
     def submit(self, worker: int, chunk: Sequence[Array]) -> None:
-        self._calls[self._actors[worker].run.remote(np.array(chunk))] = worker
+        self._calls[self._actors[worker].run.remote(pickle.dumps(chunk))] = worker
 
     def wait(self, timeout: float) -> list[Event]:
         calls = list(self._calls)
@@ -109,7 +109,7 @@ class RayPool(Pool):
             self._survey()
             return self._lose(worker, str(error))
         if not isinstance(answer, Built):
-            return Done(worker, answer)
+            return Done(worker, pickle.loads(answer))
         self._node_of[worker] = answer.node
         if answer.needs_files:
             self._calls[self._actors[worker].build.remote(self._kit, self._archive)] = worker

@@ -11,7 +11,9 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import psutil
 import ray
+from ray._private import ray_constants
 
 from deki_dist.errors import InputError, RunError
 from deki_dist.problem.simulator import Resources
@@ -19,7 +21,7 @@ from deki_dist.runtime import machine
 
 _USER_ENVIRONMENT = "DEKI_USER_ENVIRONMENT"
 # A Ray head asks cloud metadata addresses for the provider's name even with usage statistics off. A proxy at a
-# closed loopback port stops that. The last variable keeps Ray from looking for a route out to learn its address.
+# closed loopback port stops that. The last variable turns clusters off, which keeps Ray on loopback.
 _OFFLINE = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "http_proxy": "http://127.0.0.1:9",
@@ -37,6 +39,7 @@ def private_ray(cores: int) -> Iterator[None]:
         try:
             _set_environment(_OFFLINE | {_USER_ENVIRONMENT: json.dumps(theirs)})
             _init(
+                loopback_only=True,
                 address="local",
                 num_cpus=cores,
                 num_gpus=len(machine.gpus()),
@@ -70,7 +73,7 @@ def joined_ray(address: str | None) -> Iterator[None]:
     if address != "auto":
         _check_reachable(str(address))
     try:
-        _init(address=address)
+        _init(loopback_only=_listens_on_loopback_only(str(address)), address=address)
     except (ConnectionError, ValueError, RuntimeError) as error:
         ray.shutdown()
         raise RunError(
@@ -96,11 +99,30 @@ def _check_reachable(address: str) -> None:
         ) from error
 
 
-def _init(**arguments: Any) -> None:
+def _listens_on_loopback_only(address: str) -> bool:
+    host, _, port = address.rpartition(":")
+    if host not in ("127.0.0.1", "localhost"):
+        return False
+    with contextlib.suppress(psutil.AccessDenied):
+        listeners = [
+            each.laddr for each in psutil.net_connections("tcp") if each.status == psutil.CONN_LISTEN
+        ]
+        return all(local[0].endswith("127.0.0.1") for local in listeners if local and local[1] == int(port))
+    return False
+
+
+def _init(*, loopback_only: bool, **arguments: Any) -> None:
     handler = signal.getsignal(signal.SIGTERM)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Ray's notes on its own future, and files that it leaves open
-        ray.init(logging_level=logging.ERROR, **arguments)
+        # Unless clusters are off, Ray swaps 127.0.0.1 for the machine's outer address and listens everywhere. This
+        # process read that setting when it imported Ray, so the environment comes too late for it.
+        clusters = ray_constants.ENABLE_RAY_CLUSTER
+        ray_constants.ENABLE_RAY_CLUSTER = clusters and not loopback_only
+        try:
+            ray.init(logging_level=logging.ERROR, **arguments)
+        finally:
+            ray_constants.ENABLE_RAY_CLUSTER = clusters
     if handler is not None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, handler)  # Ray installs one that exits at once
 

@@ -2,8 +2,8 @@
 
 import contextlib
 import os
+import pickle
 import signal
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,13 +11,12 @@ from typing import Any
 import ray
 from threadpoolctl import threadpool_limits
 
-from deki_dist.problem.checks import Array
 from deki_dist.problem.simulator import Resources
 from deki_dist.runtime.lifeline import Lifeline
 from deki_dist.runtime.ray import model_files
 from deki_dist.runtime.ray.session import restore_user_environment
 from deki_dist.runtime.shipping import Parcel
-from deki_dist.runtime.worker import Outcome, Worker, describe
+from deki_dist.runtime.worker import Worker, describe
 
 
 @dataclass(frozen=True)
@@ -65,8 +64,9 @@ class WorkerActor:
         threadpool_limits(kit.needs.cores)
         return Built(node, host)
 
-    def run(self, chunk: Sequence[Array]) -> list[Outcome]:
-        return [outcome for outcome, _ in self._worker.run_chunk(chunk)]
+    def run(self, chunk: bytes) -> bytes:
+        """From pickled parameters to pickled outcomes: Ray passes bytes much faster than other objects."""
+        return pickle.dumps([outcome for outcome, _ in self._worker.run_chunk(pickle.loads(chunk))])
 
     def close(self) -> None:
         self._worker.close()
