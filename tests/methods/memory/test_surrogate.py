@@ -44,7 +44,8 @@ def test_many_observations_are_reduced_without_loss():
     np.testing.assert_allclose(reduced @ reduced.T, full @ full.T, rtol=1e-9, atol=1e-3)
 
 
-def test_prediction_is_that_of_a_gaussian_process_on_the_points():
+def test_prediction_is_that_of_a_gaussian_process_on_the_points(monkeypatch):
+    monkeypatch.setattr("deki_dist.methods.memory.surrogate._THIRD_ORDER", 0.0)
     runs, noise, curvature = tree(lambda u: np.sin(u) + u[::-1] ** 2, 9, 3, spread=0.1), 1e-3, 0.05
     model = fit(runs, np.array([1.0, 2, 3]), curvature, noise, learn=False)
     offsets, move = runs.points - runs.points[0], np.array([0.3, -0.2, 0.1])
@@ -55,7 +56,7 @@ def test_prediction_is_that_of_a_gaussian_process_on_the_points():
     covariance = kernel(offsets[1:], offsets[1:]) + noise**2 * (np.eye(8) + 1)
     expected = kernel(move, offsets[1:]) @ np.linalg.solve(covariance, runs.residuals[1:] - runs.residuals[0])
     bend = model.bend(model.directions @ (model.relevance * move), model.directions @ (model.metric * move))
-    np.testing.assert_allclose(model.predict(move)[0] + bend, expected, rtol=0.01)
+    np.testing.assert_allclose(model.predict(move)[0] + bend, expected, rtol=1e-6)
     assert np.abs(bend).max() > 0.02 * np.abs(expected).max()
 
 
