@@ -69,7 +69,7 @@ class Runs:
             part = self.residuals[:, block]
             reduced = np.hstack([reduced, np.vstack([part[far] - part[near], part[self.root]])])
             if reduced.shape[1] > len(reduced):
-                reduced = np.linalg.qr(reduced.T, mode="r").T
+                reduced = np.transpose(np.linalg.qr(reduced.T, mode="r"))
         return reduced[:-1], reduced[-1]
 
     def paths(self) -> Array:
