@@ -9,7 +9,7 @@ import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -49,12 +49,12 @@ def seconds_a_step(steps: Sequence[Step]) -> float:
 
 
 def darcy() -> None:
-    for cells, steps in ((32, 100), (64, 30)):
+    for cells, steps in ((32, 50), (64, 15)):
         problem, ratios = darcy_problem(cells=cells), {"local": [], "ray": []}
-        for _ in range(3):
+        for _ in range(5):
             serial = seconds_a_step(steady_steps(problem, steps, 5))
             for backend, found in ratios.items():
-                parallel = steady_steps(problem, steps, steps // 2, backend=backend, workers=2)
+                parallel = steady_steps(problem, steps, steps // 3, backend=backend, workers=2)
                 found.append(serial / seconds_a_step(parallel))
         speeds = ", ".join(f"{backend} {statistics.median(found):.2f}" for backend, found in ratios.items())
         print(f"Darcy {cells} × {cells}, {1e3 * serial / 31:.1f} ms a run; two workers over serial: {speeds}")
@@ -128,12 +128,13 @@ def memory() -> None:
 
 
 def main() -> None:
-    parts: dict[str, Callable[[], None]] = {
-        part.__name__: part for part in (memory, darcy, dispatch, sleeping, stragglers)
-    }
-    with private_ray(WORKERS):
-        for name in sys.argv[1:] or parts:
-            parts[name]()
+    # Each gets a Ray of just the size that it needs, since idle workers take time from two cores.
+    parts = {"darcy": (darcy, 2), "sleeping": (sleeping, WORKERS), "stragglers": (stragglers, WORKERS)}
+    parts |= {"dispatch": (dispatch, 8), "memory": (memory, 1)}
+    for name in sys.argv[1:] or parts:
+        measure, cores = parts[name]
+        with private_ray(cores):
+            measure()
 
 
 if __name__ == "__main__":

@@ -127,7 +127,9 @@ class Scheduler:
     def _send_queued(self) -> None:
         if not (self._queue and self.crew.idle):
             return
-        size = min(self._pace.chunk_size(), math.ceil(self._batch_size / self.crew.ready))
+        # Where messages are cheap, chunks shrink with the queue, so that the workers finish together.
+        work = len(self._queue) / 1.5 if self._pool.streams else self._batch_size
+        size = min(self._pace.chunk_size(), math.ceil(work / self.crew.ready))
         while self._queue and self.crew.idle:
             queries = [self._queue.popleft()]
             parameters = [self._demand.parameters(queries[0])]

@@ -6,6 +6,7 @@ matrix's sparsity and the symbolic factorisation are made once; a run only assem
 
 import contextlib
 import fcntl
+import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -14,14 +15,22 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-with contextlib.suppress(ModuleNotFoundError):
-    import dolfinx_solver  # noqa: F401  (the wheel's loader; conda-forge's DOLFINx has and needs none)
+# MPI starts on import. The solver never leaves COMM_SELF, so outside an MPI job it needs no TCP listener.
+_ALONE = not {"UCX_TLS", "PMI_RANK", "PMIX_RANK"} & os.environ.keys()
+if _ALONE:
+    os.environ["UCX_TLS"] = "self,sm"
+try:
+    with contextlib.suppress(ModuleNotFoundError):
+        import dolfinx_solver  # noqa: F401  (the wheel's loader; conda-forge's DOLFINx has and needs none)
 
-import ufl
-from dolfinx import fem, jit, mesh
-from dolfinx.fem import petsc
-from mpi4py import MPI
-from petsc4py import PETSc
+    import ufl
+    from dolfinx import fem, jit, mesh
+    from dolfinx.fem import petsc
+    from mpi4py import MPI
+    from petsc4py import PETSc
+finally:
+    if _ALONE:
+        del os.environ["UCX_TLS"]
 
 Array = NDArray[np.float64]
 
