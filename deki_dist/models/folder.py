@@ -90,7 +90,9 @@ class ModelFolder:
         return [Path(entry.path) for entry in (*self.files, *empty)]
 
     def fingerprint(self, folder: Path) -> dict[str, str]:
-        return {f"the file {e.path}": _file_digest(folder / e.path) for e in self.files if self.tracks(e)}
+        # An empty file is mostly one that the shell has just made for our own output.
+        tracked = (entry.path for entry in self.files if entry.size and self.tracks(entry))
+        return {f"the file {path}": _file_digest(folder / path) for path in tracked}
 
     def tracks(self, entry: Entry) -> bool:
         is_log = matches(entry.path, _LOGS) and not entry.mode & stat.S_IXUSR  # a.out is a program
