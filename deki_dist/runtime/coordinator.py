@@ -88,7 +88,6 @@ class Coordinator:
         try:
             while self._search.verdict is None:
                 self._step()
-                self._keeper.checkpoint_if_due(self._search)
             reason = StopReason(self._search.verdict)
         except _Halt as halt:
             reason = halt.reason
@@ -169,6 +168,7 @@ class Coordinator:
                 raise _Halt(StopReason.MAX_TIME)
             scheduler.advance(send=not (late or self._stop.requested))
             self._journal.commit_slow_runs()
+            self._keeper.checkpoint_if_due(self._search)  # here, where the workers need not wait for it
             # If nothing has ever worked, retries are not waited for.
             hopeless = not self._has_success and self._failure_streak >= _SUSPECT_STREAK
             if hopeless and len(+demand.failures) >= queries:

@@ -72,7 +72,7 @@ class FolderKeeper(Keeper):
         self.reserve = folder.path / ".reserve"
         self._folder = folder
         self._evidence = Evidence(folder.path, plan.options.keep_failures)
-        self._next_checkpoint = 0.0
+        self._next_checkpoint, self._saved_step = 0.0, 0
         for scratch in folder.path.glob(".[0-9]*.npz"):  # left by a coordinator that was killed
             scratch.unlink()
 
@@ -90,7 +90,8 @@ class FolderKeeper(Keeper):
 
     def checkpoint_if_due(self, search: Search) -> None:
         """Save after every slow step, and otherwise so seldom that saving takes under a twentieth of the time."""
-        if (started := time.monotonic()) >= self._next_checkpoint:
+        if search.step > self._saved_step and (started := time.monotonic()) >= self._next_checkpoint:
+            self._saved_step = search.step
             self._save(search, search.snapshot(with_uncertainty=False))
             now = time.monotonic()
             self._next_checkpoint = now + max(_CHECKPOINT_SECONDS, 20 * (now - started))
