@@ -289,7 +289,6 @@ int main(int argc, char **argv) {
 
 def test_an_mpi_program_runs_even_below_another_launcher(tmp_path, monkeypatch):
     write(tmp_path, {"model.c": PARALLEL, "in": "{{y}}"})
-    monkeypatch.setenv("PATH", os.defpath)  # the system's MPI, and not one that came with a Python package
     subprocess.run(["mpicc", "model.c", "-o", "model"], cwd=tmp_path, check=True)
     for name, value in {"PMI_RANK": "3", "PMI_SIZE": "4", "PMI_FD": "99", "HYDI_CONTROL_FD": "98"}.items():
         monkeypatch.setenv(name, value)
