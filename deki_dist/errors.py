@@ -15,7 +15,7 @@ class SimulatorError(Exception):
     `files` maps relative paths to contents, and is kept in the run folder as evidence.
     """
 
-    def __init__(self, message: str, files: Mapping[str, bytes] | None = None) -> None:
+    def __init__(self, message: str, files: Mapping[str, bytes | str] | None = None) -> None:
         super().__init__(message)
         self.files = dict(files or {})
 

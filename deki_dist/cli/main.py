@@ -1,5 +1,6 @@
 """The `deki` command. Exit status: 0 finished, 1 the run failed, 2 bad input, 128 + n stopped by signal n."""
 
+import contextlib
 import logging
 import sys
 
@@ -31,7 +32,8 @@ class _Notes(logging.Handler):
     """Writes to whatever standard error is at the time, so that notes appear above a progress bar."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(self.format(record), file=sys.stderr)
+        with contextlib.suppress(OSError):
+            print(self.format(record), file=sys.stderr)
 
 
 def main() -> None:

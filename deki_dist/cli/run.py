@@ -17,6 +17,9 @@ Workers = Annotated[int | None, Option(help="Runs at once. By default, as many a
 Retries = Annotated[int | None, Option(help="Further tries of a failed run. Default 1.")]
 Timeout = Annotated[float | None, Option(help="Kill a run after this many seconds.")]
 Duplicates = Annotated[bool | None, Option(help="Let idle workers repeat an overdue run. On by default.")]
+MaxWait = Annotated[
+    float | None, Option(help="Give up after this many seconds with no worker. Default 3600.")
+]
 Detach = Annotated[bool, Option("--detach", help="Return at once, and leave the job running on the cluster.")]
 
 
@@ -35,6 +38,7 @@ def run(
     retries: Retries = None,
     timeout: Timeout = None,
     duplicates: Duplicates = None,
+    max_wait: MaxWait = None,
     detach: Detach = False,
     as_json: AsJson = False,
 ) -> None:
@@ -62,6 +66,7 @@ def resume(
     retries: Retries = None,
     timeout: Timeout = None,
     duplicates: Duplicates = None,
+    max_wait: MaxWait = None,
     problem: Annotated[Path | None, Option(help="The problem file, if it has moved.")] = None,
     accept_model_change: Annotated[
         bool, Option("--accept-model-change", help="The model's files changed, but its outputs did not.")

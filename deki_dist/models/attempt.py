@@ -35,6 +35,7 @@ class CommandRunner:
         self._command = command
         self._copier = Copier(command.listing, command.folder)
         self._outputs = [output.for_worker(command.folder) for output in command.outputs]
+        command.check_unchanged(entry.path for entry in command.listing.copied())
         self._names = list(command.names)
         self._environment = environment(command.resources, command.env)
         self._steps = [["/bin/sh", "-c", step] if isinstance(step, str) else step for step in command.steps]
@@ -73,6 +74,7 @@ class CommandRunner:
     def _prepare(self, folder: Path, parameters: Array) -> None:
         try:
             self._copier.copy_to(folder)
+            self._command.check_unchanged(self._copier.touched())
             for path in {file.path for file in (*self._command.inputs, *self._outputs)}:
                 if "/" in path:
                     (folder / path).parent.mkdir(parents=True, exist_ok=True)

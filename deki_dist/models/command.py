@@ -13,9 +13,10 @@ from deki_dist.models.exchange import InputFile, OutputFile
 from deki_dist.models.folder import ModelFolder, relative_path
 from deki_dist.models.inputs import ParametersJson
 from deki_dist.models.outputs import Output
+from deki_dist.models.pinned import FolderSimulator
 from deki_dist.problem.checks import digest, positive_number
 from deki_dist.problem.problem import Problem
-from deki_dist.problem.simulator import Resources, Simulator
+from deki_dist.problem.simulator import Resources
 
 # A line for the shell, or a program and its arguments.
 Step = str | Sequence[str]
@@ -25,7 +26,7 @@ Place = str | os.PathLike[str]
 MAX_COPIED_BYTES = 4 * 2**30
 
 
-class Command(Simulator):
+class Command(FolderSimulator):
     """A program that runs in a fresh copy of `folder`, reads its parameters from files and writes its outputs.
 
     `command` is a line for the shell or a list of a program and its arguments; `steps` is several of those.
@@ -35,7 +36,6 @@ class Command(Simulator):
     """
 
     enforces_timeout = True
-    folder: Path
 
     def __init__(
         self,

@@ -92,7 +92,7 @@ class ModelFolder:
     def fingerprint(self, folder: Path) -> dict[str, str]:
         # An empty file is mostly one that the shell has just made for our own output.
         tracked = (entry.path for entry in self.files if entry.size and self.tracks(entry))
-        return {f"the file {path}": _file_digest(folder / path) for path in tracked}
+        return {file_key(path): file_digest(folder / path) for path in tracked}
 
     def tracks(self, entry: Entry) -> bool:
         is_log = matches(entry.path, _LOGS) and not entry.mode & stat.S_IXUSR  # a.out is a program
@@ -174,6 +174,14 @@ class Copier:
         #: Each copied file's modification time, by which the files that a run has changed are told.
         self.modified = {entry.path: time for entry, _, time in self._plan if time}
 
+    def touched(self) -> list[str]:
+        """The files that are too large to be held, and have been written to since this was made."""
+        return [
+            entry.path
+            for entry, content, modified in self._plan
+            if content is None and modified and (self._folder / entry.path).stat().st_mtime_ns != modified
+        ]
+
     def copy_to(self, target: Path) -> None:
         target.mkdir()
         for entry, content, modified in self._plan:
@@ -252,7 +260,11 @@ def _own_streams() -> set[tuple[int, int]]:
     return found
 
 
-def _file_digest(path: Path) -> str:
+def file_key(path: str) -> str:
+    return f"the file {path}"
+
+
+def file_digest(path: Path) -> str:
     try:
         with path.open("rb") as file:
             if (size := os.fstat(file.fileno()).st_size) <= _HASHED_WHOLE:

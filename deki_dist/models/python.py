@@ -15,6 +15,7 @@ from typing import Any
 
 from deki_dist.errors import InputError, suggestion
 from deki_dist.models.folder import ModelFolder, relative_path
+from deki_dist.models.pinned import FolderSimulator
 from deki_dist.problem.checks import Array, digest
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.simulator import Forward, Resources, Simulator
@@ -73,6 +74,11 @@ class Workspace:
         module = sys.modules[name] = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(module)
         return module
+
+    def sources(self) -> list[str]:
+        """The files of the folder's modules that have been imported, relative to it."""
+        files = (getattr(module, "__file__", None) for module in self._own.values())
+        return [os.path.relpath(file, self.folder) for file in files if file]
 
     def _loaded(self) -> list[str]:
         return [name for name in list(sys.modules) if name.partition(".")[0] in self._tops]
@@ -133,10 +139,8 @@ class Reference:
         return self._loaded
 
 
-class PythonSimulator(Simulator):
+class PythonSimulator(FolderSimulator):
     """A function, a class that each worker makes once, or a `Simulator`, from a file in the model's folder."""
-
-    folder: Path
 
     def __init__(
         self,
@@ -181,6 +185,7 @@ class PythonSimulator(Simulator):
                 if self.enforces_timeout:
                     recipe.timeout = self.timeout
                 forward = recipe.build()
+        self.check_unchanged(workspace.sources())  # not its data, which the code may itself rewrite
         return _Confined(workspace, forward, getattr(forward, "close", None) if is_ours else None)
 
     def files(self) -> list[Path]:

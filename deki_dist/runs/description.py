@@ -1,5 +1,6 @@
 """What a run folder knows of its problem, so that it can be read and reported without the problem."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -32,7 +33,7 @@ class Description:
         prior = problem.prior
         start = prior.to_user(np.zeros(prior.size))
         (prior_lower, prior_upper), (lower_bound, upper_bound) = prior_range(prior), prior.bounds()
-        images = field_images(problem, start if problem.truth is None else problem.truth)
+        images = field_images(problem, start if problem.truth is None else problem.truth, strict=True)
         return cls(
             names=list(prior.names),
             start=start,
@@ -49,8 +50,8 @@ class Description:
         )
 
 
-def field_images(problem: Problem, parameters: Array) -> dict[str, Array]:
-    """The prior's grids and the problem's own fields at these parameters."""
+def field_images(problem: Problem, parameters: Array, *, strict: bool = False) -> dict[str, Array]:
+    """The prior's grids and the problem's own fields at these parameters. Unless `strict`, faulty ones are left out."""
     images = {
         name: parameters[place].reshape(shape) for name, (place, shape) in problem.prior.fields().items()
     }
@@ -58,5 +59,8 @@ def field_images(problem: Problem, parameters: Array) -> dict[str, Array]:
         try:
             images[name] = np.atleast_1d(np.asarray(draw(parameters.copy()), dtype=float))
         except Exception as error:
-            raise InputError(f"The field {name!r} must map parameters to an array, but: {error!r}") from error
+            complaint = f"The field {name!r} must map parameters to an array, but: {error!r}"
+            if strict:
+                raise InputError(complaint) from error
+            logging.getLogger("deki_dist").warning("%s", complaint)
     return images

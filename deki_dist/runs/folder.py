@@ -65,7 +65,7 @@ class RunFolder:
             raise InputError(f"Cannot make {self.path}: {error.strerror}. Choose another folder.") from error
         with self.writing(), self.locked():
             self.check_unused()
-            save_tree(self.path / PROBLEM, field_values(description))
+            self.save_description(description)
             self.save_status(Status(method=settings["method"]))
             with (
                 replacing(self.path / JOURNAL) as scratch,
@@ -96,6 +96,10 @@ class RunFolder:
         try:
             yield
         except (OSError, sqlite3.Error) as error:
+            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_CORRUPT:
+                raise RunError(
+                    f"{self.path / JOURNAL} is damaged. Restore it from a copy, or start a new run."
+                ) from error
             raise RunError(
                 f"Cannot write to {self.path}: {error}. If the disk is full, free some space or move the "
                 "folder. What the journal holds is safe."
@@ -112,10 +116,12 @@ class RunFolder:
                         f"{self.path} is in use by another coordinator. See `deki status`, or `deki stop` it."
                     )
                 time.sleep(0.05)
+            _held_locks.add(file.fileno())
             try:
                 yield
             finally:
-                fcntl.flock(file, fcntl.LOCK_UN)  # a simulator's forked children share the descriptor
+                _held_locks.discard(file.fileno())
+                fcntl.flock(file, fcntl.LOCK_UN)  # children forked by compiled code share the descriptor
 
     def is_live(self) -> bool:
         with contextlib.suppress(FileNotFoundError), (self.path / LOCK).open() as file:
@@ -145,7 +151,7 @@ class RunFolder:
             try:
                 status = Status(**json.loads((self.path / STATUS).read_text()))
                 age = time.time() - (self.path / STATUS).stat().st_mtime
-            except (OSError, ValueError):  # a power cut can leave it empty
+            except (OSError, ValueError, TypeError):  # a power cut can leave it empty
                 status, age = Status(state="running", method=journal.settings()["method"]), 0.0
             if not live and (
                 status.state == "running" or (status.state == "starting" and age > _STARTING_SECONDS)
@@ -164,12 +170,23 @@ class RunFolder:
 
     def checkpoint(self) -> dict[str, Any] | None:
         """The last checkpoint, or None if it is missing or damaged."""
-        with contextlib.suppress(FileNotFoundError, EOFError, ValueError, zipfile.BadZipFile):
-            return load_tree(self.path / CHECKPOINT)
+        with contextlib.suppress(InputError):
+            return self._load(CHECKPOINT)
         return None
 
+    def _load(self, name: str) -> dict[str, Any]:
+        try:
+            return load_tree(self.path / name)
+        except (FileNotFoundError, EOFError, KeyError, ValueError, zipfile.BadZipFile) as error:
+            raise InputError(
+                f"{self.path / name} is missing or damaged. `deki resume` writes it again, with no run repeated."
+            ) from error
+
+    def save_description(self, description: Description) -> None:
+        save_tree(self.path / PROBLEM, field_values(description))
+
     def description(self) -> Description:
-        return Description(**load_tree(self.path / PROBLEM))
+        return Description(**self._load(PROBLEM))
 
     def save_snapshot(self, snapshot: Snapshot) -> None:
         uncertainty = snapshot.uncertainty and field_values(snapshot.uncertainty) | {"names": None}
@@ -178,7 +195,7 @@ class RunFolder:
     def snapshot(self, description: Description) -> Snapshot | None:
         if not (self.path / ESTIMATE).exists():
             return None
-        tree = load_tree(self.path / ESTIMATE)
+        tree = self._load(ESTIMATE)
         if tree["uncertainty"] is not None:
             tree["uncertainty"] = Uncertainty(**tree["uncertainty"] | {"names": description.names})
         return Snapshot(**tree)
@@ -200,6 +217,17 @@ class RunFolder:
                 uncertainty=snapshot.uncertainty,
                 folder=self.path,
             )
+
+
+def _drop_inherited_locks() -> None:
+    """A simulator's forked child shares the lock, and would keep it after the coordinator's death."""
+    while _held_locks:
+        with Path(os.devnull).open() as nothing:
+            os.dup2(nothing.fileno(), _held_locks.pop(), inheritable=False)
+
+
+_held_locks: set[int] = set()
+os.register_at_fork(after_in_child=_drop_inherited_locks)
 
 
 def _try_lock(descriptor: int, kind: int) -> bool:

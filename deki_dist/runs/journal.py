@@ -3,11 +3,15 @@
 It uses a rollback journal, since a write-ahead log is unsafe on network file systems. A slow run is committed
 before the coordinator goes on. Cheap runs are grouped, and a thread commits the group within `GROUP_SECONDS`
 even while the coordinator is busy.
+
+With a rollback journal, any open query keeps the writer out. The job then goes on, and its results wait in memory.
 """
 
 import json
+import logging
 import sqlite3
 import threading
+import time
 from collections import Counter
 from dataclasses import astuple, dataclass, replace
 from pathlib import Path
@@ -22,6 +26,14 @@ GROUP_SECONDS = 0.25
 #: Runs with more parameters are journalled without them; the seed still determines them.
 MOST_PARAMETERS = 10_000
 _MOST_CAUSES = 50
+#: How long a reader waits for the writer, and the writer for readers.
+_READER_SECONDS, _WRITER_SECONDS = 120.0, 2.0
+_KEPT_OUT = (
+    "Another program is reading journal.sqlite, so new results are only in memory. Close its query or cursor. "
+    "The job cannot end before that."
+)
+
+logger = logging.getLogger("deki_dist")
 
 _SCHEMA = """
 CREATE TABLE settings (key TEXT PRIMARY KEY, value TEXT NOT NULL);  -- values are JSON
@@ -53,13 +65,13 @@ class Journal:
 
     def __init__(self, path: Path | None, *, create: bool = False) -> None:
         self._in_memory = path is None
-        self._db = sqlite3.connect(path or ":memory:", timeout=120, check_same_thread=False)
+        self._db = sqlite3.connect(path or ":memory:", timeout=_READER_SECONDS, check_same_thread=False)
         self._db_lock = threading.Lock()
         self._pending_lock = threading.Lock()
         self._pending: list[tuple[str, tuple[Any, ...]]] = []
         self._timer: threading.Timer | None = None
         self._trouble: sqlite3.Error | None = None
-        self._holds_slow_run = False
+        self._holds_slow_run = self._kept_out = False
         if create or path is None:
             self._db.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
 
@@ -86,7 +98,7 @@ class Journal:
         """Call this before handing out more work. Runs that arrived together share one commit."""
         if self._holds_slow_run:
             self._holds_slow_run = False
-            self.commit()
+            self.try_commit()
 
     def add_step(self, step: Step) -> None:
         self._write("INSERT OR REPLACE INTO steps VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", *astuple(step))
@@ -98,34 +110,64 @@ class Journal:
     def _write(self, statement: str, *values: Any) -> None:
         with self._pending_lock:
             self._pending.append((statement, values))
-            if self._timer is None:
-                self._timer = threading.Timer(GROUP_SECONDS, self._commit_in_background)
-                self._timer.daemon = True
-                self._timer.start()
+            self._start_timer()
         if self._trouble is not None:
             trouble, self._trouble = self._trouble, None
             raise trouble
 
+    def _start_timer(self) -> None:
+        if self._timer is None:
+            self._timer = threading.Timer(GROUP_SECONDS, self._commit_in_background)
+            self._timer.daemon = True
+            self._timer.start()
+
     def _commit_in_background(self) -> None:
         try:
-            self.commit()
+            self.try_commit()
         except sqlite3.Error as error:
             self._trouble = error
 
     def commit(self) -> None:
-        """Make all writes so far durable. If that fails, they stay queued."""
+        """Make all writes so far durable, however long readers take."""
+        if not self.try_commit():
+            logger.warning("%s", _KEPT_OUT)
+            while not self.try_commit():
+                time.sleep(GROUP_SECONDS)
+
+    def try_commit(self) -> bool:
+        """Make all writes so far durable, unless a reader is in the way. Writes that fail stay queued."""
         with self._db_lock:
             with self._pending_lock:
                 group, timer, self._timer = list(self._pending), self._timer, None
             if timer is not None:
                 timer.cancel()
             if not group:
-                return
+                return True
+            self._kept_out = not self._lock_out_readers()
+            if self._kept_out:
+                with self._pending_lock:
+                    self._start_timer()
+                return False
             with self._db:
                 for statement, values in group:
                     self._db.execute(statement, values)
             with self._pending_lock:
                 del self._pending[: len(group)]
+            return True
+
+    def _lock_out_readers(self) -> bool:
+        """Begin a transaction. Waiting holds up new readers and the job, so it is not tried twice in a row."""
+        self._db.execute(f"PRAGMA busy_timeout = {0 if self._kept_out else 1000 * _WRITER_SECONDS:.0f}")
+        try:
+            self._db.execute("BEGIN EXCLUSIVE")
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                raise
+            return False
+        return True
+
+    def obstacle(self) -> str | None:
+        return _KEPT_OUT if self._kept_out else None
 
     def close(self) -> None:
         try:
@@ -156,8 +198,10 @@ class Journal:
         )
         return max(end or 0.0 for (end,) in ends)
 
-    def has_success(self) -> bool:
-        return bool(self._read("SELECT 1 FROM runs WHERE verdict = 'ok' LIMIT 1"))
+    def last_success(self) -> int:
+        """The step of the last run that gave outputs, or -1."""
+        found = self._read("SELECT step FROM runs WHERE verdict = 'ok' ORDER BY id DESC LIMIT 1")
+        return found[0][0] if found else -1
 
     def runs_of(self, step: int) -> list[tuple[int, float, Run]]:
         """A step's runs in the order in which they ended, each with its id and signature."""

@@ -50,7 +50,7 @@ def save_tree(path: Path, tree: Mapping[str, Any]) -> None:
 
 
 def load_tree(path: Path) -> dict[str, Any]:
-    with np.load(path, allow_pickle=False) as arrays:
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
 
         def decode(value: Any) -> Any:
             match value:

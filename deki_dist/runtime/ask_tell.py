@@ -17,7 +17,7 @@ from deki_dist.problem.checks import Array, whole_number
 from deki_dist.problem.problem import Problem
 from deki_dist.runs.records import Step
 from deki_dist.runs.result import Result, StopReason
-from deki_dist.runtime.plan import make_setup
+from deki_dist.runtime.plan import check_is_problem, make_setup
 from deki_dist.runtime.search import Search
 from deki_dist.runtime.worker import OutputSpec
 
@@ -31,6 +31,7 @@ class AskTell:
         result = search.result()
 
     `workers` is how many runs you can make at once. The problem's simulator is never called, and may be None.
+    A problem file's [run] table is not used.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class AskTell:
         max_runs: int | None = None,
         workers: int = 1,
     ) -> None:
+        check_is_problem(problem)
         whole_number("max_runs", max_runs, 1)
         with threadpool_limits(1):
             chosen = make_method(method, ensemble_size=ensemble_size)
@@ -77,6 +79,8 @@ class AskTell:
     def tell(self, outputs: Iterable[Any]) -> None:
         """Give each point's outputs, in the order asked. None, or any NaN, marks a run that failed."""
         self._refuse_if_done()
+        if not isinstance(outputs, Iterable):
+            raise InputError(f"tell needs a list with each point's outputs, but got {outputs!r:.60}.")
         told, rows, search = time.time(), list(outputs), self._search
         if len(rows) != len(self._queries):
             raise InputError(

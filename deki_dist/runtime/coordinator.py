@@ -2,6 +2,10 @@
 
 A fresh start and a resume are the same loop. It begins at the last checkpoint, and takes from the journal
 whatever answers are there before it asks workers for the rest.
+
+A step may close with answers missing for reasons that a resume can mend: the budget ended, or the simulator broke.
+It is *settled* only once a later run has succeeded. Until then no checkpoint passes it and a resume can open it
+again, which throws no answer away.
 """
 
 import contextlib
@@ -49,6 +53,7 @@ class Coordinator:
         self._options = plan.options
         self._probe = signature_probe(plan.setup.unknowns)
         self._sheet: Sheet | None = None
+        self._settled = True
         self._failure_streak = 0
         self._next_status = 0.0
 
@@ -60,7 +65,7 @@ class Coordinator:
             journal = self._journal = self._keeper.journal
             self._search = Search(plan.problem, plan.method, plan.setup, self._keeper.checkpoint())
             self._closed = {step.step: step for step in journal.steps(self._search.step)}
-            self._last_journalled, self._has_success = journal.last_step(), journal.has_success()
+            self._last_journalled, self._last_success = journal.last_step(), journal.last_success()
             self._forgiven_until = journal.settings().get("forgiven_until", 0)
             self._failures = Counter({cause.cause: cause.count for cause in journal.causes()})
             self._began = (journal.wall_time(), journal.run_count(), self._search.step)
@@ -72,6 +77,7 @@ class Coordinator:
                 runs=self._began[1],
                 record=self._record,
                 clock=self._clock,
+                stopping=lambda: self._stop.requested,
             )
             try:
                 with contextlib.closing(self._scheduler):
@@ -106,14 +112,14 @@ class Coordinator:
         if step <= self._last_journalled:
             sheet.recall(self._journal.runs_of(step), self._forgiven_until)
         replayed = self._closed.pop(step, None)
-        if replayed and not self._matches(replayed, sheet):
-            # The arithmetic has drifted from the journal's, as on another processor. Go on from here.
+        if replayed and (self._has_drifted(replayed, sheet) or self._can_mend(sheet)):
             replayed = None
             self._closed.clear()
             self._journal.drop_steps(step)
         count = replayed.queries if replayed else self._gather(sheet)
         answered = time.perf_counter()
         info = search.tell(sheet.queries[:count], sheet.outputs[:count])
+        self._settled = sheet.complete or step < self._last_success
         self._keeper.end_step(step, info.estimate)
         if not replayed:
             record = Step(
@@ -131,34 +137,41 @@ class Coordinator:
             self._journal.add_step(record)
         self._tick()
 
-    def _matches(self, record: Step, sheet: Sheet) -> bool:
-        """Whether the journal's runs of a finished step are those of the sheet's points."""
+    def _has_drifted(self, record: Step, sheet: Sheet) -> bool:
+        """Whether the journal's runs of a closed step are of other points, as after a move to another processor."""
         succeeded = {run.query for _, _, run in self._journal.runs_of(record.step) if run.verdict == "ok"}
-        return record.queries <= len(sheet.queries) and succeeded <= sheet.answered
+        return record.queries > len(sheet.queries) or not succeeded <= sheet.answered
+
+    def _can_mend(self, sheet: Sheet) -> bool:
+        """Whether a closed step is not settled, and may now get the answers that it lacked."""
+        options, step = self._options, self._search.step
+        allowed = self._scheduler.runs_left > 0 and step < (options.max_steps or math.inf)
+        return allowed and step >= self._last_success and sheet.has_tries_left(options.retries)
 
     def _gather(self, sheet: Sheet) -> int:
-        """Get the sheet's leading queries answered, as many as the budget allows. Returns how many."""
-        search, options = self._search, self._options
-        if search.step >= (options.max_steps or math.inf):
+        """Get the sheet answered as far as the budget allows. Returns how many leading queries the method gets."""
+        search, size = self._search, len(sheet.queries)
+        if search.step >= (self._options.max_steps or math.inf):
             raise _Halt(StopReason.MAX_STEPS)
-        tried = sheet.answered | set(+sheet.failures)
-        count = search.affordable(len(sheet.queries), self._scheduler.runs_left + len(tried))
-        if not count:
+        if not (sheet.answered or search.affordable(size, self._scheduler.runs_left + len(sheet.tried))):
             raise _Halt(StopReason.MAX_RUNS)
 
         def parameters(query: int) -> Array:
             # Row by row: a product over many rows could round differently with the size of the chunk.
             return search.problem.prior.to_user(sheet.queries[query])
 
-        wanted = set(range(count)) - sheet.answered
+        wanted = set(range(size)) - sheet.answered
         self._await(Demand(search.step, parameters, wanted, sheet.failures, sheet.losses))
         if not sheet.answered and self._failure_streak >= _SUSPECT_STREAK:
             self._check_simulator()
-        return count
+        if not sheet.tried:
+            raise _Halt(StopReason.MAX_RUNS)
+        return max(sheet.tried) + 1 if search.method.divisible else size
 
     def _await(self, demand: Demand) -> None:
-        scheduler, queries = self._scheduler, len(demand.open)
+        scheduler = self._scheduler
         scheduler.begin(demand)
+        queries = len(demand.open)
         while demand.open:
             # The first step is always finished, so that there is an estimate.
             late = self._search.estimate is not None and self._clock() >= (self._options.max_time or math.inf)
@@ -168,9 +181,10 @@ class Coordinator:
                 raise _Halt(StopReason.MAX_TIME)
             scheduler.advance(send=not (late or self._stop.requested))
             self._journal.commit_slow_runs()
-            self._keeper.checkpoint_if_due(self._search)  # here, where the workers need not wait for it
+            # Here, where the workers need not wait for it.
+            self._keeper.save_if_due(self._search, settled=self._settled)
             # If nothing has ever worked, retries are not waited for.
-            hopeless = not self._has_success and self._failure_streak >= _SUSPECT_STREAK
+            hopeless = self._last_success < 0 and self._failure_streak >= _SUSPECT_STREAK
             if hopeless and len(+demand.failures) >= queries:
                 raise RunError(self._explained("Every simulator run failed."))
             self._tick()
@@ -194,7 +208,7 @@ class Coordinator:
         else:
             signature = math.inf  # matches no point
         if run.verdict == "ok":
-            self._has_success, self._failure_streak = True, 0
+            self._last_success, self._settled, self._failure_streak = run.step, True, 0
         self._failure_streak += run.verdict == "failed"
         if run.error is not None:
             count_cause(self._failures, run.error)
@@ -221,6 +235,7 @@ class Coordinator:
 
     def _status(self) -> Status:
         crew, search = self._scheduler.crew, self._search
+        stopping = "Stopping once the runs in flight end." if self._stop.requested else None
         return Status(
             state="running",
             method=search.method.name,
@@ -234,7 +249,7 @@ class Coordinator:
             busy_workers=len(crew.busy),
             starting_workers=len(crew.starting),
             failures=dict(self._failures.most_common()),
-            message="Stopping once the runs in flight end." if self._stop.requested else crew.obstacle(),
+            message=self._journal.obstacle() or stopping or crew.obstacle(),
         )
 
     def _time_left(self) -> float | None:
@@ -257,7 +272,7 @@ class Coordinator:
         snapshot = search.snapshot(with_uncertainty=True)
         status = replace(self._status(), stop_reason=reason, time_left=None, message=None)
         status = replace(status, state="stopped" if reason is StopReason.STOPPED else "finished")
-        self._keeper.finish(search, snapshot, status)
+        self._keeper.finish(search, snapshot, status, settled=self._settled)
         self._watch(status)
         if snapshot is None:
             return None

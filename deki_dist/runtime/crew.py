@@ -71,7 +71,8 @@ class Crew(Generic[Work]):
         if not failed_to_start:
             return
         self._failed_starts, self._last_failure = self._failed_starts + 1, event.reason
-        if not self.ready and self._failed_starts >= max(2, self._target):
+        older_at_work = any(worker < event.worker for worker in self.starting)  # it may hold the only licence
+        if not (self.ready or older_at_work) and self._failed_starts >= max(2, self._target):
             raise RunError(f"The workers cannot build the simulator: {event.reason}")
         self._next_start = time.monotonic() + 0.1 * math.pow(2, min(self._failed_starts, 10))
 

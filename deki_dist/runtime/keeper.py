@@ -1,6 +1,7 @@
 """The coordinator's writes. `Keeper` holds what the result needs in memory; `FolderKeeper` makes it durable."""
 
 import contextlib
+import errno
 import logging
 import os
 import sqlite3
@@ -48,7 +49,7 @@ class Keeper:
     def add_run(self, run: Run, signature: float, files: Mapping[str, bytes]) -> None:
         self.journal.add_run(run, signature)
 
-    def finish(self, search: Search, snapshot: Snapshot | None, status: Status) -> None:
+    def finish(self, search: Search, snapshot: Snapshot | None, status: Status, *, settled: bool) -> None:
         self.journal.commit()
 
     def checkpoint(self) -> dict[str, Any] | None:
@@ -57,7 +58,7 @@ class Keeper:
     def stop_request(self) -> str | None:
         return None
 
-    def checkpoint_if_due(self, search: Search) -> None: ...
+    def save_if_due(self, search: Search, *, settled: bool) -> None: ...
 
     def end_step(self, step: int, best_query: int | None) -> None: ...
 
@@ -72,7 +73,7 @@ class FolderKeeper(Keeper):
         self.reserve = folder.path / ".reserve"
         self._folder = folder
         self._evidence = Evidence(folder.path, plan.options.keep_failures)
-        self._next_checkpoint, self._saved_step = 0.0, 0
+        self._next_save, self._saved = 0.0, (0, True)
         for scratch in folder.path.glob(".[0-9]*.npz"):  # left by a coordinator that was killed
             scratch.unlink()
 
@@ -88,17 +89,19 @@ class FolderKeeper(Keeper):
     def stop_request(self) -> str | None:
         return self._folder.stop_request()
 
-    def checkpoint_if_due(self, search: Search) -> None:
+    def save_if_due(self, search: Search, *, settled: bool) -> None:
         """Save after every slow step, and otherwise so seldom that saving takes under a twentieth of the time."""
-        if search.step > self._saved_step and (started := time.monotonic()) >= self._next_checkpoint:
-            self._saved_step = search.step
-            self._save(search, search.snapshot(with_uncertainty=False))
+        started, progress = time.monotonic(), (search.step, settled)
+        if progress > self._saved and started >= self._next_save and self.journal.try_commit():
+            self._saved = progress
+            self._save(search, search.snapshot(with_uncertainty=False), settled)
             now = time.monotonic()
-            self._next_checkpoint = now + max(_CHECKPOINT_SECONDS, 20 * (now - started))
+            self._next_save = now + max(_CHECKPOINT_SECONDS, 20 * (now - started))
 
-    def _save(self, search: Search, snapshot: Snapshot | None) -> None:
-        self.journal.commit()  # a checkpoint must never be ahead of the journal
-        self._folder.save_checkpoint(search.checkpoint())
+    def _save(self, search: Search, snapshot: Snapshot | None, settled: bool) -> None:
+        """Call this after a commit: a checkpoint must never be ahead of the journal."""
+        if settled:
+            self._folder.save_checkpoint(search.checkpoint())
         if snapshot is not None:
             self._folder.save_snapshot(snapshot)
 
@@ -108,17 +111,16 @@ class FolderKeeper(Keeper):
     def save_status(self, status: Status) -> None:
         self._folder.save_status(status)
 
-    def finish(self, search: Search, snapshot: Snapshot | None, status: Status) -> None:
-        self._save(search, snapshot)
+    def finish(self, search: Search, snapshot: Snapshot | None, status: Status, *, settled: bool) -> None:
+        self.journal.commit()
+        self._save(search, snapshot, settled)
         if snapshot is not None:
             for export in search.problem.exports:
-                export(self._folder.path, snapshot.parameters, snapshot.outputs)
-            try:
-                publish(self._folder, status, pictures=status.state == "finished")
-            except (OSError, sqlite3.Error):
-                raise
-            except Exception:  # a plot that cannot be drawn must not cost the user the result
-                logger.exception("The estimate is saved, but the report could not be made.")
+                with _dispensable("an export"):
+                    export(self._folder.path, snapshot.parameters, snapshot.outputs)
+            outdated = (self._folder.path / "report.html").exists()
+            with _dispensable("the report"):
+                publish(self._folder, status, pictures=status.state == "finished" or outdated)
         self._folder.clear_stop()
         self.save_status(status)
 
@@ -133,3 +135,14 @@ class FolderKeeper(Keeper):
             self.save_status(status)
             if snapshot := search.snapshot(with_uncertainty=False):
                 self._folder.save_snapshot(snapshot)
+
+
+@contextlib.contextmanager
+def _dispensable(what: str) -> Iterator[None]:
+    """A file that cannot be made must not cost the user the result, unless the disk is the cause."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, sqlite3.Error) or getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        logger.exception("The estimate is saved, but %s could not be made.", what)

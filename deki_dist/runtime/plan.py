@@ -13,6 +13,7 @@ from deki_dist.errors import InputError, suggestion
 from deki_dist.loading import load_problem
 from deki_dist.methods.method import Method, Setup
 from deki_dist.methods.registry import make_method, settings_of
+from deki_dist.models.pinned import FolderSimulator
 from deki_dist.problem.checks import whole_number
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.simulator import Simulator
@@ -34,12 +35,17 @@ class Plan:
     folder: RunFolder | None
     #: True if the folder already holds this run.
     resumed: bool = False
+    #: The simulator's fingerprint when the plan was made.
+    model: Mapping[str, str]
 
     @property
     def simulator(self) -> Simulator:
         if self.problem.simulator is None:
             raise InputError("This problem has no simulator. Give it one, or drive it with AskTell.")
         simulator = as_simulator(self.problem.simulator)
+        if isinstance(simulator, FolderSimulator):
+            simulator = copy.copy(simulator)
+            simulator.pinned = self.model
         if self.options.timeout is not None:
             simulator = copy.copy(simulator)
             simulator.timeout = self.options.timeout
@@ -48,8 +54,7 @@ class Plan:
 
 def new_plan(problem: Problem, given: Mapping[str, Any], *, default_backend: str = "serial") -> Plan:
     """Check the arguments of `solve`. Those that are None come from the problem file's [run] table."""
-    if not isinstance(problem, Problem):
-        raise InputError(f"Expected a Problem, but got {problem!r:.60}. To read a file, use load_problem.")
+    check_is_problem(problem)
     defaults: dict[str, Any] = dict(problem.defaults)
     for key in defaults:
         if key not in _RUN_KEYS:
@@ -71,6 +76,7 @@ def new_plan(problem: Problem, given: Mapping[str, Any], *, default_backend: str
             setup=make_setup(problem, chosen.get("seed", 0)),
             options=Options(**{name: chosen[name] for name in OPTION_NAMES if name in chosen}),
             folder=RunFolder(chosen["out"]) if "out" in chosen else None,
+            model=_model_fingerprint(problem),
         )
     except InputError as error:
         if not defaults:
@@ -81,6 +87,15 @@ def new_plan(problem: Problem, given: Mapping[str, Any], *, default_backend: str
     if plan.folder is not None:
         plan.folder.check_unused()
     return plan
+
+
+def check_is_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"Expected a Problem, but got {problem!r:.60}. To read a file, use load_problem.")
+
+
+def _model_fingerprint(problem: Problem) -> dict[str, str]:
+    return problem.simulator.fingerprint() if isinstance(problem.simulator, Simulator) else {}
 
 
 def make_setup(problem: Problem, seed: int, workers: int = 1) -> Setup:
@@ -111,12 +126,13 @@ def _overlay(base: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any
 def resumed_plan(
     folder: RunFolder, problem: Problem | None, given: Mapping[str, Any], *, accept_model_change: bool
 ) -> Plan:
-    with folder.journal() as journal:
-        settings, has_results = journal.settings(), journal.has_success()
+    with folder.writing(), folder.journal() as journal:
+        settings, has_results = journal.settings(), journal.last_success() >= 0
     with folder.writing(), folder.locked():
         pass  # refuse now, before any cluster is started
     if problem is None:
         problem = load_problem(_find_source(folder, settings))
+    check_is_problem(problem)
     plan = Plan(
         problem=problem,
         method=make_method(settings["method"], settings["method_settings"]),
@@ -124,13 +140,14 @@ def resumed_plan(
         options=Options(**_overlay(settings["options"], given)),
         folder=folder,
         resumed=True,
+        model=_model_fingerprint(problem),
     )
     if changed := _changes(settings["problem"], problem.fingerprint()):
         raise InputError(
             f"The problem is not the one that {folder.path} was started with. Changed: {changed}. "
             "Put it back as it was, or start a new run in another folder."
         )
-    changed = _changes(settings["simulator"], plan.simulator.fingerprint())
+    changed = _changes(settings["simulator"], plan.model)
     if changed and has_results and not accept_model_change:
         raise InputError(
             f"The simulator is not the one that {folder.path} was started with. Changed: {changed}. If its "
@@ -165,7 +182,7 @@ def prepare(plan: Plan, workers: int) -> Plan:
     if (folder := plan.folder) is None:
         return plan
     source = plan.problem.source
-    settings: dict[str, Any] = {"options": asdict(plan.options), "simulator": plan.simulator.fingerprint()}
+    settings: dict[str, Any] = {"options": asdict(plan.options), "simulator": plan.model}
     if source is not None or not plan.resumed:
         settings["source"] = source and str(source)
         settings["relative_source"] = source and os.path.relpath(source.resolve(), folder.path.resolve())
@@ -184,6 +201,10 @@ def prepare(plan: Plan, workers: int) -> Plan:
         if changed or last.state == "failed":
             settings["forgiven_until"] = journal.run_count()  # the cause may be mended: try those runs afresh
         journal.set(**settings)
+        try:
+            folder.description()
+        except InputError:
+            folder.save_description(Description.of(plan.problem))
         folder.clear_stop()
         folder.save_status(Status(method=last.method, runs=last.runs, steps=last.steps, loss=last.loss))
     return plan

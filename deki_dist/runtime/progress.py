@@ -41,7 +41,8 @@ def watching(*, show: bool) -> Iterator[Watch]:
                 if show and cause not in told:
                     told.add(cause)
                     logger.warning("A run failed: %s", cause)
-            display(status)
+            with contextlib.suppress(OSError):  # the job goes on if its output's reader has gone
+                display(status)
 
         yield watch
 

@@ -50,7 +50,10 @@ class _Chunk:
 
 
 class Scheduler:
-    """`record` gets every run that was started, once, with its files. `clock` gives the job's wall time."""
+    """`record` gets every run that was started, once, with its files. `clock` gives the job's wall time.
+
+    `stopping` tells whether the job has been asked to stop, which a signal can change at any moment.
+    """
 
     def __init__(
         self,
@@ -61,11 +64,12 @@ class Scheduler:
         runs: int,
         record: Callable[[Run, Mapping[str, bytes]], None],
         clock: Callable[[], float],
+        stopping: Callable[[], bool] = lambda: False,
     ) -> None:
         self.crew: Crew[_Chunk] = Crew(pool, options.max_wait)
         self.runs = runs
         self._pool, self._options, self._record, self._clock = pool, options, record, clock
-        self._timeout = simulator.timeout
+        self._stopping, self._timeout = stopping, simulator.timeout
         self._margin = _TIMEOUT_MARGIN if simulator.enforces_timeout else 0.0
         self._pace = Pace()
         self._demand = Demand(-1, NotImplemented, set())
@@ -74,7 +78,6 @@ class Scheduler:
         self._duplicated: set[int] = set()
         self._warm: set[int] = set()
         self._batch_size = self._largest_batch = 0
-        self._stopping = False
 
     @property
     def runs_left(self) -> float:
@@ -97,14 +100,12 @@ class Scheduler:
 
     def advance(self, *, send: bool = True) -> None:
         """Hand out work if `send`, wait briefly, and deal with what has happened."""
-        self._stopping = not send
         if send:
-            self.crew.resize(
-                self._largest_batch + math.ceil(self._largest_batch / 4)
-            )  # spares for duplicates
+            spares = math.ceil(self._largest_batch / 4)  # for duplicates
+            self.crew.resize(self._largest_batch + spares)
             self._send_queued()
-            self._duplicate_overdue()
-        for event in self._pool.wait(_POLL_SECONDS):
+        events = self._pool.wait(_POLL_SECONDS)
+        for event in events:
             match event:
                 case Ready():
                     self.crew.welcome(event)
@@ -112,7 +113,10 @@ class Scheduler:
                     self._finish(event)
                 case Lost():
                     self._lose(event)
-        self._enforce_timeout()
+        if not events:  # only now is it certain that a late run's answer is not just waiting to be read
+            self._enforce_timeout()
+            if send and not self._stopping():
+                self._duplicate_overdue()
 
     def close(self) -> None:
         """End all workers, and record the runs that this cuts short."""
@@ -146,7 +150,7 @@ class Scheduler:
         self._pool.submit(worker, parameters)
 
     def _duplicate_overdue(self) -> None:
-        if not (self._options.duplicates and self.crew.idle and self.crew.busy):
+        if self._queue or not (self._options.duplicates and self.crew.idle and self.crew.busy):
             return
         now, overdue = self._clock(), self._pace.overdue_after()
         for worker, chunk in list(self.crew.busy.items()):
@@ -192,9 +196,10 @@ class Scheduler:
             return "unused"
         if outcome.values is None:
             # The signal that stops the job may have reached the simulator too, so that is not held against it.
-            demand.failures[query] += not self._stopping
+            verdict: Verdict = "lost" if self._stopping() else "failed"
+            demand.failures[query] += verdict == "failed"
             self._requeue(demand, [query])
-            return "lost" if self._stopping else "failed"
+            return verdict
         demand.open.remove(query)
         self._pace.add(outcome.seconds)
         if query in self._duplicated:
@@ -213,7 +218,7 @@ class Scheduler:
         self._singly.update(chunk.queries)
         # Of several runs, there is no telling which one it was.
         if len(chunk.queries) == 1 and self._wanted(chunk):
-            if timed_out or (demand.losses[query] and not (event.blameless or self._stopping)):
+            if timed_out or (demand.losses[query] and not (event.blameless or self._stopping())):
                 verdict = "failed"
             (demand.failures if verdict == "failed" else demand.losses)[query] += 1
         self._requeue(demand, chunk.queries)

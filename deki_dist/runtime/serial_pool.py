@@ -1,5 +1,6 @@
 """One worker in the coordinator's own thread, where a debugger can follow it."""
 
+import logging
 import time
 from collections.abc import Iterator, Sequence
 
@@ -46,4 +47,7 @@ class SerialPool(Pool):
     def dismiss(self, idle: Sequence[int] = (), busy: Sequence[int] = ()) -> None:
         for worker in (*idle, *busy):
             if worker in self._workers:
-                self._workers.pop(worker).close()
+                try:
+                    self._workers.pop(worker).close()
+                except Exception:  # as in a worker process, where it cannot cost the user the result
+                    logging.getLogger("deki_dist").exception("The simulator could not be closed.")

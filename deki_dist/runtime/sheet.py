@@ -27,6 +27,18 @@ class Sheet:
             self.outputs[run.query] = run.outputs
             self.answered.add(run.query)
 
+    @property
+    def complete(self) -> bool:
+        return len(self.answered) == len(self.queries)
+
+    @property
+    def tried(self) -> set[int]:
+        return self.answered | set(+self.failures)
+
+    def has_tries_left(self, retries: int) -> bool:
+        """Whether a query is neither answered nor failed for good."""
+        return any(self.failures[query] <= retries for query in set(range(len(self.queries))) - self.answered)
+
     def recall(self, journalled: Iterable[tuple[int, float, Run]], forgiven_until: int) -> None:
         """Take over the journal's runs of these very points, to within another processor's round-off."""
         tolerance = 1e-13 * np.array([np.abs(point) @ np.abs(self._probe) for point in self.queries])

@@ -12,6 +12,8 @@ from deki_dist.runs.result import Result
 
 #: How long runs in flight get to finish. Slurm and Kubernetes kill 30 seconds after their SIGTERM.
 GRACE_SECONDS = 10.0
+#: Signals this close together count as one: `timeout` sends its own to the process and again to the group.
+_ECHO_SECONDS = 0.1
 
 
 class Interrupted(KeyboardInterrupt):
@@ -31,7 +33,7 @@ class Stop:
     def __init__(self) -> None:
         self.requested = False
         self.signal_number: int | None = None
-        self._deadline = math.inf
+        self._deadline = self._first_signal = math.inf
         self._interruptible = False
 
     def request(self, grace: float) -> None:
@@ -65,7 +67,9 @@ class Stop:
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
-        again, self.signal_number = self.requested, number
+        now, self.signal_number = time.monotonic(), number
+        self._first_signal = min(self._first_signal, now)
+        again = now > self._first_signal + _ECHO_SECONDS
         self.request(0 if again else GRACE_SECONDS)
         if again and self._interruptible:
             raise KeyboardInterrupt

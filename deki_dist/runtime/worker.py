@@ -96,10 +96,10 @@ class Worker:
         try:
             returned = self._forward(parameters.copy())
             if isinstance(returned, Outputs):
-                files, returned = returned.files, returned.values
+                files, returned = _as_bytes(returned.files), returned.values
             return Outcome(self._spec.read(returned), None, time.perf_counter() - started, files)
         except (Exception, SystemExit) as error:
-            files = error.files or files if isinstance(error, SimulatorError) else files
+            files = _as_bytes(error.files) or files if isinstance(error, SimulatorError) else files
             return Outcome(None, describe(error), time.perf_counter() - started, files)
 
     def run_chunk(self, chunk: Sequence[Array]) -> Iterator[tuple[Outcome, bool]]:
@@ -115,6 +115,13 @@ class Worker:
     def close(self) -> None:
         if close := getattr(self._forward, "close", None):
             close()
+
+
+def _as_bytes(files: Mapping[str, bytes | str]) -> dict[str, bytes]:
+    return {
+        str(name): content if isinstance(content, bytes) else str(content).encode(errors="replace")
+        for name, content in files.items()
+    }
 
 
 def describe(error: BaseException) -> str:

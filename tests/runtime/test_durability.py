@@ -1,4 +1,5 @@
 import contextlib
+import itertools
 import os
 import random
 import shutil
@@ -8,12 +9,25 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import psutil
 import pytest
 
-from deki_dist import Gaussian, InputError, Problem, load_problem, load_result, resume, solve
+from deki_dist import (
+    Gaussian,
+    InputError,
+    Interrupted,
+    Problem,
+    RunError,
+    load_problem,
+    load_result,
+    resume,
+    solve,
+)
 from deki_dist.runs.folder import RunFolder
 from deki_dist.runs.journal import GROUP_SECONDS
+from deki_dist.runtime.launch import launch
+from deki_dist.runtime.plan import new_plan
 from deki_simulators.transport import transport_problem
 from tests.conftest import is_running, wait_until
 from tests.runtime.project import Project, answer
@@ -96,6 +110,95 @@ def test_extending_a_budget_retraces_the_unbroken_run_with_or_without_the_checkp
         == solve(problem, method, ensemble_size=3, max_steps=5).parameters.tolist()
     )
     assert [step.step for step in extended.history] == list(range(5))
+
+
+@pytest.mark.parametrize(("method", "budget"), [("auto", 2), ("auto", 9), ("auto", 14), ("deki", 14)])
+def test_a_step_that_the_budget_cut_short_is_completed_when_it_is_extended(tmp_path, method, budget):
+    def problem():
+        calls = itertools.count(1)
+        return Problem(
+            lambda x: np.tanh(x) if next(calls) != 8 else None, [0.5] * 6, 0.01, Gaussian([0] * 6, 1)
+        )
+
+    broken = problem()
+    short = solve(broken, method, ensemble_size=3, max_runs=budget, out=tmp_path)
+    same = resume(tmp_path, broken)
+    assert (same.runs, same.loss, same.history) == (short.runs, short.loss, short.history)
+    extended = resume(tmp_path, broken, max_runs=30)
+    whole = solve(problem(), method, ensemble_size=3, max_runs=30)
+    assert (extended.runs, extended.parameters.tolist()) == (whole.runs, whole.parameters.tolist())
+
+
+def test_a_stop_in_the_budgets_last_batch_discards_no_finished_run(tmp_path):
+    problem = transport_problem(10)
+    solve(problem, ensemble_size=4, max_steps=1, out=tmp_path)
+    (tmp_path / "checkpoint.npz").unlink()
+    with contextlib.closing(sqlite3.connect(tmp_path / "journal.sqlite")) as db, db:
+        db.execute("DELETE FROM steps")
+        db.execute("UPDATE runs SET verdict = 'unused', outputs = NULL WHERE query = 1")
+    assert resume(tmp_path, problem, max_runs=4).history[0].queries == 4
+
+
+def test_a_run_that_the_stop_signal_ends_has_not_failed(tmp_path):
+    def forward(x):
+        os.kill(os.getpid(), signal.SIGINT)
+        os.kill(os.getpid(), signal.SIGINT)  # an echo, as from `timeout`, is no second Ctrl-C
+        raise ChildProcessError("interrupted too")
+
+    with pytest.raises(Interrupted):
+        solve(Problem(forward, [1], 1, Gaussian([0], 1)), retries=0, out=tmp_path)
+    with RunFolder(tmp_path).journal() as journal:
+        assert [run.verdict for run in journal.last_runs(9)] == ["lost"]
+
+
+def test_an_open_query_on_the_journal_neither_halts_the_job_nor_costs_a_run(deki, tmp_path):
+    project = Project(tmp_path, seconds=0.05)
+    job = deki.start("run", project.file, "--out", project.out, "--max-steps", 1000, *SMALL)
+    project.wait_for_runs(20)
+    with contextlib.closing(sqlite3.connect(project.out / "journal.sqlite")) as db:
+        wait_until(lambda: len(db.execute("SELECT id FROM runs").fetchall()) > 2)
+        cursor = db.execute("SELECT id FROM runs")
+        wait_until(lambda: "Another program" in deki("status", project.out).stdout)
+        project.wait_for_runs(20)
+        job.terminate()
+        cursor.close()
+    job.communicate(timeout=60)
+    assert (job.returncode, load_result(project.out).runs) == (143, len(project.ledger()))
+
+
+def test_a_simulators_forked_child_does_not_keep_the_folder_locked(deki, tmp_path):
+    project = Project(tmp_path, extra="os.fork(); note('fork', x); time.sleep(100)")
+    job = deki.start("run", project.file, "--out", project.out, "--backend", "serial")
+    wait_until(lambda: len(project.ledger("fork")) == 2)
+    job.kill()
+    job.wait()
+    try:
+        assert RunFolder(project.out).status().state == "dead"
+    finally:
+        os.killpg(job.pid, signal.SIGKILL)
+
+
+@pytest.mark.parametrize("simulator", ['python = "model.py:forward"', 'command = "sh model.py"'])
+def test_a_new_worker_refuses_a_model_that_was_edited_since_the_job_began(tmp_path, simulator):
+    project = Project(tmp_path)
+    project.file.write_text(project.file.read_text().replace('python = "model.py:forward"', simulator))
+    plan = new_plan(load_problem(project.file), {"backend": "local", "workers": 1})
+    with (project.folder / "model.py").open("a") as model:
+        model.write("MATRIX *= 2\n")
+    with pytest.raises(RunError, match=r"model\.py was edited while the job ran"):
+        launch(plan, progress=False)
+    assert not project.ledger()
+
+
+@pytest.mark.parametrize("name", ["problem.npz", "estimate.npz"])
+def test_a_damaged_file_is_named_and_a_resume_writes_it_again(tmp_path, name):
+    problem = transport_problem(4)
+    first = solve(problem, max_runs=6, out=tmp_path)
+    os.truncate(tmp_path / name, 300)
+    with pytest.raises(InputError, match=f"{name} is missing or damaged"):
+        load_result(tmp_path)
+    resume(tmp_path, problem)
+    assert (load_result(tmp_path).loss, load_result(tmp_path).runs) == (first.loss, 6)
 
 
 def test_an_answer_is_never_taken_for_another_point(tmp_path):

@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pytest
 
-from deki_dist import Gaussian, Problem, RunError, Simulator, load_result, resume, solve
+from deki_dist import Gaussian, Problem, RunError, Simulator, SimulatorError, load_result, resume, solve
 from deki_simulators.transport import transport_problem
 from tests.conftest import is_running, wait_until
 
@@ -96,15 +96,23 @@ def test_if_all_runs_fail_it_stops_at_once_with_the_cause(forward, cause):
         solve(Problem(forward, [1, 2], 1, Gaussian([0, 0], 1)), "deki", ensemble_size=10, retries=5)
 
 
-def test_a_simulator_that_breaks_midway_stops_the_run_and_does_not_bend_the_answer(tmp_path):
-    calls = itertools.count()
+@pytest.mark.parametrize(("method", "good_runs"), [("deki", 14), ("deki", 10), ("auto", 5), ("auto", 12)])
+def test_a_simulator_that_breaks_midway_stops_the_run_and_does_not_bend_the_answer(
+    tmp_path, method, good_runs
+):
+    calls, settings = itertools.count(), SETTINGS | {"method": method, "max_steps": 9}
     with pytest.raises(RunError, match="one that worked before"):
-        solve(transport_with(lambda x: fail_if(next(calls) >= 14)), out=tmp_path, keep_failures=3, **SETTINGS)
+        solve(
+            transport_with(lambda x: fail_if(next(calls) >= good_runs)),
+            out=tmp_path,
+            keep_failures=3,
+            **settings,
+        )
     assert load_result(tmp_path).stop_reason == "failed"
     assert ["diverged" in path.read_text() for path in tmp_path.glob("failures/*/deki-error.txt")] == [
         True
     ] * 3
-    assert resume(tmp_path, TRANSPORT).loss == solve(TRANSPORT, **SETTINGS).loss
+    assert resume(tmp_path, TRANSPORT).loss == solve(TRANSPORT, **settings).loss
 
 
 @pytest.mark.parametrize("backend", ["local", "ray"])
@@ -163,3 +171,41 @@ class Unlicensed(Simulator):
 def test_a_simulator_that_cannot_be_built_says_why(backend):
     with pytest.raises(RunError, match="cannot build the simulator: PermissionError: no licence"):
         solve(Problem(Unlicensed(), [1], 1, Gaussian([0], 1)), backend=backend)
+
+
+def test_a_slow_worker_with_the_only_licence_is_waited_for(tmp_path):
+    class OneSeat(Simulator):
+        def build(self):
+            with (tmp_path / "asked").open("a") as asked:
+                asked.write("x")
+            (tmp_path / "seat").touch(exist_ok=False)
+            while (tmp_path / "asked").stat().st_size < 4:
+                time.sleep(0.05)
+            return lambda x: x
+
+    assert (
+        solve(Problem(OneSeat(), [1], 1, Gaussian([0], 1)), backend="local", workers=2, max_runs=3).runs == 3
+    )
+
+
+def test_faults_in_the_users_side_code_do_not_cost_the_result(tmp_path, caplog):
+    calls = itertools.count()
+
+    class Forward:
+        def __call__(self, x):
+            if next(calls) == 1:
+                raise SimulatorError("diverged", files={"solver.log": "text, not bytes"})
+            return x
+
+        def close(self):
+            raise OSError("the licence server is gone")
+
+    class Model(Simulator):
+        def build(self):
+            return Forward()
+
+    side_code = {"fields": {"k": lambda x: fail_if(x.any()) or x}, "exports": [lambda *_: 1 / 0]}
+    result = solve(Problem(Model(), [2], 1, Gaussian([0], 1), **side_code), out=tmp_path)
+    assert load_result(tmp_path).parameters == result.parameters == pytest.approx([1])
+    assert next(tmp_path.glob("failures/*/solver.log")).read_text() == "text, not bytes"
+    assert all(word in caplog.text for word in ("be closed", "field 'k'", "an export"))
