@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import sys
+from typing import Annotated
 
 import typer
 
@@ -26,6 +27,22 @@ for command in (
     folders.report,
 ):
     app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"deki-dist {version('deki-dist')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
+) -> None: ...
 
 
 class _Notes(logging.Handler):

@@ -13,7 +13,7 @@ import numpy as np
 from deki_dist.errors import InputError, RunError, SimulatorError
 from deki_dist.models.attempt import spelt
 from deki_dist.models.command import Command
-from deki_dist.models.inputs import Template
+from deki_dist.models.inputs import ParametersJson, Template
 from deki_dist.models.outputs import describe as describe_file
 from deki_dist.problem.checks import Array
 from deki_dist.problem.digits import significant_digits
@@ -103,11 +103,13 @@ class Trial:
             largest = max(copied, key=lambda entry: entry.size).path
             lines.append(f"Every run copies this much. Put read-only files, as {largest}, under link.")
         templates = [file for file in command.inputs if isinstance(file, Template)]
-        if templates and len(templates) == len(command.inputs):
+        others = [file for file in command.inputs if not isinstance(file, Template)]
+        if templates and all(isinstance(file, ParametersJson) for file in others):
             names = self._problem.prior.names
             if unused := set.intersection(*(file.unused(len(names)) for file in templates)):
                 lines.append(
                     f"Warning: {len(unused)} parameter(s) are in no template, as {names[min(unused)]!r}."
+                    + "".join(f" The model finds them only in {file.path}." for file in others)
                 )
         return "\n".join(lines)
 

@@ -12,11 +12,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from deki_dist.errors import SimulatorError
+from deki_dist.models.advice import remedy
 from deki_dist.models.folder import Copier
 from deki_dist.models.guard import remove_tree
 from deki_dist.models.launcher import MAX_CAPTURE, Exit, Launcher, environment
 from deki_dist.models.outputs import STDOUT_FILE, describe, missing_names
 from deki_dist.problem.checks import Array
+from deki_dist.problem.labels import by_label
 from deki_dist.problem.simulator import Outputs
 from deki_dist.problem.text import decode
 
@@ -56,7 +58,7 @@ class CommandRunner:
             ending = self._launcher.run(
                 self._steps, folder, self._environment, self._command.timeout, capture
             )
-            self._refuse_bad_ending(ending)
+            self._refuse_bad_ending(ending, folder)
             files = [output.locate(folder) for output in self._outputs]
             values = self._read(files)
             files += [folder / file.path for file in self._command.inputs]
@@ -83,7 +85,7 @@ class CommandRunner:
         except OSError as error:
             raise SimulatorError(f"the run's folder could not be set up: {error.strerror}\n{error}") from None
 
-    def _refuse_bad_ending(self, ending: Exit) -> None:
+    def _refuse_bad_ending(self, ending: Exit, folder: Path) -> None:
         steps = self._command.steps
         who = "the command" if len(steps) == 1 else f"step {ending.step + 1}"
         if ending.trouble == "timeout":
@@ -99,14 +101,15 @@ class CommandRunner:
             cause = f"standard output is an output, but has more than {MAX_CAPTURE:,} bytes"
         else:
             return
-        raise SimulatorError(f"{cause}\n$ {spelt(steps[ending.step])}")
+        step = spelt(steps[ending.step])
+        raise SimulatorError(f"{cause}\n$ {step}\n{remedy(step, folder)}".rstrip())
 
     def _read(self, files: Sequence[Path]) -> Array:
         readings = []
         for output, file in zip(self._outputs, files, strict=True):
             if not file.is_file():
                 raise SimulatorError(f"the command ended without writing {output.path}")
-            readings.append((describe(output.path), output.read(file)))
+            readings.append((describe(output.path), by_label(output.read(file), self._command.names)))
         named = [(path, values) for path, values in readings if isinstance(values, Mapping)]
         if named and len(named) < len(readings):
             bare = next(path for path, values in readings if not isinstance(values, Mapping))

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -86,6 +87,12 @@ class Command(FolderSimulator):
         self.fitted = np.ones(0, dtype=bool)
 
     def for_problem(self, problem: Problem) -> "Command":
+        for name in re.findall(r"\{\{ *([^{}]*?) *\}\}", " ".join(map(spelt, self.steps))):
+            if name in problem.prior.names:
+                raise InputError(
+                    f"The command holds {{{{{name}}}}}, but only templates are filled. Move the line to a script, "
+                    'list that under templates, and run it, as "sh run.sh".'
+                )
         bound = copy.copy(self)
         bound.names, bound.fitted = problem.observation_names, problem.fitted
         bound.inputs = [file.for_problem(problem) for file in self.inputs]

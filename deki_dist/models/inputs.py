@@ -1,6 +1,6 @@
 """The input files that come built in: `parameters.json`, and templates with named placeholders.
 
-Each number is written as the shortest text that reads back to the same double.
+Unless a format is given, each number is written as the shortest text that reads back to the same double.
 """
 
 import copy
@@ -23,6 +23,7 @@ from deki_dist.problem.text import encoding_of, read_bytes
 Place = int | tuple[slice, tuple[int, ...]]
 
 _PLACEHOLDER = re.compile(r"\{\{([^{}\r\n]*)\}\}")
+_FORMATTED = re.compile(r"(.+?) ?:([+ ]?\d{0,2}(?:\.\d{1,2})?[eEfgG])")
 
 
 class ParametersJson(InputFile):
@@ -50,7 +51,8 @@ class ParametersJson(InputFile):
 class Template(InputFile):
     """The file `template`, with each `{{name}}` replaced by that parameter, written as `file` in the run's folder.
 
-    An array's name gives all its values, one row a line. Everything else is kept byte for byte.
+    An array's name gives all its values, one row a line. `{{name:.0f}}` writes a number in that Python
+    format. Everything else is kept byte for byte.
     """
 
     def __init__(self, template: str | os.PathLike[str], file: str | os.PathLike[str]) -> None:
@@ -67,6 +69,7 @@ class Template(InputFile):
         # Literal text and names take turns.
         self._pieces = _PLACEHOLDER.split(text)
         self._places: list[Place] = []
+        self._formats: list[str] = []
         if len(self._pieces) == 1:
             raise InputError(
                 f"The template {template} has no placeholder. Write a parameter as {{{{name}}}}."
@@ -77,14 +80,19 @@ class Template(InputFile):
         wanted = [name.strip() for name in self._pieces[1::2]]
         if not known.keys() >= set(wanted):
             known |= {name: place for place, name in enumerate(problem.prior.names)}
+        formats = [""] * len(wanted)
         for number, name in enumerate(wanted):
+            if name not in known and (formatted := _FORMATTED.fullmatch(name)):
+                name, formats[number] = formatted.groups()
+                wanted[number] = name
             if name not in known:
                 line = "".join(self._pieces[: 2 * number + 1]).count("\n") + 1
                 raise InputError(
                     f"{self._source}, line {line}: there is no parameter {name!r}. {suggestion(name, known)}"
+                    + " A format ends in e, f or g; for a whole number it is :.0f." * (":" in name)
                 )
         bound = copy.copy(self)
-        bound._places = [known[name] for name in wanted]
+        bound._places, bound._formats = [known[name] for name in wanted], formats
         return bound
 
     def unused(self, count: int) -> set[int]:
@@ -96,17 +104,18 @@ class Template(InputFile):
 
     def render(self, parameters: Array) -> bytes:
         pieces = self._pieces.copy()
-        pieces[1::2] = [self._spelt(_take(parameters, place)) for place in self._places]
+        fields = zip(self._places, self._formats, strict=True)
+        pieces[1::2] = [self._spelt(_take(parameters, place), form) for place, form in fields]
         return "".join(pieces).encode(self._encoding, self._errors)
 
     def fingerprint(self) -> str:
         return digest(self._pieces)
 
-    def _spelt(self, values: Array) -> str:
+    def _spelt(self, values: Array, form: str) -> str:
         if not values.ndim:
-            return repr(float(values))
+            return format(float(values), form)
         rows = values.reshape(-1, values.shape[-1]).tolist()
-        return self._newline.join(" ".join(map(repr, row)) for row in rows)
+        return self._newline.join(" ".join(format(value, form) for value in row) for row in rows)
 
 
 def _places(prior: Prior) -> dict[str, Place]:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deki_dist.errors import InputError, SimulatorError
-from deki_dist.models import layouts
+from deki_dist.models import columns, layouts
 from deki_dist.models.exchange import OutputFile
 from deki_dist.models.folder import relative_path
 from deki_dist.models.layouts import Cell, Unreadable
@@ -33,8 +33,9 @@ class Output(OutputFile):
     """A file that the command writes, or "stdout". JSON, name/value lines, bare numbers and `.npy` are told apart.
 
     `column` picks a table's column, by heading or counted from 1, and `names` the column that names its rows.
-    Reading starts below the last line that holds the text `after`, and then leaves out `skip` lines. `reader`
-    replaces all this: a function from the file's path to values, by name or in order.
+    Reading starts below the last line that holds the text `after`, and then leaves out `skip` lines. It
+    ends above the next line that holds the text `before`. `reader` replaces all this: a function from the file's
+    path to values, by name or in order.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class Output(OutputFile):
         names: int | str | None = None,
         skip: int = 0,
         after: str | None = None,
+        before: str | None = None,
         reader: Callable[[Path], Mapping[str, float] | ArrayLike] | None = None,
     ) -> None:
         self.path = STDOUT_FILE if file == STDOUT else relative_path("An output", file)
@@ -54,9 +56,12 @@ class Output(OutputFile):
         whole_number(f"skip of the output {file}", skip, 0)
         if names is not None and column is None:
             raise InputError(f"The output {file} has names, so it also needs the column of its values.")
-        if reader is not None and (not callable(reader) or column is not None or skip or after):
-            raise InputError(f"The reader of {file} must be a function, and takes no column, skip or after.")
-        self._column, self._label, self._skip, self._after, self._reader = column, names, skip, after, reader
+        if reader is not None and (not callable(reader) or column is not None or skip or after or before):
+            raise InputError(
+                f"The reader of {file} must be a function, and takes no column, skip, after or before."
+            )
+        self._column, self._label, self._reader = column, names, reader
+        self._skip, self._after, self._before = skip, after, before
         self._names: Sequence[str] = ()
         self._fitted = np.ones(0, dtype=bool)
         self._index: dict[str, int] = {}
@@ -83,7 +88,9 @@ class Output(OutputFile):
 
     def fingerprint(self) -> str:
         reader = str(self._reader) if isinstance(self._reader, Reference) else self._reader is not None
-        return digest(repr((self._column, self._label, self._skip, self._after, reader)))
+        return digest(
+            repr((self._column, self._label, self._skip, self._after, reader)) + (self._before or "")
+        )
 
     def read(self, file: Path) -> Mapping[str, float] | ArrayLike:
         where = describe(self.path)
@@ -122,7 +129,7 @@ class Output(OutputFile):
             array = array[:, self._column - 1]
         return array.astype(float).ravel()
 
-    def _read_text(self, text: str) -> Mapping[str, float] | Array:
+    def _read_text(self, text: str, *, may_uncomment: bool = True) -> Mapping[str, float] | Array:
         self._index = self._index or {name: place for place, name in enumerate(self._names)}
         if not text.strip():
             raise Unreadable(1, "it is empty")
@@ -130,21 +137,26 @@ class Output(OutputFile):
             return plain
 
         def lines() -> Iterator[layouts.Line]:
-            return layouts.content_lines(text, self._index, self._skip, self._after)
+            return layouts.content_lines(text, self._index, self._skip, self._after, self._before)
 
         _, first = next(lines(), (0, ""))
         headed = self._column is None and layouts.has_headings(first, "name", "value")
         if self._column is not None:
-            cells = layouts.column_cells(lines(), self._column, self._label, self._index)
+            cells = columns.column_cells(lines(), self._column, self._label, self._index)
         elif self.path.lower().endswith(".json") or re.match(r'\s*(\{\s*("|$)|\[\s*([-\d\[{N]|$))', first):
             return self._read_json(text, next(lines(), (1, ""))[0])
         elif headed:
-            cells = layouts.column_cells(lines(), "value", "name", self._index)
+            cells = columns.column_cells(lines(), "value", "name", self._index)
         elif layouts.is_named(lines(), self._index):
             cells = layouts.named_cells(lines(), self._index)
         else:
             cells = layouts.bare_cells(lines())
-        found = list(itertools.islice(cells, len(self._names) + 1))
+        try:
+            found = list(itertools.islice(cells, len(self._names) + 1))
+        except columns.NoTable:
+            if (bared := columns.uncommented(text)) == text or not may_uncomment:
+                raise
+            return self._read_text(bared, may_uncomment=False)
         last_line = text.count("\n") + (not text.endswith("\n"))
         values = self._values(found, last_line, named=headed)
         if found and found[-1].line == last_line and not text[-1].isspace():
@@ -154,7 +166,7 @@ class Output(OutputFile):
 
     def _plain_numbers(self, text: str) -> Array | None:
         """A short cut for the commonest large file: just the right count of numbers, between blanks."""
-        whole = self._alone and self._column is None and not self._skip and self._after is None
+        whole = self._alone and self._column is None and not (self._skip or self._after or self._before)
         if not (whole and text.endswith("\n") and text.isascii() and "_" not in text and "\t" not in text):
             return None
         words = text.split(maxsplit=len(self._names))
@@ -189,7 +201,8 @@ class Output(OutputFile):
                 values[cell.name] = _number(cell, needed=self._fitted[self._index[cell.name]])
             short = self._alone and len(values) < len(self._names)
             if short and (absent := missing_names(values, self._names, self._fitted)):
-                raise Unreadable(last_line, f"it ends without a value for {absent}")
+                hint = "Names must match exactly. Observations without names need bare numbers or a column."
+                raise Unreadable(last_line, f"it ends without a value for {absent}", "" if values else hint)
             return values
         expected = len(self._names)
         complete = self._alone and len(cells) == expected
@@ -236,9 +249,12 @@ def _number(cell: Cell, *, needed: bool | np.bool_) -> float:
         what = "a value" if cell.name is None else f"the value of {cell.name!r}"
         hint = ""
         if len(re.split(r"[\s,;]+", cell.text)) > 1:
-            hint = " If this is a table, set column and names."
+            hint = " To read one word of each line, set column and names, counting words from 1."
         elif cell.name is None and re.match(r"(?!nan|inf)[a-z]", cell.text, re.I):
-            hint = " If this is a name, it must be that of an observation, in the same letter case."
+            hint = (
+                " If this is a name, it must be that of an observation, in the same letter case. If it is a "
+                "closing remark, set before to its text."
+            )
         raise Unreadable(
             cell.line, f"{what} is not a finite number", f"It reads {cell.text[:80]!r}.{hint}"
         ) from None

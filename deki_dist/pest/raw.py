@@ -38,7 +38,7 @@ def read_delimited(path: Path, tags: tuple[str, str]) -> tuple[str, str]:
     """The delimiter that a first line such as `ptf ~` declares, and the raw text below that line."""
     try:
         with open_raw(path) as file:
-            header, body = file.readline(), file.read()
+            header, body = file.readline(), file.read().removesuffix("\x1a")  # DOS's end of file
     except (OSError, UnicodeError) as error:
         raise InputError(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}.") from None
     words = readable(header).split()

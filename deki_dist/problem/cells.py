@@ -11,7 +11,9 @@ from deki_dist.problem.checks import Array
 from deki_dist.problem.sheets import Number
 from deki_dist.problem.text import parse_number
 
-MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "-", "--", "–", "—"})
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "#nv", "#n/d", "<na>", "nan", "null", "none", "-", "--", "–", "—"}
+)
 _INFINITE = re.compile(r"[+-]?(inf|infinity|∞)", re.I)
 _PLAIN = str.maketrans({"−": "-", "–": "-", "’": " ", "'": " ", "\xa0": " ", "\u202f": " ", "\u2009": " "})
 _GROUPED = {

@@ -1,7 +1,7 @@
 """Priors: maps from whitened coordinates, where the prior is N(0, I), to parameters in the user's units."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from deki_dist.errors import InputError
 from deki_dist.problem.checks import Array, digest, refuse, vector
 from deki_dist.problem.covariance import cholesky_factor, decorrelate, square_matrix
+from deki_dist.problem.labels import aligned, labels_of
 from deki_dist.problem.names import Indexed, Numbered, checked_names
 
 #: The largest size of a mean, an sd or a whitened coordinate. Products of two such numbers are finite.
@@ -76,9 +77,11 @@ class Gaussian(Prior):
         covariance: ArrayLike | None = None,
         names: Sequence[str] | None = None,
     ) -> None:
-        self.mean = vector("mean", mean)
-        self.size = self.mean.size
+        names = labels_of(mean) if names is None else names
+        self.size = len(mean) if isinstance(mean, Mapping) else vector("mean", mean).size
         self._names = Numbered("p", self.size) if names is None else checked_names("names", names, self.size)
+        self.mean = vector("mean", aligned("mean", mean, self._names))
+        sd, covariance = aligned("sd", sd, self._names), aligned("covariance", covariance, self._names)
         self._named = names is not None
         labels = self._names if self._named else None
         self.covariance: Array | None = None

@@ -1,15 +1,19 @@
 """The inverse problem: a simulator, observations with their noise, and a prior."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from deki_dist.errors import InputError
 from deki_dist.problem.checks import Array, digest, real_array, refuse, vector
+from deki_dist.problem.labels import aligned, labels_of
 from deki_dist.problem.names import Numbered, checked_names
 from deki_dist.problem.noise import Noise
+from deki_dist.problem.parameters import Parameter, Parameters
 from deki_dist.problem.prior import Prior
 from deki_dist.problem.simulator import Forward, Simulator
 
@@ -39,7 +43,7 @@ class Problem:
         simulator: Forward | Simulator | None,
         observations: ArrayLike | Mapping[str, float],
         noise: ArrayLike | None = None,
-        prior: Prior | None = None,
+        prior: Prior | Parameter | list[Parameter | Prior] | None = None,
         *,
         relative_noise: ArrayLike | None = None,
         covariance: ArrayLike | None = None,
@@ -52,6 +56,10 @@ class Problem:
     ) -> None:
         if not (simulator is None or callable(simulator) or isinstance(simulator, Simulator)):
             raise InputError(f"simulator must be a function or a Simulator, but got {simulator!r:.60}.")
+        if not (simulator is None or isinstance(simulator, Simulator)):
+            _check_arguments(simulator)
+        if isinstance(prior, Parameter | list):
+            prior = Parameters(prior if isinstance(prior, list) else [prior])
         if not isinstance(prior, Prior):
             raise InputError(
                 "prior must be a prior, as Gaussian(mean, sd) or Parameters([Parameter(...), ...]), "
@@ -64,17 +72,20 @@ class Problem:
         #: One value for each output of the simulator, fitted or not, and one name.
         self.observations, self.observation_names = _observed(observations, observation_names)
         #: False for outputs that are read but not fitted.
-        self.fitted = _fitted(fitted, self.observations.size)
+        names = self.observation_names
+        self.fitted = _fitted(aligned("fitted", fitted, names), self.observations.size)
         missing = self.fitted & ~np.isfinite(self.observations)
         rule = "finite, or else left out with fitted=[...]"
         refuse("observations", self.observations, missing, rule, self.observation_names)
+        parts = {"noise": noise, "relative_noise": relative_noise, "covariance": covariance}
         self._noise = Noise(
-            self.observations, self.fitted, self.observation_names, noise, relative_noise, covariance
+            self.observations, self.fitted, names, *(aligned(*part, names) for part in parts.items())
         )
         #: Each observation's own standard deviation, or NaN if it is not fitted.
         self.noise_sd = self._noise.sd
         #: −1, 0 or +1 for each observation.
-        self.inequality = vector("inequality", 0 if inequality is None else inequality, self.fitted.size)
+        sides = 0 if inequality is None else aligned("inequality", inequality, names)
+        self.inequality = vector("inequality", sides, self.fitted.size)
         unknown = ~np.isin(self.inequality, (-1, 0, 1))
         refuse("inequality", self.inequality, unknown, "-1, 0 or 1", self.observation_names)
         self._counted = slice(None) if self.fitted.all() else np.flatnonzero(self.fitted)
@@ -82,7 +93,9 @@ class Problem:
         if self._one_sided and covariance is not None:
             raise InputError("One-sided observations need independent noise: give noise, not covariance.")
 
-        self.truth = None if truth is None else vector("truth", truth, len(prior.names))
+        self.truth = (
+            None if truth is None else vector("truth", aligned("truth", truth, prior.names), len(prior.names))
+        )
         self.fields = dict(fields or {})
         for name, image in self.fields.items():
             if not callable(image):
@@ -114,13 +127,24 @@ class Problem:
         }
 
 
-def _observed(
-    observations: ArrayLike | Mapping[str, float], names: Sequence[str] | None
-) -> tuple[Array, Sequence[str]]:
+def _check_arguments(simulator: Forward) -> None:
+    try:
+        inspect.signature(simulator, follow_wrapped=False).bind(None)
+    except TypeError as error:
+        raise InputError(f"simulator must take one argument, the 1-D array of parameters: {error}.") from None
+    except ValueError:
+        pass  # compiled functions may have no signature
+
+
+def _observed(observations: Any, names: Sequence[str] | None) -> tuple[Array, Sequence[str]]:
     if isinstance(observations, Mapping):
         if names is not None:
             raise InputError("observations is a mapping and has its own names: leave out observation_names.")
         names, observations = list(observations), list(observations.values())
+    elif names is None:
+        names = labels_of(observations)
+    elif (labels := labels_of(observations)) and set(labels) == set(names):
+        observations = aligned("observations", observations, names)
     values = np.atleast_1d(real_array("observations", observations))
     if values.ndim > 1 or values.size == 0:
         raise InputError(

@@ -1,5 +1,6 @@
 """The keys of a problem file. Each field's description says what it takes, and serves as its error message."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -107,6 +108,7 @@ class OutputSection(Section):
     names: int | str | None = _key("a heading, or a column's number counted from 1")
     skip: int = _key("a number of lines", 0)
     after: str | None = _key("a text in the file")
+    before: str | None = _key("a text in the file")
     reader: str | None = _key('a file and a function in it, as "read.py:read"')
     instructions: str | None = _key("the name of an instruction file")
 
@@ -124,6 +126,8 @@ def read_problem_file(path: Path) -> ProblemFile:
         hint = ""
         if "\\" in str(error) or "hex value" in str(error):
             hint = " In a path, write / instead of \\."
+        elif re.search(r"[=\[,]\s*[+-]?(\.\d|\d+\.(?!\d))", text):
+            hint = " A number needs a digit on each side of its point, as 0.5 or 2.0."
         elif any(quote in text for quote in "“”‘’"):
             hint = " It has curly quotes, which must be straight ones."
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
@@ -141,4 +145,6 @@ def read_problem_file(path: Path) -> ProblemFile:
 def _remedy(key: str, section: type[Section]) -> str:
     if section is ProblemFile and key in SimulatorSection.model_fields:
         return "It belongs under [simulator]."
+    if section is ProblemFile and key in ObservationsSection.model_fields:
+        return 'It belongs under [observations] or [parameters], beside file = "table.csv".'
     return suggestion(key.lower(), section.model_fields)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from deki_dist.errors import InputError, suggestion
+from deki_dist.problem.arrays import read_array
 from deki_dist.problem.checks import Array, finite_array, real_array, vector
 from deki_dist.problem.marginals import Marginals
 from deki_dist.problem.names import Indexed, Numbered
@@ -17,7 +18,7 @@ from deki_dist.problem.parameters import Independent, Parameter, Parameters
 from deki_dist.problem.prior import Gaussian, Prior
 from deki_dist.problem.random_field import RandomField
 from deki_dist.problem.schema import ObservationsSection, ParameterSection, TableSection
-from deki_dist.problem.table import Table, read_array
+from deki_dist.problem.table import Table
 
 log = logging.getLogger("deki_dist")
 
@@ -98,6 +99,8 @@ class Sections:
                 "has no sd. Give one in the table, or sd under [observations].",
             )
             refuse((sd == 0) & ~(relative > 0), "has the sd {}. It must be finite and above zero.", sd)
+        if (relative[fitted] >= 1).any():
+            log.warning("relative_sd is up to %g%%. It is a share: 5%% is 0.05.", 100 * np.nanmax(relative))
         if left_out := np.flatnonzero(~fitted).tolist():
             examples = ", ".join(repr(names[row]) for row in left_out[:3]) + ", ..." * (len(left_out) > 3)
             log.warning(
@@ -179,8 +182,9 @@ class Sections:
         if section.length is not None:
             only("a random field", *numbers, "log", "shape", "length", "spacing", "kernel")
             options = {key: given[key] for key in ("spacing", "kernel") if key in given}
+            shape = section.shape or max((np.shape(value) for value in numbers.values()), key=len)
             return RandomField(
-                name, **numbers, log=section.log, shape=section.shape or (), length=section.length, **options
+                name, **numbers, log=section.log, shape=shape, length=section.length, **options
             )
         only("a parameter with no length or covariance", *numbers, "log", "fixed", "shape")
         return Parameter(name, **numbers, log=section.log, fixed=section.fixed, shape=section.shape)
@@ -195,7 +199,11 @@ class Sections:
         return read_array(self.path(given))
 
     def _matrix(self, given: str | list[Any] | None, names: Sequence[str]) -> Any:
-        return np.atleast_2d(read_array(self.path(given), names)) if isinstance(given, str) else given
+        return (
+            np.atleast_2d(read_array(self.path(given), names, square=True))
+            if isinstance(given, str)
+            else given
+        )
 
 
 def _filled(name: str, column: Array, default: float | list[Any] | None) -> Array:

@@ -20,6 +20,7 @@ Row = tuple[int, list[str]]
 #: The separators of text tables, in the order in which they are tried. A blank stands for runs of blanks.
 SEPARATORS = (",", ";", "\t", "|", " ")
 _MAX_COLUMNS = 16_384
+_STYLED_ROWS = 200
 # A formula that a script wrote has no result yet. It must be read as its text, or it would pass for a missing
 # value. A formula whose result is an empty text is marked t="str".
 _UNCALCULATED = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^<]*</f>(<v ?/>|<v></v>)?</c>')
@@ -34,6 +35,12 @@ class Sheet:
 
 class Number(str):
     """A workbook's numeric cell. Unlike typed text, it cannot have a decimal comma or a thousands mark."""
+
+    __slots__ = ()
+
+
+class Percent(Number):
+    """A numeric cell that is shown as a percentage. Only a sheet's first rows are looked at for that."""
 
     __slots__ = ()
 
@@ -113,8 +120,8 @@ def _workbook(path: Path, data: bytes, title: str | None) -> list[Sheet]:
     def rows(name: str) -> Iterator[Row]:
         book[name].reset_dimensions()  # some writers declare them wrongly
         try:
-            for number, row in enumerate(book[name].iter_rows(values_only=True), 1):
-                yield number, [_text(value) for value in row[:_MAX_COLUMNS]]
+            for number, row in enumerate(book[name].iter_rows(), 1):
+                yield number, [_text(cell, styled=number <= _STYLED_ROWS) for cell in row[:_MAX_COLUMNS]]
         except Exception as error:
             raise InputError(f"{path}: the sheet {name!r} is damaged: {error}.") from None
 
@@ -126,11 +133,12 @@ def _workbook(path: Path, data: bytes, title: str | None) -> list[Sheet]:
     return [Sheet(lambda name=name: rows(name), title=name) for name in names]  # type: ignore[misc]
 
 
-def _text(value: Any) -> str:
+def _text(cell: Any, *, styled: bool) -> str:
+    value = cell.value
     if value is None or isinstance(value, str):
         return value or ""
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return Number(repr(value))
+        return (Percent if styled and cell.number_format.endswith("%") else Number)(repr(value))
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
     return str(value)

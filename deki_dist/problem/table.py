@@ -1,6 +1,5 @@
-"""Tables with named columns, and plain arrays, from files as people save them."""
+"""Tables with named columns, from files as people save them."""
 
-import io
 import itertools
 import logging
 import re
@@ -13,18 +12,20 @@ from numpy.typing import NDArray
 
 from deki_dist.errors import InputError, suggestion
 from deki_dist.problem.cells import MISSING, numbers_in
-from deki_dist.problem.checks import Array, real_array
-from deki_dist.problem.sheets import Row, Sheet, sheets_of
-from deki_dist.problem.text import read_bytes
+from deki_dist.problem.checks import Array
+from deki_dist.problem.sheets import Percent, Row, Sheet, sheets_of
 
 #: The header must come within this many lines of the top.
 HEADER_LINES = 100
 #: Columns for people, which are not read.
 REMARKS = ("unit", "note", "comment", "remark", "description", "source")
 
+#: The column whose numbers are shares, and so may be given in percent.
+SHARE = "relative_sd"
+
 _TRUE = frozenset({"true", "t", "yes", "y", "1", "1.0", "x", "wahr", "vrai", "verdadero"})
 _FALSE = MISSING | {"false", "f", "no", "n", "0", "0.0", "falsch", "faux", "falso"}
-_CELL_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+_CELL_ERROR = re.compile(r"#(N/[AD]|NV|[A-Z/0]+[!?])")
 _UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 
 
@@ -53,10 +54,12 @@ class Table:
                 raise InputError(f"The {role} have no column {key!r}. {suggestion(key, known)}")
         titles = {_folded(key): key for key in known if key not in (headings or {})}
         titles |= {_folded(heading): key for key, heading in (headings or {}).items()}
+        titles |= {heading: key for key, heading in (headings or {}).items()}  # t and T can both be there
         self._sheet, (self._header_line, header) = _find_header(
             path, role, sheets_of(path, sheet, encoding), titles
         )
         places = self._places(header, titles, headings or {})
+        self._units = {key: _unit_of(header[place]) for key, place in places.items()}
         #: The number of each row's line.
         self.lines: list[int] = []
         self._cells: dict[str, list[str]] = {key: [] for key in places}
@@ -105,9 +108,31 @@ class Table:
             name = f" of {self._cells['name'][row].strip()!r}" if "name" in self else ""
             return f"{self.place(self.lines[row])}, {present[column]}{name}"
 
+        self._compare_units([column for column in present if column != SHARE])
         cells = [self._cells[column] for column in present]
+        if SHARE in present:
+            cells[present.index(SHARE)], divisors = _without_percent(self._cells[SHARE], self._units[SHARE])
         read = dict(zip(present, numbers_in(cells, place, self._sheet.separator, self._decimal), strict=True))
+        if SHARE in present:
+            read[SHARE] = read[SHARE] / divisors
         return [read.get(column, np.full(len(self.lines), np.nan)) for column in columns]
+
+    def _compare_units(self, columns: Sequence[str]) -> None:
+        """Units are not converted, so say if these columns' headings or formats show different ones."""
+        units = {
+            key: "%"
+            if any(isinstance(cell, Percent) for cell in self._cells[key][:200])
+            else self._units[key]
+            for key in columns
+        }
+        where, first = self.place(self._header_line), next(iter(columns), "")
+        if units.get("sd") == "%" != units[first]:
+            remedy = "call the column relative_sd" if first == "value" else f"give it in the units of {first}"
+            raise InputError(f"{where}: sd is in percent, but {first} is not. If it is a share, {remedy}.")
+        if len(named := sorted(set(units.values()) - {""})) > 1:
+            logging.getLogger("deki_dist").warning(
+                "%s: the columns are in %s, and units are not converted.", where, " and ".join(named)
+            )
 
     def flags(self, column: str) -> NDArray[np.bool_]:
         """A column of true and false. What is missing is false."""
@@ -126,7 +151,10 @@ class Table:
         places: dict[str, int] = {}
         where = self.place(self._header_line)
         for place, heading in enumerate(header):
-            if key := _column_of(heading, titles):
+            key = _column_of(heading, titles)
+            if key and key in own and heading.strip() != own[key] and own[key] in map(str.strip, header):
+                continue  # another column has the very heading
+            if key:
                 if places.setdefault(key, place) != place:
                     raise InputError(f"{where}: there are two columns for {key!r}. Remove one.")
             elif not (own or _is_remark(heading)):
@@ -148,7 +176,7 @@ class Table:
                 line <= self._header_line
                 or not "".join(cells).strip()
                 or cells == header
-                or _is_comment(cells)
+                or is_comment(cells)
             ):
                 continue
             if len(cells) < width:
@@ -172,62 +200,6 @@ class Table:
             raise InputError(f"{self.place(self._header_line)}: there are no rows below the header.")
 
 
-def read_array(path: Path, names: Sequence[str] = ()) -> Array:
-    """An `.npy` file or a table of numbers. A matrix with labels is put in the order of `names`."""
-    if path.suffix.lower() == ".npy":
-        try:
-            return real_array(str(path), np.load(io.BytesIO(read_bytes(path)), allow_pickle=False))
-        except InputError:
-            raise
-        except (ValueError, EOFError, SyntaxError, MemoryError) as error:
-            raise InputError(f"{path} is not an .npy file of numbers: {error}") from None
-    sheets = sheets_of(path)
-    by_separator = {sheet.separator: sheet for sheet in sheets}
-    if len(by_separator) > 1:
-        sample = "".join(cells[0] for _, cells in itertools.islice(by_separator["|"].rows(), 100) if cells)
-        sheets = [by_separator[next((mark for mark in ";\t," if mark in sample), " ")]]
-    rows = [(line, _trimmed(cells)) for line, cells in sheets[0].rows()]
-    rows = [(line, cells) for line, cells in rows if cells and not _is_comment(cells)]
-    if rows and len(rows[-1][1]) > 1:
-        rows = list(
-            itertools.dropwhile(lambda row: len(row[1]) == 1 and row[1][0][:1].isalpha(), rows)
-        )  # titles
-    rows = _in_order(path, rows, names)
-    if not rows:
-        raise InputError(f"{path} holds no numbers.")
-    for line, cells in rows:
-        if len(cells) != len(rows[0][1]):
-            raise InputError(
-                f"{path}, line {line} has {len(cells)} cells, but the first row has {len(rows[0][1])}."
-            )
-
-    def place(row: int, column: int) -> str:
-        return f"{path}, line {rows[row][0]}, column {column + 1}"
-
-    array = np.array(numbers_in([cells for _, cells in rows], place, sheets[0].separator, None))
-    if not np.isfinite(array).all():
-        raise InputError(f"{place(*np.argwhere(~np.isfinite(array))[0])} must be a finite number.")
-    return array.ravel() if 1 in array.shape else array
-
-
-def _in_order(path: Path, rows: list[Row], names: Sequence[str]) -> list[Row]:
-    """A labelled matrix without its labels. Any other rows are returned as they are."""
-    count = len(names)
-    if not count or len(rows) != count + 1:
-        return rows
-    labels = [cell.strip() for cell in rows[0][1][-count:]]
-    if absent := sorted(set(names) - set(labels)):
-        raise InputError(f"{path}, line {rows[0][0]}: the labels lack {absent[0]!r}.")
-    column = {label: place for place, label in enumerate(labels)}
-    body = dict(zip(labels, rows[1:], strict=True))
-    if all(len(cells) == count + 1 for _, cells in rows[1:]):
-        body = {cells[0].strip(): (line, cells[1:]) for line, cells in rows[1:]}
-    for name in names:
-        if name not in body or len(body[name][1]) != count:
-            raise InputError(f"{path} needs a row of {count} numbers for {name!r}.")
-    return [(body[name][0], [body[name][1][column[other]] for other in names]) for name in names]
-
-
 def _find_header(path: Path, role: str, sheets: list[Sheet], titles: Mapping[str, str]) -> tuple[Sheet, Row]:
     """The sheet and the row with the most known headings. A title can hold one by chance, a header holds more."""
     found: list[tuple[tuple[int, bool], Sheet, Row]] = []
@@ -249,7 +221,8 @@ def _find_header(path: Path, role: str, sheets: list[Sheet], titles: Mapping[str
         raise InputError(
             f"{path} has no header with the columns {', '.join(titles)}: "
             + (f"it starts with {', '.join(first)[:80]!r}." if first else "it is empty.")
-            + ' Add one, or name its own columns in the problem file, as columns = { name = "Well" }.'
+            + ' Add one, or name its own columns in the problem file, as columns = { name = "Well" }'
+            + f" beside file under [{role}]."
         )
     if sheets[0].title:
         fitting = [entry for entry in found if entry[0][0] >= min(top[0], 2) and (entry[0][1] or not top[1])]
@@ -260,7 +233,10 @@ def _find_header(path: Path, role: str, sheets: list[Sheet], titles: Mapping[str
                 f"{path}: the sheets {choices} could each hold the {role}. Choose one with sheet."
             )
         return fitting[0][1:]
-    return next(entry for entry in found if entry[0] == top)[1:]
+    tied = [entry for entry in found if entry[0] == top]
+    if len(tied[0][2][1]) == 1:  # under one heading, a comma cannot be a separator
+        tied.sort(key=lambda entry: entry[1].separator != "\t")
+    return tied[0][1:]
 
 
 def _score(cells: list[str], titles: Mapping[str, str]) -> tuple[int, bool]:
@@ -279,7 +255,21 @@ def _column_of(heading: str, titles: Mapping[str, str]) -> str | None:
     text = _folded(heading[:200]).strip("'\"")
     if text == "# name":
         text = "name"
-    return titles.get(text) or (None if "%" in text else titles.get(_UNIT.sub("", text)))
+    return titles.get(heading.strip()) or titles.get(text) or titles.get(_UNIT.sub("", text))
+
+
+def _unit_of(heading: str) -> str:
+    if "%" in heading:
+        return "%"
+    return unit[0].strip()[1:-1].strip() if (unit := _UNIT.search(heading.strip()[:200])) else ""
+
+
+def _without_percent(cells: list[str], unit: str) -> tuple[list[str], Array]:
+    """A column of shares without its percent signs, and what each cell has to be divided by."""
+    marked = [cell.rstrip().endswith("%") for cell in cells]
+    in_percent = unit == "%" and not any(isinstance(cell, Percent) for cell in cells[:200])
+    bare = [cell.rstrip()[:-1] if mark else cell for cell, mark in zip(cells, marked, strict=True)]
+    return bare, np.where(np.array(marked) | in_percent, 100.0, 1.0)
 
 
 def _is_remark(heading: str) -> bool:
@@ -287,7 +277,7 @@ def _is_remark(heading: str) -> bool:
     return not text or text.removesuffix("s") in REMARKS or text.startswith(("#", "unnamed: "))
 
 
-def _is_comment(cells: list[str]) -> bool:
+def is_comment(cells: list[str]) -> bool:
     """Whether a row is a comment. A name such as #3 with values beside it is not, and nor is #N/A."""
     first = cells[0]
     if not first.startswith(("#", "```")) or _CELL_ERROR.fullmatch(first):
@@ -299,9 +289,3 @@ def _is_units(cells: list[str], places: Mapping[str, int]) -> bool:
     """Whether a row has neither a name nor a number, as the units below a header."""
     nameless = "name" in places and cells[places["name"]].strip() in ("", "-")
     return nameless and not any(re.match(r"\s*[+-]?[.,]?\d+(?![\d/])", cell) for cell in cells)
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    while cells and not cells[-1].strip():
-        cells = cells[:-1]
-    return cells

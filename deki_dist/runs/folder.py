@@ -76,9 +76,10 @@ class RunFolder:
     @contextlib.contextmanager
     def journal(self) -> Iterator[Journal]:
         if not (self.path / JOURNAL).is_file():
-            raise InputError(
-                f"{self.path} is not a run folder: it has no {JOURNAL}. Start one with `deki run`."
-            )
+            below = [*self.path.glob(f"*/{JOURNAL}"), *self.path.glob(f"runs/*/{JOURNAL}")]
+            latest = max(below, key=lambda path: path.stat().st_mtime, default=None)
+            remedy = f"Did you mean {latest.parent}?" if latest else "Start one with `deki run`."
+            raise InputError(f"{self.path} is not a run folder: it has no {JOURNAL}. {remedy}")
         with contextlib.closing(Journal(self.path / JOURNAL)) as journal:
             try:
                 version = journal.settings().get("format")

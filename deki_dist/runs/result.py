@@ -44,6 +44,11 @@ _ADVICE = {
     StopReason.UNFINISHED: "It has not finished.",
 }
 
+NO_RESPONSE = (
+    "No parameter changed the misfit near the estimate. Check that the model reads the parameters that it is "
+    "given, and that it responds to them there."
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
@@ -77,6 +82,9 @@ class Result:
     def warnings(self) -> list[str]:
         """Reasons not to take the estimate or its uncertainty at face value."""
         found = []
+        at_rest = self.stop_reason in (StopReason.CONVERGED, StopReason.STALLED)
+        if at_rest and self.uncertainty is not None and self.uncertainty.informed.max() < 1e-14:
+            found.append(NO_RESPONSE)
         if self.misfit > self.misfit_limit:
             remedy = (
                 "The noise may be understated, the prior too narrow, the model wrong or the minimum only local."

@@ -93,8 +93,10 @@ def write_netcdf(contents: Contents, path: Path) -> None:
         variables["samples"] = (("sample", "parameter"), snapshot.uncertainty.samples)
         attributes["explored"] = snapshot.uncertainty.explored
     for number, (name, image) in enumerate(snapshot.fields.items()):
-        dimensions = [f"field_{number}_axis_{axis}" for axis in range(image.ndim)]
-        variables[f"field_{number}"] = (dimensions, image, {"long_name": name})
+        free = name.isidentifier() and name.isascii() and name not in (*variables, *coordinates, "sample")
+        key = name if free and not name.startswith("field_") else f"field_{number}"
+        dimensions = [f"{key}_axis_{axis}" for axis in range(image.ndim)]
+        variables[key] = (dimensions, image, {"long_name": name})
     # Through memory: HDF5 does not fail cleanly on a full disk, and its file locks fail on some cluster mounts.
     data = xarray.Dataset(variables, coordinates, attributes).to_netcdf(engine="h5netcdf")
     with replacing(path) as scratch:

@@ -1,6 +1,7 @@
 """A checked calibration, ready for a coordinator: made from the user's arguments, or read from a run folder."""
 
 import copy
+import logging
 import os
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
@@ -142,6 +143,7 @@ def resumed_plan(
         resumed=True,
         model=_model_fingerprint(problem),
     )
+    _note_ignored_budgets(plan, given)
     if changed := _changes(settings["problem"], problem.fingerprint()):
         raise InputError(
             f"The problem is not the one that {folder.path} was started with. Changed: {changed}. "
@@ -154,6 +156,14 @@ def resumed_plan(
             "outputs are still the same, resume with --accept-model-change. Otherwise start a new run."
         )
     return plan
+
+
+def _note_ignored_budgets(plan: Plan, given: Mapping[str, Any]) -> None:
+    for name in ("max_runs", "max_steps", "max_time"):
+        filed, kept = plan.problem.defaults.get(name), getattr(plan.options, name)
+        if given.get(name) is None and kept and isinstance(filed, int | float) and filed > kept:
+            note = "A resume keeps %s = %g, whatever [run] says. To raise it, give --%s."
+            logging.getLogger("deki_dist").warning(note, name, kept, name.replace("_", "-"))
 
 
 def _find_source(folder: RunFolder, settings: Mapping[str, Any]) -> Path:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from deki_dist.errors import SimulatorError
 from deki_dist.problem.checks import Array
+from deki_dist.problem.labels import by_label
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.simulator import Forward, Outputs, Simulator
 
@@ -32,7 +33,7 @@ class OutputSpec:
 
     def arrange(self, returned: Any) -> Array:
         """A private copy of the outputs in the observations' order. Raises `SimulatorError` if there is none."""
-        if isinstance(returned, Mapping):
+        if isinstance(returned := by_label(returned, self.names), Mapping):
             if absent := [
                 n for n, used in zip(self.names, self.fitted, strict=True) if used and n not in returned
             ]:

@@ -83,3 +83,10 @@ def test_a_broken_model_exits_with_1_and_resumes_once_mended(deki, tmp_path):
     model = project.folder / "model.py"
     model.write_text(model.read_text().replace("raise KeyError('typo')", ""))
     assert answer(deki("resume", project.out, "--json"))["loss"] < 100
+
+
+def test_a_folder_stands_for_its_problem_file(deki, tmp_path):
+    deki("example", "minimal", tmp_path / "model")
+    deki("run", tmp_path / "model", "--max-runs", 3)
+    assert "model/runs/1?" in deki("status", tmp_path / "model", status=2).stderr
+    assert deki("--version").stdout.startswith("deki-dist ")

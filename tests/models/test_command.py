@@ -309,3 +309,26 @@ def test_a_worker_for_commands_loads_nothing_heavy(tmp_path):
         "print(sorted({'mpi4py', 'scipy', 'pydantic', 'ray'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == "[]\n"
+
+
+def test_a_placeholder_may_have_a_format_and_belongs_in_a_template(tmp_path):
+    write(tmp_path, {"deck": "{{x:.0f}} {{ y:8.2e }} {{x}}\n"})
+    files = run_once(tmp_path, "cp in out.txt", inputs=[Template(tmp_path / "deck", "in")]).files
+    assert files["in"] == b"1 2.00e+00 1.0\n"
+    with pytest.raises(InputError, match="only templates are filled"):
+        problem_for(tmp_path, "./model {{x}}")
+
+
+@pytest.mark.parametrize(
+    ("command", "remedy"),
+    [
+        ("./model.exe", "is a Windows program"),
+        ("sh run.sh", "Windows line ends"),
+        ("solver deck", r"Write \./solver"),
+        ("del old", "Use rm"),
+    ],
+)
+def test_a_command_written_for_windows_gets_a_remedy(tmp_path, command, remedy):
+    write(tmp_path, {"model.exe": b"MZ\x90\0", "solver": "exit", "run.sh": "true\r\n"})
+    with pytest.raises(SimulatorError, match=remedy):
+        run_once(tmp_path, command)

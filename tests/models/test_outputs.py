@@ -65,6 +65,12 @@ def test_layouts_are_told_apart(tmp_path, content):
     ("content", "options"),
     [
         ("t h\n0 1.5\n1 -2\n2 3\n", {"column": 2}),
+        ("t h\ns m\n0 1.5\n1 -2\n2 3\nNormal end, 3 steps\nelapsed 0.5\n", {"column": "h"}),
+        ("# h is the head\n# t h\n0 1.5\n1 -2\n2 3\n", {"column": "h"}),
+        ("t (s)  T (C)\n0 1.5\n1 -2\n2 3\n", {"column": "T"}),
+        ("t (s)  T (C)\n0 1.5\n1 -2\n2 3\n", {"column": "T (C)"}),
+        ("a 1.5\nb -2\nc 3\n", {"column": 2}),
+        ("1.5\n-2\n3\nFlows\n4\n", {"before": "Flows"}),
         ("A title\nt,Head,q\n0,1.5,9\n1,-2,9\n2,3,***\n", {"column": "head"}),
         ("t  h\n---  ---\n0 1.5\n1 -2\n2 3\n", {"column": "h"}),
         ("well;x;h\nc;0;3\nz;0;7\na;0;1,5\nb;0;-2\n", {"column": "h", "names": "well"}),
@@ -117,6 +123,10 @@ def test_chosen_parts_of_a_file(tmp_path, content, options):
         ("0 1.0 5\n12.0 5\n2 3.0 5\n", {"column": 2}, 2),
         ("0 ***** 5\n1 2.0 5\n2 3.0 5\n3 4.0 5\n", {"column": 2}, 1),
         ("t,h\n0,1\n1,\n2,3\n", {"column": "h"}, 3),
+        ("t h\n0 1\n1 2\nelapsed 0.5\n", {"column": "h"}, 4),
+        ("t h\n0 1\n1 2\n2 3\nPass two\n0 4\n", {"column": "h"}, 5),
+        ("c 3\nb 2\na 1\n", {"column": 2}, 1),
+        ("0 1,5\n1 2,5\n2 3,5\n", {"column": 2}, 1),
     ],
 )
 def test_a_damaged_output_fails_by_file_and_line(tmp_path, content, options, line):
@@ -248,3 +258,7 @@ def test_any_text_gives_all_values_or_a_clear_failure(tmp_path, text, column):
         assert len(output.read(tmp_path / "out.txt")) == 3
     except SimulatorError as error:
         assert str(error).startswith("out.txt")
+
+
+def test_a_time_names_its_row_however_it_is_printed(tmp_path):
+    assert read(tmp_path, "60.0 2\n0.000 1\n", observed=["0", "60"], column=2, names=1) == [1, 2]

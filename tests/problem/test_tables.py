@@ -9,8 +9,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from deki_dist import InputError
+from deki_dist.problem.arrays import read_array
 from deki_dist.problem.sections import Sections
-from deki_dist.problem.table import read_array
 from deki_dist.problem.text import decode, parse_number
 
 CLEAN = "name,value,sd\ndébit,1234.5,0.25\nh 2,-0.002,10\n"
@@ -24,13 +24,15 @@ def observations(folder, content, **options):
     return list(data["observation_names"]), data["observations"].tolist(), data["noise"].tolist()
 
 
-def workbook(**sheets):
+def workbook(percent=None, **sheets):
     book = openpyxl.Workbook()
     book.remove(book.active)
     for title, rows in sheets.items():
         sheet = book.create_sheet(title)
         for row in rows:
             sheet.append(row)
+        if percent:
+            sheet[percent].number_format = "0%"
     book.save(buffer := io.BytesIO())
     return buffer.getvalue()
 
@@ -113,7 +115,8 @@ def test_the_users_own_headings_and_a_default_sd(tmp_path):
         ("", "it is empty"),
         ("a,1,1\n", "no header"),
         ("name,vaule,sd\na,1,1\n", "'vaule' is unknown. Did you mean 'value'"),
-        ("name,value,sd (%)\na,1,1\n", "'sd \\(%\\)' is unknown"),
+        ("name,value,sd (%)\na,1,1\n", "sd is in percent, but value is not.*relative_sd"),
+        (workbook(a=ROWS, percent="C2"), "sd is in percent"),
         ("name,sd\na,1\n", "needs a column 'value'"),
         ("name,value,Value,sd\na,1,1,1\n", "two columns"),
         ("name,value,sd\na,1,5,0,1\n", "line 2 has 5 cells under 3 headings"),
@@ -203,3 +206,35 @@ def test_a_stray_byte_does_not_spoil_utf8():
 
 def test_bytes_that_windows_leaves_undefined_still_decode():
     assert decode(b"a\x81\xe9") == "a\x81é"
+
+
+@pytest.mark.parametrize(
+    ("content", "columns"),
+    [
+        ("value,relative_sd\n150,5%\n", None),
+        ("value;relative_sd [%]\n150;5,0\n", None),
+        ("value,Error [%]\n150,5\n", {"relative_sd": "Error [%]"}),
+        (workbook(a=[["value", "relative_sd (%)"], [150, 0.05]], percent="B2"), None),
+    ],
+    ids=range(4),
+)
+def test_a_share_may_be_given_in_percent(tmp_path, content, columns):
+    (tmp_path / "table").write_bytes(content if isinstance(content, bytes) else content.encode())
+    data = Sections(tmp_path).observations({"file": "table", "columns": columns})
+    assert data["relative_noise"].tolist() == [0.05]
+
+
+def test_headings_that_differ_only_in_case_or_unit(tmp_path, caplog):
+    read = observations(
+        tmp_path, "t;T (K);sd (mK)\n1;2,5;1\n2;#NV;1\n", columns={"name": "t", "value": "T (K)"}
+    )
+    assert (read[0], read[1][0], np.isnan(read[1][1])) == (["1", "2"], 2.5, True)
+    assert "in K and mK" in caplog.text
+    assert observations(tmp_path, "t,T,sd\n1,2,1\n", columns={"name": "t", "value": "T"})[:2] == (["1"], [2])
+
+
+def test_one_column_of_decimal_commas_is_not_taken_for_two(tmp_path):
+    assert observations(tmp_path, "value\n1,5\n2,25\n", sd=1)[1] == [1.5, 2.25]
+    (tmp_path / "array").write_text("1,5\n2,25\n")
+    with pytest.raises(InputError, match="1,5 could be one number or two"):
+        read_array(tmp_path / "array")

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from deki_dist.runs.contents import Contents
 from deki_dist.runs.folder import Snapshot
-from deki_dist.runs.result import Result, StopReason
+from deki_dist.runs.result import NO_RESPONSE, Result, StopReason
 
 _UNFINISHED = {
     "starting": ("Starting", "Wait, and make this report again with deki report."),
@@ -57,6 +57,8 @@ def judge(contents: Contents) -> Verdict:
 
     converged, fits = result.stop_reason is StopReason.CONVERGED, result.misfit <= result.misfit_limit
     advice = [] if converged else [first]
+    if NO_RESPONSE in result.warnings:
+        advice.append(NO_RESPONSE)
     if converged and not fits:
         advice.append(
             "Do not trust the error bars yet. Look at the worst residuals: the noise may be understated, the "
