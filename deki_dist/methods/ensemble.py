@@ -199,7 +199,9 @@ class EnsembleMethod(Method[EnsembleState]):
         response = float(np.linalg.norm(centred(members.residuals))) / np.sqrt(len(members.members) - 1)
         rounding = max(rounding, 1e-16 * float(np.abs(members.residuals).max()))
         growth = min(ABOVE_ROUNDING * rounding / response, 10.0) if response else 10.0
-        linear = min(1e-3, 0.1 / (state.gain or 1.0)) ** 2
+        # The map may be much steeper here than where the gain was measured.
+        gain = max(state.gain or 1.0, response / np.sqrt(norm * state.size) if norm else 0.0)
+        linear = min(1e-3, 0.1 / gain) ** 2
         return max(linear, min(norm * growth**2, state.mean.size / (state.size - 1)))
 
     def _reference_step(self, state: EnsembleState) -> float:

@@ -100,7 +100,7 @@ class DekiMemory(Method[MemoryState]):
         if state.ladder is not None:
             state, kept = survey.absorbed(state, outcome)
         else:
-            state, kept = survey.rechecked(state, outcome), outcome.sane()
+            state, kept = survey.without_silence(survey.rechecked(state, outcome), outcome)
         winner = outcome.winner(kept)
         state = outcome.remembered(state, kept, winner)
         rng = stream(state.seed, state.step)
@@ -131,7 +131,7 @@ class DekiMemory(Method[MemoryState]):
         step = steps.within(radius)
         verdict = stopping.verdict(state, steps)
         if verdict and stopping.deserves_second_opinion(state, verdict):
-            return survey.planned(survey.reopened(state), rng), None
+            return survey.planned(survey.reopened(state, scout=stopping.on_plateau(state)), rng), None
         if state.fence is not None:
             fenced = BoxedSteps(unboxed, state.box.fenced(model.point, state.fence))
             if (sliding := fenced.within(radius)).gain > max(1e-2 * step.gain, stopping.tolerance(state)):

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from deki_dist.methods.memory.runs import Indices
 from deki_dist.methods.memory.state import CENTRE, MemoryState, Role
 from deki_dist.methods.method import Batch
+from deki_dist.problem.checks import Array
 
 #: A larger residual counts as a failed run, which keeps every product of the model finite.
 _LARGEST_RESIDUAL = 1e60
@@ -35,6 +36,23 @@ class Outcome:
         before = self.before
         return self.losses < 1e6 * (before.loss + before.error**2) + 1
 
+    def silent(self) -> NDArray[np.bool_]:
+        """The probes that changed no output at all."""
+        before = self.before
+        centre = before.residuals[before.runs.root]
+        same = [
+            np.array_equal(residual, centre if anchor == CENTRE else self.residuals[anchor])
+            for residual, anchor in zip(self.residuals, self.anchors, strict=True)
+        ]
+        return np.array(same) & (self.roles != Role.TRIAL)
+
+    def moves(self, rows: NDArray[np.bool_]) -> Array:
+        """How these queries are displaced from their anchors."""
+        anchors = self.anchors[rows]
+        return self.queries[rows] - np.where(
+            (anchors == CENTRE)[:, None], self.before.centre, self.queries[anchors]
+        )
+
     def winner(self, kept: NDArray[np.bool_]) -> int | None:
         """The kept row that becomes the current point, if any does.
 
@@ -44,7 +62,8 @@ class Outcome:
         """
         before = self.before
         scores, bar = np.where(kept, self.losses, np.inf), before.loss
-        if before.noise > max(0.01 * before.misfit, 3 * before.rounding):
+        # A misfit of exactly 0 has no noise in it. What was measured is the kink of a one-sided observation.
+        if before.misfit > 0 and before.noise > max(0.01 * before.misfit, 3 * before.rounding):
             scores += np.where(self.roles == Role.TRIAL, 0, 4 * before.loss_error)
             bar = max(bar, before.expected_loss)
         best = int(np.argmin(scores))

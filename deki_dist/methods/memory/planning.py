@@ -58,7 +58,7 @@ def planned(
     for trial in trials:
         plan.add(Role.TRIAL, trial.move, note=trial.gain)
     if _noise_in_doubt(state, worthwhile) and (width > 2 or not trials):
-        survey.add_line(plan, 0.1 * probes.draw(state, model, 1, rng)[0])
+        survey.add_line(plan, probes.draw(state, model, 1, rng)[0])
     hopeful = state.rejected + state.crashed == 0 or 2 * size < width
     for anchor, away in [*enumerate(trial.length for trial in trials if hopeful), (CENTRE, 0.0)]:
         if (count := min(rows - len(plan), size)) > 0:

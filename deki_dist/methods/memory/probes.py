@@ -6,6 +6,9 @@ parameters that matter, but not ever more to one that already dominates. A batch
 
 A probe of length ℓ with a response of g per unit length has the relative error ε / (g ℓ) from noise and κ ℓ from
 curvature. Its length is the one that balances the two, √(ε / (g κ)).
+
+That trusts the measured noise, which misses the rounding of inputs that happened to be round. So once the loss
+stands still, probes grow to the scale on which the data can tell two points apart.
 """
 
 import numpy as np
@@ -17,6 +20,8 @@ from deki_dist.problem.checks import Array
 _LONGEST = 3.0
 #: However straight the model has been so far, probes reckon with this much curvature.
 _LEAST_CURVATURE = 1e-2
+#: At a standstill, a probe has at least this response, in noise sd, or else this length.
+_TELLING_RESPONSE, _TELLING_LENGTH = 0.3, 0.1
 
 
 def draw(
@@ -32,6 +37,8 @@ def draw(
     probes *= rng.choice([-1.0, 1.0], (count, 1))
     lengths = np.sqrt(probes**2 @ model.metric)  # of a unit response: 1 / g
     best = np.sqrt(state.error * lengths / max(model.curvature, _LEAST_CURVATURE))
+    if state.stagnant >= 2:
+        best = np.maximum(best, np.minimum(_TELLING_RESPONSE * lengths, _TELLING_LENGTH))
     return probes * (state.caution * np.minimum(best, _LONGEST) / lengths)[:, None]
 
 

@@ -47,7 +47,7 @@ class MemoryState:
 
     # What has been learnt: see `survey` and `surrogate`.
     ladder: Array | None  # None once the survey is over
-    searched: int | None = 0  # points tried after the start failed; None once there is one to go on from
+    searched: int | None = 0  # counts the points tried in search of a start; None once there is one
     relevance: Array
     curvature: float = 0.3
     noise: float = 0.0  # as measured

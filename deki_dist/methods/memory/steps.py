@@ -4,7 +4,7 @@ Averaged over the Jacobians that the runs leave possible, twice the loss after a
 
     |r + Â x|² + w xᵀΣx + |u + x|²,
 
-with w the surrogate's `WARINESS`. The middle term damps the move in just the directions that are unexplored or out of
+with w the surrogate's `wariness`. The middle term damps the move in just the directions that are unexplored or out of
 date, so a move is sound long before the Jacobian is complete. The trust region xᵀMx ≤ radius² adds the damping of
 Levenberg and Marquardt.
 
@@ -19,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deki_dist.methods.memory.runs import gram, orthonormal
-from deki_dist.methods.memory.surrogate import WARINESS, Surrogate
+from deki_dist.methods.memory.surrogate import Surrogate
 from deki_dist.problem.checks import Array
 
 
@@ -78,7 +78,7 @@ class Steps:
         self._space = space = _Space(model)
         known = model.whitener @ space.along
         self._jacobian = model.whitened.T @ known
-        self._doubt = WARINESS * (space.relevant - known.T @ known)
+        self._doubt = model.wariness * (space.relevant - known.T @ known)
         hessian = self._jacobian.T @ self._jacobian + space.prior + self._doubt
         values, vectors = np.linalg.eigh(hessian)
         self._adopt(vectors / np.sqrt(np.maximum(np.abs(values), 1e-14)))

@@ -18,9 +18,13 @@ _THOROUGH = 300
 
 
 def tolerance(state: MemoryState) -> float:
-    """A change of the loss that does not matter: a millionth of it, less for many data, or the noise in it."""
-    share = 1e-6 * min(1.0, 100 / state.residuals.shape[1]) if _in_view(state) else 1e-5
-    return share * state.loss + state.loss_error
+    """A change of the loss that does not matter: a millionth of it, less for many data, or the noise in it.
+
+    A loss may be huge for an outlier that no parameter can fit. The other data still count, hence the cap.
+    """
+    if not _in_view(state):
+        return 1e-5 * state.loss + state.loss_error
+    return min(1e-6 * min(1.0, 100 / state.residuals.shape[1]) * state.loss, 1e-4) + state.loss_error
 
 
 def sweep(state: MemoryState) -> int:
@@ -57,11 +61,22 @@ def verdict(state: MemoryState, steps: BoxedSteps) -> Literal["converged", "stal
 def deserves_second_opinion(state: MemoryState, verdict: str) -> bool:
     """Whether to forget everything and begin again from the current point, before giving this verdict.
 
-    It does if it is stuck, or if it blames noise while the fit is poor: a wrong idea of scale can look like both.
+    It does if it is stuck or on a plateau, or if it blames noise while the fit is poor: a wrong idea of scale can
+    look like any of these.
     """
-    blames_noise = state.loss_error > 1e-4 * state.loss and state.loss > 2 * state.residuals.shape[1] + 10
+    blames_noise = state.loss_error > 1e-4 * state.loss and _fits_poorly(state)
     untried = state.reopened_loss is None or state.loss < 0.99 * state.reopened_loss - tolerance(state)
-    return (verdict == "stalled" or blames_noise) and untried and state.relevance.size <= _THOROUGH
+    in_doubt = verdict == "stalled" or blames_noise or on_plateau(state)
+    return in_doubt and untried and state.relevance.size <= _THOROUGH
+
+
+def on_plateau(state: MemoryState) -> bool:
+    """Whether the fit is poor, and no parameter seems to move the outputs by as much as their noise."""
+    return _fits_poorly(state) and bool(state.relevance.max() < 1)
+
+
+def _fits_poorly(state: MemoryState) -> bool:
+    return state.loss > 2 * state.residuals.shape[1] + 10
 
 
 def _progress(state: MemoryState) -> float:

@@ -31,7 +31,10 @@ from deki_dist.problem.checks import Array
 
 #: The share of Σ that a step has to reckon with. Θ counts weak patterns of the outputs like strong ones, and so
 #: overstates the error in the residual.
-WARINESS = 0.3
+_WARINESS = 0.3
+#: The same once the data are fitted and every direction is explored. What is left is to follow a valley toward the
+#: prior's mean. The gains are small and the next step mends an error in the residual, so caution only slows it.
+_WARINESS_IN_VALLEY = 0.01
 _THIRD_ORDER = 0.1
 _CURVATURES = (1e-7, 1e14)
 #: Relevance is relearnt up to this often in a step, as far as this many multiplications allow.
@@ -49,6 +52,7 @@ class Surrogate:
     relevance: Array
     metric: Array
     curvature: float
+    wariness: float
     whitener: Array
     whitened: Array
 
@@ -62,13 +66,17 @@ class Surrogate:
     def predict(self, move: Array) -> tuple[Array, float]:
         """Â · move, and the squared error that is to be expected in it."""
         known = self._known(move)
-        return known @ self.whitened, WARINESS * max(float(move**2 @ self.relevance - known @ known), 0.0)
+        return known @ self.whitened, self.wariness * max(
+            float(move**2 @ self.relevance - known @ known), 0.0
+        )
 
     def gradient(self, move: Array) -> Array:
         """The gradient of the expected loss at `move`, to first order in the residual."""
         known = self._known(move)
-        weights = (self.whitened @ (self.residual + known @ self.whitened) - WARINESS * known) @ self.whitener
-        return self.relevance * (weights @ self.directions + WARINESS * move) + self.point + move
+        weights = (
+            self.whitened @ (self.residual + known @ self.whitened) - self.wariness * known
+        ) @ self.whitener
+        return self.relevance * (weights @ self.directions + self.wariness * move) + self.point + move
 
     def bend(self, along: Array, across: Array) -> Array:
         """The residual's second-order change for a move x, given along = S Θ x and across = S M x."""
@@ -109,8 +117,10 @@ def fit(runs: Runs, relevance: Array, curvature: float, noise: float, *, learn: 
         if done < passes:
             relevance = relearnt(relevance, directions, whitener, whitened)
     residual = residual + noise**2 * (whitener @ (runs.edges()[1] == runs.root)) @ whitened
+    fitted = residual @ residual < 3 * runs.residuals.shape[1] + 10
+    wariness = _WARINESS_IN_VALLEY if fitted and len(directions) > point.size else _WARINESS
     return Surrogate(
-        point.copy(), residual, directions, paths, relevance, metric, curvature, whitener, whitened
+        point.copy(), residual, directions, paths, relevance, metric, curvature, wariness, whitener, whitened
     )
 
 

@@ -27,6 +27,8 @@ _PATIENCE = 60
 #: The prior is sampled at these scales in turn while no run has succeeded.
 _SEARCH_SCALES = (1e-14, 1e-13, 1e-12, 1e-3, 0.1, 0.3, 1.0, 1e-9, 0.5, 1.0, 2.0, 1e-6, 0.03, 3.0)
 _NEAR_START = 3
+#: How many draws from the prior look for a way off a plateau.
+_SCOUTS = 12
 _FORGOTTEN = ("curvature", "noise", "reach", "fence", "rejected", "crashed", "caution", "idle", "marked_loss")
 
 
@@ -42,7 +44,7 @@ def add_line(plan: Plan, move: Array, rung: int = 0) -> None:
 
 
 def planned(state: MemoryState, rng: np.random.Generator) -> MemoryState:
-    """`state` with the next batch of the survey, or of the search for a point where the simulator runs."""
+    """`state` with the next batch of the survey, or of the search for a point where the simulator runs and responds."""
     plan, size = Plan(state), state.scales.size
 
     def probe(rung: int) -> Array:
@@ -56,7 +58,9 @@ def planned(state: MemoryState, rng: np.random.Generator) -> MemoryState:
             plan.add(Role.PROBE, probe(_FIRST_RUNG), note=_FIRST_RUNG)
     elif state.searched is not None:
         for turn in range(state.searched, state.searched + state.width):
-            move = _SEARCH_SCALES[turn % len(_SEARCH_SCALES)] * rng.standard_normal(size)
+            move = (_SEARCH_SCALES[turn % len(_SEARCH_SCALES)] if turn >= 0 else 1) * rng.standard_normal(
+                size
+            )
             plan.add(Role.TRIAL, state.box.turned(np.zeros(size), move * state.scales) - state.centre)
     else:
         for rung in _open_rungs(state, state.misfit)[: max(1, state.width // 2)]:
@@ -109,8 +113,8 @@ def _searched(state: MemoryState, outcome: Outcome) -> tuple[MemoryState, NDArra
     return replace(state, searched=None if found else tried), kept
 
 
-def reopened(state: MemoryState) -> MemoryState:
-    """`state` with nothing left but its current point, to be surveyed again."""
+def reopened(state: MemoryState, *, scout: bool) -> MemoryState:
+    """`state` with only its current point left, to be surveyed again. With `scout`, prior draws may replace it."""
     root = [state.runs.root]
     return replace(
         state,
@@ -118,6 +122,7 @@ def reopened(state: MemoryState) -> MemoryState:
         residuals=state.residuals[root],
         parents=np.array([-1]),
         ladder=blank_ladder(),
+        searched=-_SCOUTS if scout else None,
         reopened_loss=state.loss,
         **{name: getattr(MemoryState, name) for name in _FORGOTTEN},
     )
@@ -138,6 +143,20 @@ def rechecked(state: MemoryState, outcome: Outcome) -> MemoryState:
                 return revised
             return replace(revised, idle=0, reach=None, rejected=0)
     return state
+
+
+def without_silence(state: MemoryState, outcome: Outcome) -> tuple[MemoryState, NDArray[np.bool_]]:
+    """The rows worth keeping, less probes that should have changed the outputs and did not.
+
+    Those fell between two rounded inputs. They are no derivatives, but show how large the noise is at least.
+    """
+    kept, silent = outcome.sane(), outcome.silent()
+    if len(outcome.before.points) < 2 or not state.misfit or not silent.any():
+        return state, kept
+    expected = float(np.sqrt((outcome.moves(silent) ** 2 @ state.relevance).max()))
+    if expected <= 3 * state.error:
+        return state, kept
+    return replace(state, noise=expected, idle=0), kept & ~silent
 
 
 def _lines(outcome: Outcome) -> Iterator[tuple[int, int]]:

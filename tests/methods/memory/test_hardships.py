@@ -129,3 +129,40 @@ def test_start_at_the_minimum(workers):
     run = drive(lambda u: residual(u + mean) - residual(mean), 4, 6, workers=workers)
     assert run.verdict == "converged"
     assert np.abs(run.estimate).max() < 1e-9
+
+
+WAVE_TIMES = np.linspace(0.1, 8, 24)
+
+
+def wave(x):
+    return x[0] * np.exp(-x[1] * WAVE_TIMES) * np.cos(x[2] * WAVE_TIMES) + x[3]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rounded_inputs_that_start_at_round_values(seed, workers):
+    start, truth = np.array([1, 0.5, 1, 0]), np.array([2, 0.3, 1.3, 0.5])
+    run = drive(
+        lambda u: (wave(rounded(start + u, 4)) - wave(truth)) / 0.01, 4, 24, workers=workers, seed=seed
+    )
+    np.testing.assert_allclose(start + run.estimate, truth, atol=0.01)
+
+
+def test_an_outlier_does_not_hide_the_other_data(workers):
+    run = drive(lambda u: np.append(decay_residual()(u), 1e5), 3, TIMES.size + 1, workers=workers)
+    assert excess(run) < 0.05
+
+
+def test_a_start_on_a_plateau_is_left(workers):
+    def onset(time):
+        return 100 * np.clip(WAVE_TIMES - time, 0, 1)
+
+    run = drive(lambda u: onset(10 + 6 * u[0]) - onset(3), 1, 24, workers=workers)
+    assert 10 + 6 * run.estimate[0] == pytest.approx(3, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_start_that_just_meets_every_limit_is_kept(seed, workers):
+    run = drive(
+        lambda u: 100 * np.maximum([u[0] + u[1], u[0] - u[1] - 1e-5], 0), 2, 2, workers=workers, seed=seed
+    )
+    assert np.abs(run.estimate).max() < 1e-3

@@ -7,7 +7,7 @@ from scipy.optimize import lsq_linear
 from deki_dist.methods.memory.box import Box, BoxedSteps
 from deki_dist.methods.memory.runs import Runs
 from deki_dist.methods.memory.steps import Steps
-from deki_dist.methods.memory.surrogate import WARINESS, fit
+from deki_dist.methods.memory.surrogate import fit
 
 
 def tree(function, count, size, spread=1.0):
@@ -67,7 +67,7 @@ def test_free_step_minimises_the_expected_loss(count, size):
     model = fit(runs, relevance, 1e-7, 1e-9, learn=False)
     explored = np.linalg.pinv(model.directions) @ model.directions
     jacobian = matrix @ explored
-    hessian = jacobian.T @ jacobian + np.eye(size) + WARINESS * 30 * (np.eye(size) - explored)
+    hessian = jacobian.T @ jacobian + np.eye(size) + model.wariness * 30 * (np.eye(size) - explored)
     exact = -np.linalg.solve(hessian, jacobian.T @ runs.residuals[0] + runs.points[0])
     step = Steps(model, np.inf).within(np.inf)
     np.testing.assert_allclose(step.move, exact, atol=1e-6)
