@@ -16,11 +16,8 @@ def labels_of(value: Any) -> list[str] | None:
     if not hasattr(value, "iloc"):
         return None
     labels = list(value.index)
-    return (
-        labels
-        if all(isinstance(label, str) for label in labels) and len(set(labels)) == len(labels)
-        else None
-    )
+    are_names = all(isinstance(label, str) for label in labels) and len(set(labels)) == len(labels)
+    return labels if are_names else None
 
 
 def by_label(value: Any, names: Sequence[str]) -> Any:

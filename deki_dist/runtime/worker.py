@@ -119,10 +119,14 @@ class Worker:
 
 
 def _as_bytes(files: Mapping[str, bytes | str]) -> dict[str, bytes]:
-    return {
-        str(name): content if isinstance(content, bytes) else str(content).encode(errors="replace")
-        for name, content in files.items()
-    }
+    def encoded(content: object) -> bytes:
+        return (
+            bytes(content)
+            if isinstance(content, bytes | bytearray)
+            else str(content).encode(errors="replace")
+        )
+
+    return {str(name): encoded(content) for name, content in files.items()}
 
 
 def describe(error: BaseException) -> str:
