@@ -139,7 +139,8 @@ def rechecked(state: MemoryState, outcome: Outcome) -> MemoryState:
             revised = replace(state, noise=deviation, unchecked=0)
             if 0.1 < revised.error / state.error < 10:
                 return replace(revised, noise=(deviation + state.noise) / 2)
-            if max(revised.error, state.error) < 1e-7 * state.misfit:  # too faint to have misled anything
+            # Too faint to have misled probes of this length.
+            if max(revised.error, state.error) < max(1e-7 * state.misfit, _CLEAN / 10 * response):
                 return revised
             return replace(revised, idle=0, reach=None, rejected=0)
     return state
