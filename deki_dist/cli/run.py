@@ -51,7 +51,7 @@ def run(
     with reserved_stdout() as stdout:
         loaded = load_problem(problem)
         if out is None and "out" not in loaded.defaults:
-            given["out"] = _next_folder((problem if problem.is_dir() else problem.parent) / "runs")
+            given["out"] = _next_folder((loaded.source or problem).parent / "runs")
         calibrate(new_plan(loaded, given, default_backend="local"), stdout, detach=detach, as_json=as_json)
 
 

@@ -15,13 +15,12 @@ from deki_dist.models.layouts import (
     separator_of,
     split_cells,
 )
-from deki_dist.problem.text import parse_number
+from deki_dist.problem.text import UNIT, parse_number
 
 Row = tuple[int, str, list[str]]
 
 # Between blanks, a unit in brackets belongs to the heading before it.
 _HEADING = re.compile(r"\S+(?: [(\[][^()\[\]]*[)\]](?!\S))?")
-_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 _TWO_NUMBERS = re.compile(r"\d+\s+[+-]?\d+")
 
 
@@ -76,7 +75,7 @@ def _find_table(
 
 def _place(title: str, headings: Sequence[str], line: int) -> int:
     """Where a heading is, or -1. Letter case and units count only where they tell two columns apart."""
-    bare = [_UNIT.sub("", heading) for heading in headings]
+    bare = [UNIT.sub("", heading) for heading in headings]
     for fold in (str, str.casefold):
         for forms in ([*map(fold, headings)], [*map(fold, bare)]):
             if forms.count(fold(title)) > 1:

@@ -2,7 +2,6 @@
 
 import copy
 import os
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from deki_dist.errors import InputError
 from deki_dist.models.attempt import CommandRunner, spelt
 from deki_dist.models.exchange import InputFile, OutputFile
 from deki_dist.models.folder import ModelFolder, relative_path
-from deki_dist.models.inputs import ParametersJson
+from deki_dist.models.inputs import PLACEHOLDER, ParametersJson
 from deki_dist.models.outputs import Output
 from deki_dist.models.pinned import FolderSimulator
 from deki_dist.problem.checks import digest, positive_number
@@ -87,7 +86,7 @@ class Command(FolderSimulator):
         self.fitted = np.ones(0, dtype=bool)
 
     def for_problem(self, problem: Problem) -> "Command":
-        for name in re.findall(r"\{\{ *([^{}]*?) *\}\}", " ".join(map(spelt, self.steps))):
+        for name in map(str.strip, PLACEHOLDER.findall(" ".join(map(spelt, self.steps)))):
             if name in problem.prior.names:
                 raise InputError(
                     f"The command holds {{{{{name}}}}}, but only templates are filled. Move the line to a script, "

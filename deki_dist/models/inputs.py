@@ -22,7 +22,7 @@ from deki_dist.problem.text import encoding_of, read_bytes
 # Where a value lies among the parameters: an index, or an array's run and shape.
 Place = int | tuple[slice, tuple[int, ...]]
 
-_PLACEHOLDER = re.compile(r"\{\{([^{}\r\n]*)\}\}")
+PLACEHOLDER = re.compile(r"\{\{([^{}\r\n]*)\}\}")
 _FORMATTED = re.compile(r"(.+?) ?:([+ ]?\d{0,2}(?:\.\d{1,2})?[eEfgG])")
 
 
@@ -67,7 +67,7 @@ class Template(InputFile):
             raise InputError(f"The template {template} is not a text file.") from None
         self._newline = "\r\n" if "\r\n" in text else "\n"
         # Literal text and names take turns.
-        self._pieces = _PLACEHOLDER.split(text)
+        self._pieces = PLACEHOLDER.split(text)
         self._places: list[Place] = []
         self._formats: list[str] = []
         if len(self._pieces) == 1:

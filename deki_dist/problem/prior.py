@@ -78,9 +78,10 @@ class Gaussian(Prior):
         names: Sequence[str] | None = None,
     ) -> None:
         names = labels_of(mean) if names is None else names
-        self.size = len(mean) if isinstance(mean, Mapping) else vector("mean", mean).size
+        values = vector("mean", list(mean.values()) if isinstance(mean, Mapping) else mean)
+        self.size = values.size
         self._names = Numbered("p", self.size) if names is None else checked_names("names", names, self.size)
-        self.mean = vector("mean", aligned("mean", mean, self._names))
+        self.mean = values if labels_of(mean) is None else vector("mean", aligned("mean", mean, self._names))
         sd, covariance = aligned("sd", sd, self._names), aligned("covariance", covariance, self._names)
         self._named = names is not None
         labels = self._names if self._named else None

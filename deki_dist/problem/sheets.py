@@ -45,6 +45,10 @@ class Percent(Number):
     __slots__ = ()
 
 
+def shown_as_percent(column: list[str]) -> bool:
+    return any(isinstance(cell, Percent) for cell in column[:_STYLED_ROWS])
+
+
 def sheets_of(path: Path, title: str | None = None, encoding: str | None = None) -> list[Sheet]:
     """The ways to read a file. `title` picks one sheet of a workbook."""
     data = read_bytes(path)

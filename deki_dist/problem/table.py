@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from deki_dist.errors import InputError, suggestion
 from deki_dist.problem.cells import MISSING, numbers_in
 from deki_dist.problem.checks import Array
-from deki_dist.problem.sheets import Percent, Row, Sheet, sheets_of
+from deki_dist.problem.sheets import Row, Sheet, sheets_of, shown_as_percent
+from deki_dist.problem.text import UNIT
 
 #: The header must come within this many lines of the top.
 HEADER_LINES = 100
@@ -26,7 +27,6 @@ SHARE = "relative_sd"
 _TRUE = frozenset({"true", "t", "yes", "y", "1", "1.0", "x", "wahr", "vrai", "verdadero"})
 _FALSE = MISSING | {"false", "f", "no", "n", "0", "0.0", "falsch", "faux", "falso"}
 _CELL_ERROR = re.compile(r"#(N/[AD]|NV|[A-Z/0]+[!?])")
-_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 
 
 class Table:
@@ -119,12 +119,7 @@ class Table:
 
     def _compare_units(self, columns: Sequence[str]) -> None:
         """Units are not converted, so say if these columns' headings or formats show different ones."""
-        units = {
-            key: "%"
-            if any(isinstance(cell, Percent) for cell in self._cells[key][:200])
-            else self._units[key]
-            for key in columns
-        }
+        units = {key: "%" if shown_as_percent(self._cells[key]) else self._units[key] for key in columns}
         where, first = self.place(self._header_line), next(iter(columns), "")
         if units.get("sd") == "%" != units[first]:
             remedy = "call the column relative_sd" if first == "value" else f"give it in the units of {first}"
@@ -255,19 +250,19 @@ def _column_of(heading: str, titles: Mapping[str, str]) -> str | None:
     text = _folded(heading[:200]).strip("'\"")
     if text == "# name":
         text = "name"
-    return titles.get(heading.strip()) or titles.get(text) or titles.get(_UNIT.sub("", text))
+    return titles.get(heading.strip()) or titles.get(text) or titles.get(UNIT.sub("", text))
 
 
 def _unit_of(heading: str) -> str:
     if "%" in heading:
         return "%"
-    return unit[0].strip()[1:-1].strip() if (unit := _UNIT.search(heading.strip()[:200])) else ""
+    return unit[0].strip()[1:-1].strip() if (unit := UNIT.search(heading.strip()[:200])) else ""
 
 
 def _without_percent(cells: list[str], unit: str) -> tuple[list[str], Array]:
     """A column of shares without its percent signs, and what each cell has to be divided by."""
     marked = [cell.rstrip().endswith("%") for cell in cells]
-    in_percent = unit == "%" and not any(isinstance(cell, Percent) for cell in cells[:200])
+    in_percent = unit == "%" and not shown_as_percent(cells)
     bare = [cell.rstrip()[:-1] if mark else cell for cell, mark in zip(cells, marked, strict=True)]
     return bare, np.where(np.array(marked) | in_percent, 100.0, 1.0)
 
