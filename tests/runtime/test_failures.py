@@ -40,8 +40,11 @@ def once(marker, act):
     """A hazard that strikes the first run to move far, in whichever process that is."""
 
     def hazard(x):
-        if np.abs(x).max() > 0.45 and not marker.exists():
-            marker.touch()
+        if np.abs(x).max() > 0.45:
+            try:
+                marker.touch(exist_ok=False)  # atomic: a step's first runs reach this together
+            except FileExistsError:
+                return
             act()
 
     return hazard
