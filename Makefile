@@ -1,7 +1,7 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 unexport PYTHONDONTWRITEBYTECODE # the tests start hundreds of interpreters
 
-.PHONY: demo test lint install clean
+.PHONY: demo test lint install pins clean
 
 demo: .venv/.demo ## Calibrate Darcy flow in DOLFINx on a private Ray
 	test -f demo/problem.toml || deki example darcy demo
@@ -19,11 +19,15 @@ lint: .venv/.test
 
 install: .venv/.test ## Make .venv with the tools for tests and benchmarks
 
-.venv/.demo: pyproject.toml scripts/environment.sh
+pins: .venv/.test ## Add new dependencies to constraints.txt. Delete its lines first to upgrade them.
+	uv pip compile --quiet --no-header --no-annotate --python .venv/bin/python --extra darcy \
+		--group test --group benchmarks --group build pyproject.toml --output-file constraints.txt
+
+.venv/.demo: pyproject.toml constraints.txt scripts/environment.sh
 	scripts/environment.sh
 	touch $@
 
-.venv/.test: pyproject.toml scripts/environment.sh
+.venv/.test: pyproject.toml constraints.txt scripts/environment.sh
 	scripts/environment.sh --group test --group benchmarks
 	touch $@ .venv/.demo
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from deki_dist import Command, Gaussian, Problem
-from deki_dist.runtime.worker import OutputSpec, Worker
+from deki_dist.runtime.pools.worker import OutputSpec, Worker
 
 RUNS = 500
 PARAMETERS, OUTPUTS = 20, 100

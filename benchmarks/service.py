@@ -17,9 +17,9 @@ import numpy as np
 import psutil
 
 from deki_dist import Deki, Gaussian, Problem, solve
-from deki_dist.runs.records import Step
-from deki_dist.runtime import pace
 from deki_dist.runtime.ray.session import private_ray
+from deki_dist.runtime.scheduling import run_times
+from deki_dist.store.records import Step
 from deki_simulators.darcy import darcy_problem
 
 WORKERS = 32
@@ -79,12 +79,12 @@ def stragglers() -> None:
 
 def dispatch() -> None:
     """Runs that take no time and travel singly, as slow runs do, so that only the runtime's cost is left."""
-    chunk_size, pace.Pace.chunk_size = pace.Pace.chunk_size, lambda self: 1
+    chunk_size, run_times.RunTimes.chunk_size = run_times.RunTimes.chunk_size, lambda self: 1
     try:
         for backend in ("local", "ray"):
             print(f"{backend}: {1e3 * _seconds_a_dispatch(backend):.2f} ms a dispatch")
     finally:
-        pace.Pace.chunk_size = chunk_size
+        run_times.RunTimes.chunk_size = chunk_size
     with tempfile.TemporaryDirectory() as out:
         result = solve(sleeping_problem(0.25), "deki", ensemble_size=10, max_steps=2, out=out)
     commit = statistics.mean(
@@ -95,18 +95,21 @@ def dispatch() -> None:
 
 def _seconds_a_dispatch(backend: str) -> float:
     """With the coordinator in this process, where the chunk size is patched."""
-    from deki_dist.runtime.coordinator import Coordinator
-    from deki_dist.runtime.local_pool import LocalPool
-    from deki_dist.runtime.plan import new_plan, prepare
-    from deki_dist.runtime.ray.pool import RayPool
-    from deki_dist.runtime.stopping import Stop
-    from deki_dist.runtime.worker import OutputSpec
+    from deki_dist.runtime.coordination.coordinator import Coordinator
+    from deki_dist.runtime.coordination.registration import registered
+    from deki_dist.runtime.entry.arguments import new_calibration
+    from deki_dist.runtime.pools.local_pool import LocalPool
+    from deki_dist.runtime.pools.worker import OutputSpec
+    from deki_dist.runtime.ray.ray_pool import RayPool
+    from deki_dist.runtime.stop_request import StopRequest
 
     with tempfile.TemporaryDirectory() as out:
         settings = {"method": Deki(ensemble_size=50, tolerance=0), "max_steps": 80, "out": out}
-        plan = prepare(new_plan(sleeping_problem(0), settings), 8)
-        pool = (RayPool if backend == "ray" else LocalPool)(plan.simulator, OutputSpec.of(plan.problem), 8)
-        steps = Coordinator(plan, pool, Stop(), lambda status: None).run().history[50:]
+        calibration = registered(new_calibration(sleeping_problem(0), settings), 8)
+        pool = (RayPool if backend == "ray" else LocalPool)(
+            calibration.simulator, OutputSpec.of(calibration.problem), 8
+        )
+        steps = Coordinator(calibration, pool, StopRequest(), lambda status: None).run().history[50:]
     return statistics.median(step.waiting_time / step.queries for step in steps)
 
 

@@ -6,6 +6,10 @@ Names are imported on first use, so that workers and `deki --help` start quickly
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from deki_dist import old_pickles
+
+old_pickles.install()
+
 if TYPE_CHECKING:
     from deki_dist.errors import InputError as InputError
     from deki_dist.errors import RunError as RunError
@@ -14,11 +18,11 @@ if TYPE_CHECKING:
     from deki_dist.methods.deki import Deki as Deki
     from deki_dist.methods.eki import Eki as Eki
     from deki_dist.methods.leki import Leki as Leki
-    from deki_dist.methods.memory.method import DekiMemory as DekiMemory
+    from deki_dist.methods.memory.deki_memory import DekiMemory as DekiMemory
     from deki_dist.methods.naive_deki import NaiveDeki as NaiveDeki
-    from deki_dist.models.command import Command as Command
-    from deki_dist.models.inputs import Template as Template
-    from deki_dist.models.outputs import Output as Output
+    from deki_dist.models.commands.command import Command as Command
+    from deki_dist.models.commands.inputs import Template as Template
+    from deki_dist.models.readers.output_file import Output as Output
     from deki_dist.problem.parameters import Parameter as Parameter
     from deki_dist.problem.parameters import Parameters as Parameters
     from deki_dist.problem.prior import Gaussian as Gaussian
@@ -26,41 +30,41 @@ if TYPE_CHECKING:
     from deki_dist.problem.random_field import RandomField as RandomField
     from deki_dist.problem.simulator import Resources as Resources
     from deki_dist.problem.simulator import Simulator as Simulator
-    from deki_dist.runs.folder import load_result as load_result
-    from deki_dist.runs.result import Result as Result
-    from deki_dist.runs.result import StopReason as StopReason
-    from deki_dist.runtime.ask_tell import AskTell as AskTell
-    from deki_dist.runtime.solve import resume as resume
-    from deki_dist.runtime.solve import solve as solve
-    from deki_dist.runtime.stopping import Interrupted as Interrupted
+    from deki_dist.runtime.entry.ask_tell import AskTell as AskTell
+    from deki_dist.runtime.entry.solve import resume as resume
+    from deki_dist.runtime.entry.solve import solve as solve
+    from deki_dist.runtime.stop_request import Interrupted as Interrupted
+    from deki_dist.store.calibration_folder import load_result as load_result
+    from deki_dist.store.result import Result as Result
+    from deki_dist.store.result import StopReason as StopReason
 
 _HOMES = {
-    "AskTell": "runtime.ask_tell",
-    "Command": "models.command",
+    "AskTell": "runtime.entry.ask_tell",
+    "Command": "models.commands.command",
     "Deki": "methods.deki",
-    "DekiMemory": "methods.memory.method",
+    "DekiMemory": "methods.memory.deki_memory",
     "Eki": "methods.eki",
     "Gaussian": "problem.prior",
     "InputError": "errors",
-    "Interrupted": "runtime.stopping",
+    "Interrupted": "runtime.stop_request",
     "Leki": "methods.leki",
     "NaiveDeki": "methods.naive_deki",
-    "Output": "models.outputs",
+    "Output": "models.readers.output_file",
     "Parameter": "problem.parameters",
     "Parameters": "problem.parameters",
     "Problem": "problem.problem",
     "RandomField": "problem.random_field",
     "Resources": "problem.simulator",
-    "Result": "runs.result",
+    "Result": "store.result",
     "RunError": "errors",
     "Simulator": "problem.simulator",
     "SimulatorError": "errors",
-    "StopReason": "runs.result",
-    "Template": "models.inputs",
+    "StopReason": "store.result",
+    "Template": "models.commands.inputs",
     "load_problem": "loading",
-    "load_result": "runs.folder",
-    "resume": "runtime.solve",
-    "solve": "runtime.solve",
+    "load_result": "store.calibration_folder",
+    "resume": "runtime.entry.solve",
+    "solve": "runtime.entry.solve",
 }
 
 if not TYPE_CHECKING:

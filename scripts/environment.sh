@@ -33,9 +33,12 @@ if ! suitable .venv/bin/python; then
     "$python" -m venv --clear .venv
 fi
 
+# constraints.txt fixes the versions. Exporting it also covers the packages that build ours.
+export PIP_CONSTRAINT=constraints.txt UV_CONSTRAINT=constraints.txt UV_BUILD_CONSTRAINT=constraints.txt
+
 # uv is much the faster, but does not read pip's settings for mirrors.
 .venv/bin/python -m pip install --quiet --disable-pip-version-check uv
 .venv/bin/uv pip install --quiet --python .venv/bin/python --compile-bytecode --editable '.[darcy]' "$@" || {
-    .venv/bin/python -m pip install --quiet 'pip>=25.1'
+    .venv/bin/python -m pip install --quiet --upgrade pip
     .venv/bin/python -m pip install --quiet --editable '.[darcy]' "$@"
 }

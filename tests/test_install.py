@@ -33,7 +33,7 @@ def test_an_installed_copy_runs_the_transport_example(tmp_path, source):
             run(*git, *arguments, cwd=checkout)
         requirement = f"git+{checkout.as_uri()}"
     run("uv", "venv", "--python", sys.executable, work)
-    run("uv", "pip", "install", "--python", work, requirement)
+    run("uv", "pip", "install", "--python", work, "--constraint", ROOT / "constraints.txt", requirement)
     shutil.rmtree(checkout)
 
     environment = os.environ | {"PATH": f"{work / 'bin'}:{os.defpath}"}

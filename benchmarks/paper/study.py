@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from scipy.stats import linregress
 
 from deki_dist import Problem, Result, solve
-from deki_dist.runs.storage import load_tree, save_tree
-from deki_dist.runtime.worker import as_simulator
+from deki_dist.runtime.pools.worker import as_simulator
+from deki_dist.store.saving import load_tree, save_tree
 
 CACHE = Path(__file__).parents[1] / ".cache" / "paper"
 

@@ -13,8 +13,8 @@ import numpy as np
 
 import deki_dist
 from deki_dist import Gaussian, Problem, Simulator
-from deki_dist.problem.checks import Array
-from deki_dist.runtime.worker import OutputSpec
+from deki_dist.arrays import Array
+from deki_dist.runtime.pools.worker import OutputSpec
 from deki_simulators.darcy import darcy_problem
 from deki_simulators.karhunen_loeve import KarhunenLoeve
 from deki_simulators.transport import transport_problem

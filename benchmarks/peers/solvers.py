@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.peers.problems import error_of, forward_of
 from deki_dist import AskTell, Problem
-from deki_dist.problem.checks import Array
+from deki_dist.arrays import Array
 
 WORKERS = 16
 BUDGET = 2000

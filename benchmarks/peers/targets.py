@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.peers.problems import PROBLEMS, Forward, error_of, forward_of
 from benchmarks.peers.solvers import Meter, es_mda
 from deki_dist import AskTell, Problem, Result
-from deki_dist.problem.checks import Array
+from deki_dist.arrays import Array
 
 BUDGETS = (100, 400, 1600)
 

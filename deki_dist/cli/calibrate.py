@@ -1,4 +1,4 @@
-"""Carrying out a plan from the command line, and saying how it went."""
+"""Running a calibration from the command line, and saying how it went."""
 
 import sys
 from pathlib import Path
@@ -6,35 +6,37 @@ from typing import Any, TextIO
 
 import typer
 
-from deki_dist.cli.output import quoted, to_json
+from deki_dist.cli.common import quoted, to_json
 from deki_dist.errors import InputError, RunError
-from deki_dist.runs.folder import JOURNAL
-from deki_dist.runs.records import duration
-from deki_dist.runs.result import Result, StopReason
-from deki_dist.runtime.launch import NoEstimate, launch
-from deki_dist.runtime.plan import Plan
-from deki_dist.runtime.stopping import Interrupted
+from deki_dist.runtime.coordination.calibration import Calibration
+from deki_dist.runtime.entry.launch import NoEstimate, launch
+from deki_dist.runtime.stop_request import Interrupted
+from deki_dist.store.calibration_folder import JOURNAL
+from deki_dist.store.records import duration
+from deki_dist.store.result import Result, StopReason
 
 _SHOWN_PARAMETERS = 12
 
 
-def calibrate(plan: Plan, stdout: TextIO, *, detach: bool, as_json: bool) -> None:
-    folder = plan.folder.path if plan.folder else Path()
+def calibrate(calibration: Calibration, stdout: TextIO, *, detach: bool, as_json: bool) -> None:
+    folder = calibration.folder.path if calibration.folder else Path()
     name = quoted(folder)
     if detach:
-        if plan.options.address is None:
+        if calibration.options.address is None:
             raise InputError("--detach needs --address: a private Ray would end with this command.")
         from deki_dist.runtime.ray.driver import run_detached
 
-        run_detached(plan)
+        run_detached(calibration)
         text = f"Running on the cluster. Follow it with: deki status {name}\nEnd it with: deki stop {name}"
         print(to_json({"folder": str(folder), "state": "running"}) if as_json else text, file=stdout)
         return
 
-    print(f"{plan.method.name} on the {plan.options.backend} backend, in {name}", file=sys.stderr)
+    print(
+        f"{calibration.method.name} on the {calibration.options.backend} backend, in {name}", file=sys.stderr
+    )
     exit_status, result = 0, None
     try:
-        result = launch(plan, progress=True)
+        result = launch(calibration, progress=True)
     except Interrupted as interruption:
         exit_status, result = 128 + interruption.signal_number, interruption.result
     except NoEstimate:
@@ -47,7 +49,7 @@ def calibrate(plan: Plan, stdout: TextIO, *, detach: bool, as_json: bool) -> Non
         nothing = {
             "parameters": None,
             "loss": None,
-            "method": plan.method.name,
+            "method": calibration.method.name,
             "stop_reason": StopReason.STOPPED,
         }
         print(to_json((_as_data(result) if result else nothing) | {"folder": str(folder)}), file=stdout)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from deki_dist.cli.output import reserved_stdout
+from deki_dist.cli.common import reserved_stdout
 
 
 def check(
@@ -15,9 +15,9 @@ def check(
     ] = False,
 ) -> None:
     """Validate a problem, run its simulator once, and show what was written and what was read."""
-    from deki_dist.cli.trial import Trial
+    from deki_dist.cli.check_report import CheckReport
     from deki_dist.loading import load_problem
 
     with reserved_stdout() as stdout:
-        for paragraph in Trial(load_problem(problem)).paragraphs(twice=twice):
+        for paragraph in CheckReport(load_problem(problem)).paragraphs(twice=twice):
             print(paragraph, end="\n\n", file=stdout, flush=True)

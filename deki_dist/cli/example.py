@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument
 
-from deki_dist.cli.output import quoted
+from deki_dist.cli.common import quoted
 from deki_dist.errors import InputError, suggestion
 
 

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from deki_dist.cli import check, example, folders, run
+from deki_dist.cli import check, example, inspect_folder, run
 from deki_dist.errors import InputError, RunError
 
 app = typer.Typer(
@@ -22,9 +22,9 @@ for command in (
     check.check,
     run.run,
     run.resume,
-    folders.status,
-    folders.stop,
-    folders.report,
+    inspect_folder.status,
+    inspect_folder.stop,
+    inspect_folder.report,
 ):
     app.command()(command)
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from deki_dist.cli.output import AsJson, Folder, reserved_stdout
+from deki_dist.cli.common import AsJson, Folder, reserved_stdout
 
 MaxRuns = Annotated[int | None, Option(help="Stop before the count of simulator runs passes this.")]
 MaxSteps = Annotated[int | None, Option(help="Stop after this many steps.")]
@@ -46,13 +46,15 @@ def run(
     given = _settings(locals())
     from deki_dist.cli.calibrate import calibrate
     from deki_dist.loading import load_problem
-    from deki_dist.runtime.plan import new_plan
+    from deki_dist.runtime.entry.arguments import new_calibration
 
     with reserved_stdout() as stdout:
         loaded = load_problem(problem)
         if out is None and "out" not in loaded.defaults:
             given["out"] = _next_folder((loaded.source or problem).parent / "runs")
-        calibrate(new_plan(loaded, given, default_backend="local"), stdout, detach=detach, as_json=as_json)
+        calibrate(
+            new_calibration(loaded, given, default_backend="local"), stdout, detach=detach, as_json=as_json
+        )
 
 
 def resume(
@@ -78,13 +80,15 @@ def resume(
     given = _settings(locals())
     from deki_dist.cli.calibrate import calibrate
     from deki_dist.loading import load_problem
-    from deki_dist.runs.folder import RunFolder
-    from deki_dist.runtime.plan import resumed_plan
+    from deki_dist.runtime.entry.resuming import resumed_calibration
+    from deki_dist.store.calibration_folder import CalibrationFolder
 
     with reserved_stdout() as stdout:
         loaded = None if problem is None else load_problem(problem)
-        plan = resumed_plan(RunFolder(folder), loaded, given, accept_model_change=accept_model_change)
-        calibrate(plan, stdout, detach=detach, as_json=as_json)
+        calibration = resumed_calibration(
+            CalibrationFolder(folder), loaded, given, accept_model_change=accept_model_change
+        )
+        calibrate(calibration, stdout, detach=detach, as_json=as_json)
 
 
 def _settings(arguments: dict[str, Any]) -> dict[str, Any]:

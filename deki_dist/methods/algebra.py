@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deki_dist.problem.checks import Array
+from deki_dist.arrays import Array
 
 
 def centred(rows: Array) -> Array:

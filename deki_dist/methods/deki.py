@@ -12,11 +12,11 @@ lists the departures from the paper.
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+from deki_dist.checks import positive_number
 from deki_dist.methods.algebra import centred, factorise, gram_root, kalman_weights, linearise
 from deki_dist.methods.dropout import DropoutMethod
 from deki_dist.methods.ensemble import EnsembleState, Responses
 from deki_dist.methods.method import Batch
-from deki_dist.problem.checks import positive_number
 
 
 @dataclass(frozen=True, kw_only=True)

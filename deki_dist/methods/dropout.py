@@ -9,11 +9,12 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from deki_dist.arrays import Array
+from deki_dist.checks import positive_number
 from deki_dist.errors import InputError
 from deki_dist.methods.algebra import centred
 from deki_dist.methods.ensemble import EnsembleMethod, EnsembleState
 from deki_dist.methods.method import stream
-from deki_dist.problem.checks import Array, positive_number
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,10 +18,11 @@ from typing import ClassVar, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from deki_dist.arrays import Array
+from deki_dist.checks import finite_array, positive_number, whole_number
 from deki_dist.errors import InputError, suggestion
 from deki_dist.methods.algebra import centred, covariance_norm, factorise, linearise
 from deki_dist.methods.method import Batch, Info, Method, Setup, stream
-from deki_dist.problem.checks import Array, finite_array, positive_number, whole_number
 
 SCHEDULES = ("adaptive", "constant", "power")
 #: The ensemble's response is kept this many times above the rounding of the simulator's outputs.

@@ -13,10 +13,11 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deki_dist.arrays import Array
+from deki_dist.checks import positive_number, vector
 from deki_dist.methods.algebra import centred
 from deki_dist.methods.ensemble import EnsembleMethod, EnsembleState, Responses, moved
 from deki_dist.methods.method import Batch, Setup
-from deki_dist.problem.checks import Array, positive_number, vector
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,8 +11,8 @@ from typing import ClassVar, Generic, Literal, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from deki_dist.arrays import Array
 from deki_dist.methods.posterior import Posterior
-from deki_dist.problem.checks import Array
 
 # A frozen dataclass whose fields are numbers, None, arrays or tuples of arrays, so that it can be saved
 # without pickle. Field names are part of the run folder's format.
@@ -21,7 +21,7 @@ State = TypeVar("State")
 
 @dataclass(frozen=True, kw_only=True)
 class Setup:
-    """What a method may know at the start. It is recorded, so a resumed run sees the same values."""
+    """What a method may know at the start. It is recorded, so a resumed calibration sees the same values."""
 
     unknowns: int
     observations: int
@@ -73,7 +73,7 @@ class Info:
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC, Generic[State]):
-    """A method's settings: numbers, texts, None or arrays. They never change during a run."""
+    """A method's settings: numbers, texts, None or arrays. They never change during a calibration."""
 
     name: ClassVar[str]
     state_type: ClassVar[type]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deki_dist.problem.checks import Array
+from deki_dist.arrays import Array
 
 
 @dataclass(frozen=True)

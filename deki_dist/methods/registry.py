@@ -10,7 +10,7 @@ from deki_dist.errors import InputError, suggestion
 from deki_dist.methods.deki import Deki
 from deki_dist.methods.eki import Eki
 from deki_dist.methods.leki import Leki
-from deki_dist.methods.memory.method import DekiMemory
+from deki_dist.methods.memory.deki_memory import DekiMemory
 from deki_dist.methods.method import Method
 from deki_dist.methods.naive_deki import NaiveDeki
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from deki_dist.problem.checks import Array
-from deki_dist.problem.problem import Problem
+from deki_dist.arrays import Array
+from deki_dist.problem.simulator import ProblemLayout
 
 
 class InputFile(ABC):
@@ -19,7 +19,7 @@ class InputFile(ABC):
     #: Where the command looks for it, relative to the model's folder.
     path: str
 
-    def for_problem(self, problem: Problem) -> "InputFile":
+    def for_problem(self, problem: ProblemLayout) -> "InputFile":
         """This object, or a copy that has learnt the problem's names. Wrong names are an InputError."""
         return self
 
@@ -38,7 +38,7 @@ class OutputFile(ABC):
     #: Where the command writes it, relative to the model's folder.
     path: str
 
-    def for_problem(self, problem: Problem) -> "OutputFile":
+    def for_problem(self, problem: ProblemLayout) -> "OutputFile":
         """This object, or a copy that has learnt the problem's names. Wrong names are an InputError."""
         return self
 

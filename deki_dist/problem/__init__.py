@@ -1,1 +1,1 @@
-"""What is to be fitted: priors, observations, noise and the files that describe them."""
+"""The mathematics of what is to be fitted: priors, observations and noise. Nothing here reads a file."""

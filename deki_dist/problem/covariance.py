@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deki_dist.arrays import Array
+from deki_dist.checks import finite_array, refuse
 from deki_dist.errors import InputError
-from deki_dist.problem.checks import Array, finite_array, refuse
 
 # Matrices printed to six digits by two routes can differ by this much across the diagonal.
 ASYMMETRY = 1e-5

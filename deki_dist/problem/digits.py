@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deki_dist.problem.checks import Array
+from deki_dist.arrays import Array
 
 #: Beyond this many significant digits, a value cannot be told from one in full precision.
 MOST_DIGITS = 12

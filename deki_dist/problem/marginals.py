@@ -16,15 +16,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from deki_dist.arrays import Array, Mask, digest
 from deki_dist.errors import InputError
-from deki_dist.problem.checks import Array, digest
 from deki_dist.problem.prior import HUGE, tamed
 
 # A bound more sds away than this only clips. Measuring from it would cost digits and change nothing else.
 FAR = 1e3
 _TINY = float(np.finfo(float).tiny)
 
-Mask = NDArray[np.bool_]
 Index = slice | NDArray[np.intp]
 
 

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from deki_dist.arrays import Array, digest
+from deki_dist.checks import real_array, refuse
 from deki_dist.errors import InputError
-from deki_dist.problem.checks import Array, digest, real_array, refuse
 from deki_dist.problem.covariance import cholesky_factor, decorrelate, square_matrix
 
 

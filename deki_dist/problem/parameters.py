@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deki_dist.arrays import Array, digest
+from deki_dist.checks import real_array, refuse, whole_number
 from deki_dist.errors import InputError
-from deki_dist.problem.checks import Array, digest, real_array, refuse, whole_number
 from deki_dist.problem.marginals import Marginals
 from deki_dist.problem.names import Indexed, Joined, refuse_repeats
 from deki_dist.problem.prior import Prior

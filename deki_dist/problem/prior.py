@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deki_dist.arrays import Array, digest
+from deki_dist.checks import refuse, vector
 from deki_dist.errors import InputError
-from deki_dist.problem.checks import Array, digest, refuse, vector
 from deki_dist.problem.covariance import cholesky_factor, decorrelate, square_matrix
 from deki_dist.problem.labels import aligned, labels_of
 from deki_dist.problem.names import Indexed, Numbered, checked_names

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from deki_dist.arrays import Array, digest
+from deki_dist.checks import real_array, refuse, vector
 from deki_dist.errors import InputError
-from deki_dist.problem.checks import Array, digest, real_array, refuse, vector
 from deki_dist.problem.labels import aligned, labels_of
 from deki_dist.problem.names import Numbered, checked_names
 from deki_dist.problem.noise import Noise

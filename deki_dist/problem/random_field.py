@@ -11,8 +11,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deki_dist.arrays import Array, digest
+from deki_dist.checks import refuse, vector
 from deki_dist.errors import InputError, suggestion
-from deki_dist.problem.checks import Array, digest, refuse, vector
 from deki_dist.problem.marginals import Marginals
 from deki_dist.problem.names import Indexed
 from deki_dist.problem.parameters import Independent, Parameter, columns_of

@@ -1,17 +1,24 @@
 """What a worker needs to know about a simulator."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from numpy.typing import ArrayLike
 
-from deki_dist.problem.checks import Array, positive_number, whole_number
+from deki_dist.arrays import Array, Mask
+from deki_dist.checks import positive_number, whole_number
+from deki_dist.problem.prior import Prior
 
-if TYPE_CHECKING:
-    from deki_dist.problem.problem import Problem
+
+class ProblemLayout(Protocol):
+    """What a simulator may learn from its problem: which parameters it gets, and which outputs are wanted."""
+
+    prior: Prior
+    observation_names: Sequence[str]
+    fitted: Mask
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +78,7 @@ class Simulator(ABC):
     def build(self) -> Forward:
         """Do the set-up and return the function from parameters to outputs."""
 
-    def for_problem(self, problem: "Problem") -> "Simulator":
+    def for_problem(self, problem: ProblemLayout) -> "Simulator":
         """What `problem` will hold: this simulator, or a copy that has learnt the problem's names."""
         return self
 

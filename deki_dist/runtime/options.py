@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, fields
 
+from deki_dist.checks import positive_number, whole_number
 from deki_dist.errors import InputError, suggestion
-from deki_dist.problem.checks import positive_number, whole_number
 
 BACKENDS = ("serial", "local", "ray")
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from deki_dist import load_problem, load_result, solve
-from deki_dist.runs.folder import RunFolder
+from deki_dist.store.calibration_folder import CalibrationFolder
 from tests.conftest import wait_until
 from tests.deploy.hosts import Network, namespaces_allowed
 
@@ -62,7 +62,7 @@ def test_a_calibration_survives_a_killed_host_a_cut_link_and_takes_up_a_new_host
         return ledger.read_text().split().count(host)
 
     def status():
-        return RunFolder(out).status()
+        return CalibrationFolder(out).status()
 
     wait_until(lambda: min(runs_on(doomed), runs_on(severed)) >= 4 and status().workers == 4)
     assert len(network.shell(severed, "ls -d $RAY_TMPDIR/ray/session_2*/deki-models/*/").split()) == 1

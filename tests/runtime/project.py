@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from deki_dist.runs.folder import RunFolder
+from deki_dist.store.calibration_folder import CalibrationFolder
 from tests.conftest import wait_until
 
 MODEL = """
@@ -59,7 +59,7 @@ class Project:
         wait_until(lambda: len(self.ledger()) >= goal)
 
     def wait_for_state(self, state):
-        wait_until(lambda: RunFolder(self.out).status().state == state)
+        wait_until(lambda: CalibrationFolder(self.out).status().state == state)
 
 
 def answer(finished):

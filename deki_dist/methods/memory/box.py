@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from deki_dist.arrays import Array
 from deki_dist.methods.memory.steps import Step, Steps
 from deki_dist.methods.memory.surrogate import Surrogate
-from deki_dist.problem.checks import Array
 
 _MOST_PIVOTS = 12
 

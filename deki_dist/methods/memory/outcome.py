@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from deki_dist.arrays import Array
 from deki_dist.methods.memory.runs import Indices
 from deki_dist.methods.memory.state import CENTRE, MemoryState, Role
 from deki_dist.methods.method import Batch
-from deki_dist.problem.checks import Array
 
 #: A larger residual counts as a failed run, which keeps every product of the model finite.
 _LARGEST_RESIDUAL = 1e60

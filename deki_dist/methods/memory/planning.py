@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from deki_dist.methods.memory import probes, stopping, survey
+from deki_dist.methods.memory import convergence, probes, survey
 from deki_dist.methods.memory.box import BoxedSteps
 from deki_dist.methods.memory.state import CENTRE, MemoryState, Plan, Role
 from deki_dist.methods.memory.steps import Step
@@ -33,7 +33,7 @@ def planned(
 ) -> MemoryState:
     """`state` with its next batch. If `fixed`, that has at most `state.width` rows."""
     size, width = model.point.size, state.width
-    worthwhile = step.gain > 0.03 * stopping.tolerance(state)
+    worthwhile = step.gain > 0.03 * convergence.tolerance(state)
     costly = len(model.directions) * model.directions.size > _COSTLY
     wanted = _probes_per_trial(state)
     if state.probed == 0 and not costly and _encore(state, step):
@@ -44,7 +44,7 @@ def planned(
     if not worthwhile:  # all that is left is to renew the Jacobian before the verdict
         due, rows = (
             False,
-            min(max(wanted, size // 2), stopping.sweep(state) - state.idle % stopping.sweep(state)),
+            min(max(wanted, size // 2), convergence.sweep(state) - state.idle % convergence.sweep(state)),
         )
     elif costly or width > 1:
         due, rows = not fixed or owed < width, wanted
@@ -97,5 +97,5 @@ def _trials(steps: BoxedSteps, first: Step, count: int) -> list[Step]:
 
 
 def _noise_in_doubt(state: MemoryState, worthwhile: bool) -> bool:
-    stuck = not worthwhile or state.rejected >= 3 or state.idle >= stopping.sweep(state)
-    return stuck and state.unchecked >= min(stopping.sweep(state), 50)
+    stuck = not worthwhile or state.rejected >= 3 or state.idle >= convergence.sweep(state)
+    return stuck and state.unchecked >= min(convergence.sweep(state), 50)

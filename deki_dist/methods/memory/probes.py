@@ -13,10 +13,10 @@ stands still, probes grow to the scale on which the data can tell two points apa
 
 import numpy as np
 
-from deki_dist.methods.memory import stopping
+from deki_dist.arrays import Array
+from deki_dist.methods.memory import convergence
 from deki_dist.methods.memory.state import MemoryState
 from deki_dist.methods.memory.surrogate import Surrogate
-from deki_dist.problem.checks import Array
 
 _LONGEST = 3.0
 #: However straight the model has been so far, probes reckon with this much curvature.
@@ -38,7 +38,7 @@ def draw(
     probes *= rng.choice([-1.0, 1.0], (count, 1))
     lengths = np.sqrt(probes**2 @ model.metric)  # of a unit response: 1 / g
     best = np.sqrt(state.error * lengths / max(model.curvature, _LEAST_CURVATURE))
-    if state.stagnant >= max(2, stopping.sweep(state) // 4):
+    if state.stagnant >= max(2, convergence.sweep(state) // 4):
         best = np.maximum(best, np.minimum(_TELLING_RESPONSE * lengths, _TELLING_LENGTH))
     return probes * (state.caution * np.minimum(best, _LONGEST) / lengths)[:, None]
 

@@ -11,8 +11,8 @@ runs than there are unknowns. It is compressed sensing with the outputs as many 
 
 import numpy as np
 
+from deki_dist.arrays import Array
 from deki_dist.methods.memory.runs import blocks
-from deki_dist.problem.checks import Array
 
 #: Patterns of the outputs count alike down to this share of their mean energy.
 _SOFTNESS = 0.1

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from deki_dist.problem.checks import Array
+from deki_dist.arrays import Array
 
 Indices = NDArray[np.int64]
 

@@ -5,9 +5,9 @@ from enum import IntEnum
 
 import numpy as np
 
+from deki_dist.arrays import Array
 from deki_dist.methods.memory.box import Box
 from deki_dist.methods.memory.runs import Indices, Runs
-from deki_dist.problem.checks import Array
 
 #: The anchor of a query that is displaced from the current point, and not from a row of its own batch.
 CENTRE = -1

@@ -18,9 +18,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deki_dist.arrays import Array
 from deki_dist.methods.memory.runs import gram, orthonormal
 from deki_dist.methods.memory.surrogate import Surrogate
-from deki_dist.problem.checks import Array
 
 
 @dataclass(frozen=True)

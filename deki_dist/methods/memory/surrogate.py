@@ -25,9 +25,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deki_dist.arrays import Array
 from deki_dist.methods.memory.relevance import relearnt, revived
 from deki_dist.methods.memory.runs import Runs, gram
-from deki_dist.problem.checks import Array
 
 #: The share of Σ that a step has to reckon with. Θ counts weak patterns of the outputs like strong ones, and so
 #: overstates the error in the residual.

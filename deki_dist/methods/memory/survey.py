@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from deki_dist.arrays import Array
 from deki_dist.methods.memory.outcome import Outcome
 from deki_dist.methods.memory.state import MemoryState, Plan, Role
-from deki_dist.problem.checks import Array
 
 _LENGTHS = 10.0 ** np.arange(0, -21, -2)
 _FIRST_RUNG = 2

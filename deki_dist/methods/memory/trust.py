@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from deki_dist.arrays import Array
 from deki_dist.methods.memory.outcome import Outcome
 from deki_dist.methods.memory.state import MemoryState, Role
 from deki_dist.methods.memory.surrogate import Surrogate
-from deki_dist.problem.checks import Array
 
 _FAILURES = 16
 

@@ -9,29 +9,31 @@ import time
 
 import ray
 
-from deki_dist.runs.records import Status
-from deki_dist.runs.result import Result
-from deki_dist.runtime.coordinator import Coordinator
-from deki_dist.runtime.ray.pool import RayPool
-from deki_dist.runtime.shipping import Parcel
-from deki_dist.runtime.stopping import Stop
-from deki_dist.runtime.worker import OutputSpec
+from deki_dist.runtime.coordination.coordinator import Coordinator
+from deki_dist.runtime.pools.shipping import Parcel
+from deki_dist.runtime.pools.worker import OutputSpec
+from deki_dist.runtime.ray.ray_pool import RayPool
+from deki_dist.runtime.stop_request import StopRequest
+from deki_dist.store.records import Status
+from deki_dist.store.result import Result
 
 
 class CoordinatorActor:
-    def __init__(self, plan: Parcel, detached: bool) -> None:
-        self._stop = Stop()
+    def __init__(self, calibration: Parcel, detached: bool) -> None:
+        self._stop = StopRequest()
         self._status: Status | None = None
         self._outcome: Result | Exception | None = None
         self._ended = threading.Event()
         handle = ray.get_runtime_context().current_actor if detached else None
-        threading.Thread(target=self._run, args=(plan, handle), daemon=True).start()
+        threading.Thread(target=self._run, args=(calibration, handle), daemon=True).start()
 
     def _run(self, parcel: Parcel, own_handle: "ray.actor.ActorHandle[CoordinatorActor] | None") -> None:
         try:
-            plan = parcel.open()
-            pool = RayPool(plan.simulator, OutputSpec.of(plan.problem), plan.options.workers)
-            self._outcome = Coordinator(plan, pool, self._stop, self._note).run()
+            calibration = parcel.open()
+            pool = RayPool(
+                calibration.simulator, OutputSpec.of(calibration.problem), calibration.options.workers
+            )
+            self._outcome = Coordinator(calibration, pool, self._stop, self._note).run()
         except Exception as error:
             self._outcome = error
         self._ended.set()

@@ -12,51 +12,54 @@ from ray.exceptions import ActorUnavailableError, RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from deki_dist.errors import RunError
-from deki_dist.runs.result import Result
-from deki_dist.runtime.machine import local_workers
-from deki_dist.runtime.plan import Plan, prepare
-from deki_dist.runtime.progress import Watch
+from deki_dist.runtime.coordination.calibration import Calibration
+from deki_dist.runtime.coordination.progress import Watch
+from deki_dist.runtime.coordination.registration import registered
+from deki_dist.runtime.pools.machine import local_workers
+from deki_dist.runtime.pools.shipping import Parcel
 from deki_dist.runtime.ray.coordinator_actor import CoordinatorActor
-from deki_dist.runtime.ray.pool import NAMESPACE
+from deki_dist.runtime.ray.ray_pool import NAMESPACE
 from deki_dist.runtime.ray.session import capacity, joined_ray, live_nodes, private_ray
-from deki_dist.runtime.shipping import Parcel
-from deki_dist.runtime.stopping import Stop
+from deki_dist.runtime.stop_request import StopRequest
+from deki_dist.store.result import Result
 
 _MOST_RESTARTS = 20
 
 
-def run_attached(plan: Plan, stop: Stop, watch: Watch) -> Result | None:
-    with stop.on_signals(), _cluster(plan) as plan:
-        actor = _start(plan, detached=False)
+def run_attached(calibration: Calibration, stop: StopRequest, watch: Watch) -> Result | None:
+    with stop.on_signals(), _cluster(calibration) as calibration:
+        actor = _start(calibration, detached=False)
         try:
             return _follow(actor, stop, watch, until_running=False)
         finally:
-            if not stop.requested or plan.options.address:  # else the signal may have ended a private Ray too
+            if (
+                not stop.requested or calibration.options.address
+            ):  # else the signal may have ended a private Ray too
                 ray.kill(actor)
 
 
-def run_detached(plan: Plan) -> None:
+def run_detached(calibration: Calibration) -> None:
     """Return as soon as the coordinator is at work."""
-    with _cluster(plan) as plan:
-        _follow(_start(plan, detached=True), Stop(), lambda status: None, until_running=True)
+    with _cluster(calibration) as calibration:
+        _follow(_start(calibration, detached=True), StopRequest(), lambda status: None, until_running=True)
 
 
 @contextlib.contextmanager
-def _cluster(plan: Plan) -> Iterator[Plan]:
-    """Connect to Ray, and give the plan prepared for it."""
-    needs, options = plan.simulator.resources, plan.options
-    Parcel.of(plan)  # refuse what cannot be pickled before anything is started
+def _cluster(calibration: Calibration) -> Iterator[Calibration]:
+    """Connect to Ray, and give the calibration as registered for that cluster's size."""
+    needs, options = calibration.simulator.resources, calibration.options
+    Parcel.of(calibration)  # refuse what cannot be pickled before anything is started
     if options.address is None and not ray.is_initialized():
         workers = local_workers(needs, options.workers)
-        plan = prepare(plan, workers)
+        calibration = registered(calibration, workers)
         with private_ray(workers * needs.total_cores):
-            yield replace(plan, options=replace(options, workers=workers))
+            yield replace(calibration, options=replace(options, workers=workers))
     else:
         with joined_ray(options.address):
-            yield prepare(plan, options.workers or max(capacity(live_nodes(), needs), 1))
+            yield registered(calibration, options.workers or max(capacity(live_nodes(), needs), 1))
 
 
-def _start(plan: Plan, *, detached: bool) -> Any:
+def _start(calibration: Calibration, *, detached: bool) -> Any:
     # On this node, which is the one sure to see the run folder. Without a folder there is nothing to restart from.
     here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
     actor_class: Any = ray.remote(CoordinatorActor)
@@ -65,12 +68,12 @@ def _start(plan: Plan, *, detached: bool) -> Any:
         namespace=NAMESPACE,
         num_cpus=0,
         scheduling_strategy=here,
-        max_restarts=0 if plan.folder is None else _MOST_RESTARTS,
+        max_restarts=0 if calibration.folder is None else _MOST_RESTARTS,
         lifetime="detached" if detached else None,
-    ).remote(Parcel.of(plan), detached)
+    ).remote(Parcel.of(calibration), detached)
 
 
-def _follow(actor: Any, stop: Stop, watch: Watch, *, until_running: bool) -> Result | None:
+def _follow(actor: Any, stop: StopRequest, watch: Watch, *, until_running: bool) -> Result | None:
     while True:
         try:
             call = actor.poll.remote(stop.grace_left if stop.requested else None)

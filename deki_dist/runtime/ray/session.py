@@ -13,11 +13,11 @@ from typing import Any
 
 import psutil
 import ray
-from ray._private import ray_constants
 
 from deki_dist.errors import InputError, RunError
 from deki_dist.problem.simulator import Resources
-from deki_dist.runtime import machine
+from deki_dist.runtime.pools import machine
+from deki_dist.runtime.ray.private_interfaces import init_on_loopback
 
 _USER_ENVIRONMENT = "DEKI_USER_ENVIRONMENT"
 # A Ray head asks cloud metadata addresses for the provider's name even with usage statistics off. A proxy at a
@@ -44,7 +44,6 @@ def private_ray(cores: int) -> Iterator[None]:
                 num_cpus=cores,
                 num_gpus=len(machine.gpus()),
                 include_dashboard=False,
-                _node_ip_address="127.0.0.1",
             )
         finally:
             _set_environment(theirs | {_USER_ENVIRONMENT: None})
@@ -115,14 +114,7 @@ def _init(*, loopback_only: bool, **arguments: Any) -> None:
     handler = signal.getsignal(signal.SIGTERM)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Ray's notes on its own future, and files that it leaves open
-        # Unless clusters are off, Ray swaps 127.0.0.1 for the machine's outer address and listens everywhere. This
-        # process read that setting when it imported Ray, so the environment comes too late for it.
-        clusters = ray_constants.ENABLE_RAY_CLUSTER
-        ray_constants.ENABLE_RAY_CLUSTER = clusters and not loopback_only
-        try:
-            ray.init(logging_level=logging.ERROR, **arguments)
-        finally:
-            ray_constants.ENABLE_RAY_CLUSTER = clusters
+        (init_on_loopback if loopback_only else ray.init)(logging_level=logging.ERROR, **arguments)
     if handler is not None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, handler)  # Ray installs one that exits at once
 

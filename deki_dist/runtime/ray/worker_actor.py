@@ -5,22 +5,22 @@ import os
 import pickle
 import signal
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import ray
 from threadpoolctl import threadpool_limits
 
 from deki_dist.problem.simulator import Resources
-from deki_dist.runtime.lifeline import Lifeline
-from deki_dist.runtime.ray import model_files
+from deki_dist.processes.groups import GroupWatcher
+from deki_dist.runtime.pools.shipping import Parcel
+from deki_dist.runtime.pools.worker import Worker, describe
+from deki_dist.runtime.ray import model_transfer
+from deki_dist.runtime.ray.private_interfaces import session_folder
 from deki_dist.runtime.ray.session import restore_user_environment
-from deki_dist.runtime.shipping import Parcel
-from deki_dist.runtime.worker import Worker, describe
 
 
 @dataclass(frozen=True)
-class Kit:
+class WorkerRecipe:
     """What a worker is built from: (simulator, output spec), and how to tell whether it sees their files."""
 
     parcel: Parcel
@@ -45,23 +45,26 @@ class WorkerActor:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT})  # a private Ray blocks it in its children
         with contextlib.suppress(PermissionError):
             os.setpgid(0, 0)
-        self._lifeline = Lifeline(os.getpid())  # takes the simulator's own subprocesses down with the worker
+        self._watcher = GroupWatcher(
+            os.getpid()
+        )  # takes the simulator's own subprocesses down with the worker
 
-    def build(self, kit: Kit, archive: tuple[str, Any] | None) -> Built:
+    def build(self, recipe: WorkerRecipe, archive: tuple[str, Any] | None) -> Built:
         """`archive` is a digest and a reference to the packed model, which only one worker a node fetches."""
         node, host = ray.get_runtime_context().get_node_id(), ray.util.get_node_ip_address()
-        os.environ.update(kit.needs.thread_variables())
+        os.environ.update(recipe.needs.thread_variables())
         try:
-            simulator, spec = kit.parcel.open()
+            simulator, spec = recipe.parcel.open()
             if archive is not None:
-                target = _model_cache() / f"{node[:8]}-{archive[0]}"
-                simulator.folder = model_files.unpack_once(target, lambda: ray.get(archive[1]))
-            elif node != kit.home_node and not model_files.is_shared(simulator, kit.stamp):
+                # Under Ray's own files, so that the copy is removed with them.
+                target = session_folder() / "deki-models" / f"{node[:8]}-{archive[0]}"
+                simulator.folder = model_transfer.unpack_once(target, lambda: ray.get(archive[1]))
+            elif node != recipe.home_node and not model_transfer.is_shared(simulator, recipe.stamp):
                 return Built(node, host, needs_files=True)
             self._worker = Worker(simulator, spec)
         except (Exception, SystemExit) as error:
             return Built(node, host, error=describe(error))
-        threadpool_limits(kit.needs.cores)
+        threadpool_limits(recipe.needs.cores)
         return Built(node, host)
 
     def run(self, chunk: bytes) -> bytes:
@@ -70,9 +73,3 @@ class WorkerActor:
 
     def close(self) -> None:
         self._worker.close()
-
-
-def _model_cache() -> Path:
-    """Under this node's session folder, so that shipped models go when Ray's own files do."""
-    node: Any = ray._private.worker.global_worker.node
-    return Path(node.get_session_dir_path(), "deki-models")

@@ -6,7 +6,7 @@ import pytest
 from deki_dist import DekiMemory, Gaussian, InputError, Problem, solve
 from deki_dist.methods.memory.state import MemoryState
 from deki_dist.methods.method import Setup
-from deki_dist.runs.storage import field_values, load_tree, save_tree
+from deki_dist.store.saving import field_values, load_tree, save_tree
 from tests.methods.memory.harness import (
     DATA,
     START,

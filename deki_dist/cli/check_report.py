@@ -1,0 +1,206 @@
+"""The run that `deki check` makes, and what it prints about it."""
+
+import contextlib
+import re
+import signal
+import tempfile
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from deki_dist.arrays import Array
+from deki_dist.errors import InputError, RunError, SimulatorError
+from deki_dist.files.text import decode
+from deki_dist.models.commands.command import Command
+from deki_dist.models.commands.inputs import ParametersJson, Template
+from deki_dist.models.commands.runner import spelt
+from deki_dist.models.readers.output_file import describe as describe_file
+from deki_dist.problem.digits import significant_digits
+from deki_dist.problem.problem import Problem
+from deki_dist.runtime.entry.arguments import new_calibration
+from deki_dist.runtime.pools.machine import local_workers
+from deki_dist.runtime.pools.worker import Outcome, OutputSpec, Worker, describe
+from deki_dist.store.kept_files import write_files
+from deki_dist.store.records import duration
+
+_ROWS = 10
+_BIG_COPY = 50 * 2**20
+
+
+class CheckReport:
+    """One or two runs at the starting point, in this process."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        if isinstance(problem.defaults.get("out"), str):
+            del problem.defaults["out"]  # nothing is written, so it may be in use
+        self._calibration = new_calibration(problem, {}, default_backend="local")
+        self._calibration.method.start(self._calibration.setup)
+        self._simulator = self._calibration.simulator
+        self._start = problem.prior.to_user(np.zeros(problem.prior.size))
+
+    def paragraphs(self, *, twice: bool) -> Iterator[str]:
+        """The account, each part as soon as it is known. A failed run is a RunError."""
+        yield self._parameters()
+        if isinstance(self._simulator, Command):
+            yield self._command(self._simulator)
+        try:
+            started = time.perf_counter()
+            worker = Worker(self._simulator, OutputSpec.of(self._problem))
+            set_up = time.perf_counter() - started
+        except InputError:
+            raise
+        except (Exception, SystemExit) as error:
+            raise RunError(f"The simulator could not be set up: {describe(error)}") from None
+        with contextlib.closing(worker):
+            first = self._run(worker)
+            yield from self._files(first.files)
+            values = _values(first, "The run")
+            yield self._misfits(values)
+            seconds = first.seconds
+            if twice:
+                second = self._run(worker)
+                yield self._repeatability(values, _values(second, "The second run"))
+                seconds = second.seconds
+        yield self._time(seconds, set_up)
+
+    def _run(self, worker: Worker) -> Outcome:
+        limit = None if self._simulator.enforces_timeout else self._simulator.timeout
+        if limit is None:
+            return worker.run(self._start)
+
+        def expire(*_: object) -> None:
+            raise SimulatorError(f"the simulator timed out after {limit:g} s")
+
+        before = signal.signal(signal.SIGALRM, expire)
+        signal.setitimer(signal.ITIMER_REAL, min(limit, 1e8))
+        try:
+            return worker.run(self._start)
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+            signal.signal(signal.SIGALRM, before)
+
+    def _parameters(self) -> str:
+        problem, names = self._problem, self._problem.prior.names
+        lower, upper = problem.prior.bounds()
+        shown = range(min(len(names), _ROWS))
+        rows = [(names[i], *(f"{column[i]:.6g}" for column in (self._start, lower, upper))) for i in shown]
+        fitted = int(problem.fitted.sum())
+        return (
+            f"{problem.source} is valid: {len(names):,} parameters with {problem.prior.size:,} unknowns, and "
+            f"{problem.fitted.size:,} observations, of which {fitted:,} are fitted.\n"
+            + _table(("parameter", "start", "lower", "upper"), rows, len(names))
+        )
+
+    def _command(self, command: Command) -> str:
+        copied = command.listing.copied()
+        size = sum(entry.size for entry in copied)
+        lines = [f"Running in a copy of {command.folder} ({len(copied):,} files, {size / 1e6:.3g} MB):"]
+        lines += [f"  $ {spelt(step)}" for step in command.steps]
+        if size > _BIG_COPY:
+            largest = max(copied, key=lambda entry: entry.size).path
+            lines.append(f"Every run copies this much. Put read-only files, as {largest}, under link.")
+        templates = [file for file in command.inputs if isinstance(file, Template)]
+        others = [file for file in command.inputs if not isinstance(file, Template)]
+        if templates and all(isinstance(file, ParametersJson) for file in others):
+            names = self._problem.prior.names
+            if unused := set.intersection(*(file.unused(len(names)) for file in templates)):
+                lines.append(
+                    f"Warning: {len(unused)} parameter(s) are in no template, as {names[min(unused)]!r}."
+                    + "".join(f" The model finds them only in {file.path}." for file in others)
+                )
+        return "\n".join(lines)
+
+    def _files(self, files: Mapping[str, bytes]) -> Iterator[str]:
+        if not isinstance(self._simulator, Command):
+            return
+        for verb, group in (("Wrote", self._simulator.inputs), ("Read", self._simulator.outputs)):
+            for path in list(dict.fromkeys(file.path for file in group if file.path in files))[:5]:
+                yield f"{verb} {describe_file(path)}:\n{_excerpt(files[path])}"
+
+    def _misfits(self, values: Array) -> str:
+        problem = self._problem
+        fitted, residuals = np.flatnonzero(problem.fitted), problem.residuals(values)
+        misfits = (values - problem.observations)[fitted] / problem.noise_sd[fitted]
+        misfits[misfits * problem.inequality[fitted] > 0] = 0
+        rows = [
+            (
+                problem.observation_names[i],
+                *(f"{column[i]:.6g}" for column in (values, problem.observations, problem.noise_sd)),
+                f"{misfits[k]:+.3g}",
+            )
+            for k in np.argsort(-np.abs(misfits), kind="stable")[:_ROWS].tolist()
+            for i in [int(fitted[k])]
+        ]
+        with np.errstate(over="ignore"):
+            loss = residuals @ residuals / 2
+        return (
+            f"The loss at the start is {loss:.6g}; a fit within the noise would give about {fitted.size / 2:g}. "
+            "The worst misfits:\n"
+            + _table(("observation", "simulated", "observed", "sd", "misfit/sd"), rows, fitted.size)
+        )
+
+    def _repeatability(self, first: Array, second: Array) -> str:
+        problem = self._problem
+        digits = significant_digits(first[problem.fitted])
+        precision = "full precision" if digits is None else f"{digits} significant digits here"
+        changes = np.where(problem.fitted, np.abs(second - first) / problem.noise_sd, 0)
+        if not changes.any():
+            return f"The simulator is repeatable: a second run gave the same outputs. They have {precision}."
+        worst = int(np.argmax(changes))
+        return (
+            f"The simulator is not repeatable: a second run changed {np.count_nonzero(changes):,} outputs, and "
+            f"{problem.observation_names[worst]!r} most, by {changes[worst]:.3g} times its sd. If it draws "
+            f"random numbers, fix their seed. Its outputs have {precision}."
+        )
+
+    def _time(self, seconds: float, set_up: float) -> str:
+        options = self._calibration.options
+        workers = options.workers or 1
+        if options.backend != "serial" and not options.workers:
+            with contextlib.suppress(InputError):  # a cluster may have what this machine lacks
+                workers = local_workers(self._simulator.resources, None)
+        runs = options.max_runs or 20 * (self._problem.prior.size + 1)
+        what = (
+            f"the budget of {runs:,} runs"
+            if options.max_runs
+            else f"{runs:,} runs (20 for each unknown and 20 more)"
+        )
+        return (
+            f"One run took {seconds:.3g} s, after {set_up:.3g} s of set-up. Estimated total time for {what} on "
+            f"{workers} worker{'s' * (workers > 1)}: {duration(set_up + seconds * runs / workers)}. A calibration "
+            "stops sooner if it converges."
+        )
+
+
+def _values(outcome: Outcome, which: str) -> Array:
+    if outcome.values is not None:
+        return outcome.values
+    message = f"{which} failed: {outcome.error}"
+    if outcome.files:
+        folder = Path(tempfile.mkdtemp(prefix="deki-check-"))
+        write_files(folder, outcome.files)
+        message += f"\nIts files and logs are in {folder}"
+    raise RunError(message)
+
+
+def _excerpt(content: bytes) -> str:
+    if content.startswith(b"\x93NUMPY") or "\0" in (text := decode(content[: 2**16])):
+        return f"  ({len(content):,} bytes that are not text)"
+    lines = text.splitlines()
+    shown = [f"  {_printable(line[:100])}{' ...' * (len(line) > 100)}" for line in lines[: _ROWS + 2]]
+    return "\n".join(shown + ["  ..."] * (len(lines) > len(shown)))
+
+
+def _table(headings: Sequence[str], rows: Sequence[Sequence[str]], total: int) -> str:
+    cells = [[_printable(cell) for cell in row] for row in (headings, *rows)]
+    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+    lines = ["  ".join(["", name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in cells]
+    return "\n".join(lines + [f"  and {total - len(rows):,} more"] * (total > len(rows)))
+
+
+def _printable(text: str) -> str:
+    """Without the control characters by which a file could steer the terminal."""
+    return re.sub(r"[\x00-\x08\x0a-\x1f\x7f-\x9f]", "?", text)

@@ -1,0 +1,79 @@
+"""`deki status`, `deki stop` and `deki report`. They need only the run folder, on whatever host sees it."""
+
+import sys
+import time
+from dataclasses import asdict
+from typing import Annotated
+
+from typer import Option
+
+from deki_dist.cli.common import AsJson, Folder, quoted, to_json
+
+#: How long `deki stop` waits to see the end before it leaves the request standing.
+_STOP_PATIENCE = 60.0
+
+
+def status(folder: Folder, as_json: AsJson = False) -> None:
+    """Show a run's progress, workers, failures and time left."""
+    from deki_dist.runtime.coordination.progress import summary
+    from deki_dist.store.calibration_folder import CalibrationFolder
+    from deki_dist.store.result import StopReason
+
+    stored = CalibrationFolder(folder)
+    now = stored.status()
+    if as_json:
+        description = stored.description()
+        snapshot = stored.snapshot(description)
+        parameters = snapshot and dict(zip(description.names, snapshot.parameters.tolist(), strict=True))
+        print(to_json(asdict(now) | {"parameters": parameters, "folder": str(stored.path)}))
+        return
+    print(f"{quoted(stored.path)}: {now.state}, {now.method}\n{summary(now)}")
+    if now.state == "running":
+        print(
+            f"workers {now.workers}, of which {now.busy_workers} busy; {now.starting_workers} more asked for"
+        )
+    for cause, count in now.failures.items():
+        print(f"  {count} run(s) failed: {cause}")
+    if now.message:
+        print(now.message)
+    if now.stop_reason:
+        print(StopReason(now.stop_reason).advice)
+    if now.state == "dead":
+        print(
+            f"Its coordinator is gone. Unless Ray restarts it, go on with: deki resume {quoted(stored.path)}"
+        )
+
+
+def stop(
+    folder: Folder,
+    drain: Annotated[bool, Option("--drain", help="Let the runs in flight finish, however long.")] = False,
+) -> None:
+    """End a run cleanly, so that it can be resumed. Runs in flight get ten seconds."""
+    from deki_dist.store.calibration_folder import CalibrationFolder
+
+    stored = CalibrationFolder(folder)
+    if (state := stored.status().state) not in ("starting", "running", "dead"):
+        print(f"{quoted(stored.path)} is not running: its state is {state}.")
+        return
+    with stored.writing():
+        stored.request_stop(drain=drain)  # a coordinator that Ray is just restarting will find it too
+    deadline = time.monotonic() + _STOP_PATIENCE
+    while stored.is_live() or stored.status().state == "starting":
+        if time.monotonic() > deadline:
+            print("It will stop once its runs in flight end. See `deki status`.", file=sys.stderr)
+            break
+        time.sleep(0.1)
+    else:
+        print("Stopped.")
+    print(f"Go on with: deki resume {quoted(stored.path)}")
+
+
+def report(folder: Folder) -> None:
+    """Write a run's report.html, tables and NetCDF file, whether it has finished or is still going."""
+    from deki_dist.store.calibration_folder import CalibrationFolder
+    from deki_dist.store.publish import publish
+
+    stored = CalibrationFolder(folder)
+    with stored.writing():
+        publish(stored, stored.status(), pictures=True)
+    print(stored.path / "report.html")

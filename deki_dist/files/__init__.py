@@ -1,0 +1,1 @@
+"""Text, numbers and tables as people save them. This package knows nothing of inverse problems."""

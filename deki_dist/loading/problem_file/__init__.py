@@ -1,0 +1,1 @@
+"""The problem file, `problem.toml`, and the tables that it names."""

@@ -1,0 +1,150 @@
+"""The keys of a problem file. Each field's description says what it takes, and serves as its error message."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from deki_dist.errors import InputError, suggestion
+from deki_dist.files.text import read_text
+
+MAX_PROBLEM_BYTES = 16 * 2**20
+
+Numbers = float | list[Any] | str | None
+_NUMBERS = "a number, a list of numbers or the name of a file of numbers"
+
+
+def _key(takes: str, default: Any = None) -> Any:
+    return Field(default, description=takes)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, defer_build=True)
+
+    @classmethod
+    def read(cls, given: Any, where: str) -> Self:
+        """Validate one table of the file, which `where` names."""
+        if not isinstance(given, dict):
+            raise InputError(f"{where} must be a table with the keys {', '.join(cls.model_fields)}.")
+        try:
+            return cls.model_validate(given)
+        except ValidationError as error:
+            first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        key = str(first["loc"][0])
+        if first["type"] == "extra_forbidden":
+            raise InputError(f"{where} has the unknown key {key!r}. {_remedy(key, cls)}")
+        takes = cls.model_fields[key].description
+        if first["type"] == "missing":
+            raise InputError(f"{where} needs {key}: {takes}.")
+        raise InputError(f"{key} in {where} must be {takes}, but is {given[key]!r:.80}.")
+
+
+class ProblemFile(Section):
+    parameters: str | dict[str, Any] = _key("the name of a table's file, or a [parameters] table", ...)
+    observations: str | dict[str, Any] = _key("the name of a table's file, or an [observations] table", ...)
+    simulator: dict[str, Any] = _key("a [simulator] table with command or python", ...)
+    run: dict[str, Any] = _key("a [run] table", {})
+    report: dict[str, Any] = _key("a [report] table", {})
+
+
+class TableSection(Section):
+    file: str | None = _key("the name of a CSV, TSV or xlsx file")
+    sheet: str | None = _key("the title of a sheet")
+    decimal: Literal[".", ","] | None = _key('"." or ","')
+    encoding: str | None = _key('the name of an encoding, as "cp1251"')
+    columns: dict[str, str] | None = _key('a table of the file\'s own headings, as { name = "Well" }')
+
+
+class ObservationsSection(TableSection):
+    values: list[Any] | dict[str, float] | None = _key("a list of numbers, or a table of names and numbers")
+    sd: float | list[Any] | None = _key("a number, or a list of one for each observation")
+    relative_sd: float | list[Any] | None = _key("a share of the value, as 0.05, or a list of such")
+    covariance: str | list[Any] | None = _key("a matrix, or the name of its file")
+
+
+class ParameterSection(Section):
+    mean: Numbers = _key(_NUMBERS)
+    sd: Numbers = _key(_NUMBERS)
+    lower: Numbers = _key(_NUMBERS)
+    upper: Numbers = _key(_NUMBERS)
+    log: bool = _key("true or false", False)
+    fixed: bool = _key("true or false", False)
+    shape: int | list[int] | None = _key("a whole number or a list of them")
+    length: float | list[float] | None = _key("a correlation length, or one for each axis")
+    spacing: float | list[float] | None = _key("a cell size, or one for each axis")
+    kernel: str | None = _key("the name of a correlation function")
+    covariance: str | list[Any] | None = _key("a matrix, or the name of its file")
+    names: list[str] | None = _key("a list of names")
+
+
+class SimulatorSection(Section):
+    command: str | list[Any] | None = _key("a line for the shell, or a list of a program and its arguments")
+    steps: list[Any] | None = _key("a list of commands")
+    python: str | None = _key('a file and a name in it, as "model.py:forward"')
+    folder: str = _key("the name of the model's folder", ".")
+    outputs: str | list[str | dict[str, Any]] | None = _key("a list of file names, or of tables with file")
+    templates: list[str | dict[str, Any]] = _key('a list, as [{ template = "in.tpl", file = "in.txt" }]', [])
+    parameters_file: str | Literal[False] = _key("a file name, or false for none", "parameters.json")
+    link: str | list[str] = _key("a list of file names or patterns", [])
+    exclude: str | list[str] = _key("a list of file names or patterns", [])
+    env: dict[str, str | int | float] = _key("a table of environment variables", {})
+    timeout: float | None = _key("a number of seconds")
+    cores: int = _key("a whole number", 1)
+    ranks: int = _key("a whole number", 1)
+    gpus: int = _key("a whole number", 0)
+    memory: str | None = _key('a size with its unit, as "4 GB"')
+
+
+class TemplateSection(Section):
+    template: str = _key("the name of the file with the placeholders", ...)
+    file: str = _key("the name under which the command reads it", ...)
+
+
+class OutputSection(Section):
+    file: str = _key('the name of a file that the command writes, or "stdout"', ...)
+    column: int | str | None = _key("a heading, or a column's number counted from 1")
+    names: int | str | None = _key("a heading, or a column's number counted from 1")
+    skip: int = _key("a number of lines", 0)
+    after: str | None = _key("a text in the file")
+    before: str | None = _key("a text in the file")
+    reader: str | None = _key('a file and a function in it, as "read.py:read"')
+    instructions: str | None = _key("the name of an instruction file")
+
+
+class ReportSection(Section):
+    truth: str | list[Any] | dict[str, Any] | None = _key("the true parameters: a file, a list or a table")
+    fields: dict[str, str] = _key('a table of titles and functions, as { head = "model.py:image" }', {})
+
+
+def read_problem_file(path: Path) -> ProblemFile:
+    text = read_text(path, MAX_PROBLEM_BYTES)
+    try:
+        document = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = ""
+        if "\\" in str(error) or "hex value" in str(error):
+            hint = " In a path, write / instead of \\."
+        elif re.search(r"[=\[,]\s*[+-]?(\.\d|\d+\.(?!\d))", text):
+            hint = " A number needs a digit on each side of its point, as 0.5 or 2.0."
+        elif any(quote in text for quote in "“”‘’"):
+            hint = " It has curly quotes, which must be straight ones."
+        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{path} is nested too deeply, or has too long a number.") from None
+    if "observations" not in document:
+        for title, table in document.items():
+            if isinstance(table, dict) and isinstance(table.get("observations"), str):
+                raise InputError(
+                    f"{path}: observations stands under [{title}]. Move it above the first table."
+                )
+    return ProblemFile.read(document, str(path))
+
+
+def _remedy(key: str, section: type[Section]) -> str:
+    if section is ProblemFile and key in SimulatorSection.model_fields:
+        return "It belongs under [simulator]."
+    if section is ProblemFile and key in ObservationsSection.model_fields:
+        return 'It belongs under [observations] or [parameters], beside file = "table.csv".'
+    return suggestion(key.lower(), section.model_fields)

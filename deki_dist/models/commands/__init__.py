@@ -1,0 +1,1 @@
+"""An executable as a simulator."""

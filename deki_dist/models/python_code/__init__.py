@@ -1,0 +1,1 @@
+"""Python code in the model's folder as a simulator."""

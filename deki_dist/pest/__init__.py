@@ -1,7 +1,0 @@
-"""PEST control, template and instruction files, read into an ordinary `Problem`."""
-
-from deki_dist.pest.exchange import instruction_file, template_file
-from deki_dist.pest.project import load_pest
-from deki_dist.pest.template import is_template
-
-__all__ = ["instruction_file", "is_template", "load_pest", "template_file"]

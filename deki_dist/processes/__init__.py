@@ -1,0 +1,1 @@
+"""Starting and ending other processes, and the environment that they get."""

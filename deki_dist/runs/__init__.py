@@ -1,1 +1,0 @@
-"""The run folder: journal, checkpoint, result and report."""

@@ -1,0 +1,1 @@
+"""The coordinator, which drives a method and records what happens."""

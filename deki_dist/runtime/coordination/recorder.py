@@ -1,0 +1,155 @@
+"""Everything that the coordinator writes.
+
+Without a run folder, `Recorder` keeps in memory what the result needs. With one, `FolderRecorder` puts it on disk.
+"""
+
+import contextlib
+import errno
+import logging
+import os
+import sqlite3
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from deki_dist.runtime.coordination.calibration import Calibration
+from deki_dist.runtime.coordination.inversion import Inversion
+from deki_dist.store.calibration_folder import CalibrationFolder, Snapshot
+from deki_dist.store.journal import Journal
+from deki_dist.store.kept_files import KeptFiles
+from deki_dist.store.publish import publish
+from deki_dist.store.records import Run, Status
+from deki_dist.store.result import StopReason
+
+_CHECKPOINT_SECONDS = 2.0
+#: Disk space held back, and given up when the disk fills, so that the last results can still be committed.
+_RESERVE_BYTES = 2 << 20
+
+logger = logging.getLogger("deki_dist")
+
+
+class Recorder:
+    def __init__(self, journal: Journal) -> None:
+        self.journal = journal
+
+    @staticmethod
+    @contextlib.contextmanager
+    def open(calibration: Calibration) -> Iterator["Recorder"]:
+        if (folder := calibration.folder) is None:
+            with contextlib.closing(Journal(None)) as journal:
+                yield Recorder(journal)
+            return
+        # A restarted actor may have to wait for its predecessor's lock to be dropped.
+        with folder.writing(), folder.locked(patience=10), folder.journal() as journal:
+            recorder = FolderRecorder(journal, folder, calibration)
+            try:
+                recorder.reserve.write_bytes(os.urandom(_RESERVE_BYTES))
+                yield recorder
+            finally:
+                recorder.reserve.unlink(missing_ok=True)
+
+    def add_run(self, run: Run, signature: float, files: Mapping[str, bytes]) -> None:
+        self.journal.add_run(run, signature)
+
+    def finish(
+        self, inversion: Inversion, snapshot: Snapshot | None, status: Status, *, settled: bool
+    ) -> None:
+        self.journal.commit()
+
+    def checkpoint(self) -> dict[str, Any] | None:
+        return None
+
+    def stop_request(self) -> str | None:
+        return None
+
+    def save_if_due(self, inversion: Inversion, *, settled: bool) -> None: ...
+
+    def end_step(self, step: int, best_query: int | None) -> None: ...
+
+    def save_status(self, status: Status) -> None: ...
+
+    def fail(self, inversion: Inversion, status: Status, error: Exception) -> None: ...
+
+
+class FolderRecorder(Recorder):
+    def __init__(self, journal: Journal, folder: CalibrationFolder, calibration: Calibration) -> None:
+        super().__init__(journal)
+        self.reserve = folder.path / ".reserve"
+        self._folder = folder
+        self._kept_files = KeptFiles(folder.path, calibration.options.keep_failures)
+        self._next_save, self._saved = 0.0, (0, True)
+        for scratch in folder.path.glob(".[0-9]*.npz"):  # left by a coordinator that was killed
+            scratch.unlink()
+
+    def add_run(self, run: Run, signature: float, files: Mapping[str, bytes]) -> None:
+        try:
+            self._kept_files.add(run, files)
+        finally:
+            super().add_run(run, signature, files)
+
+    def checkpoint(self) -> dict[str, Any] | None:
+        return self._folder.checkpoint()
+
+    def stop_request(self) -> str | None:
+        return self._folder.stop_request()
+
+    def save_if_due(self, inversion: Inversion, *, settled: bool) -> None:
+        """Save after every slow step, and otherwise so seldom that saving takes under a twentieth of the time."""
+        started, progress = time.monotonic(), (inversion.step, settled)
+        if progress > self._saved and started >= self._next_save and self.journal.try_commit():
+            self._saved = progress
+            self._save(inversion, inversion.snapshot(with_uncertainty=False), settled)
+            now = time.monotonic()
+            self._next_save = now + max(_CHECKPOINT_SECONDS, 20 * (now - started))
+
+    def _save(self, inversion: Inversion, snapshot: Snapshot | None, settled: bool) -> None:
+        """Call this after a commit: a checkpoint must never be ahead of the journal."""
+        if settled:
+            self._folder.save_checkpoint(inversion.checkpoint())
+        if snapshot is not None:
+            self._folder.save_snapshot(snapshot)
+
+    def end_step(self, step: int, best_query: int | None) -> None:
+        self._kept_files.end_step(step, best_query)
+
+    def save_status(self, status: Status) -> None:
+        self._folder.save_status(status)
+
+    def finish(
+        self, inversion: Inversion, snapshot: Snapshot | None, status: Status, *, settled: bool
+    ) -> None:
+        self.journal.commit()
+        self._save(inversion, snapshot, settled)
+        if snapshot is not None:
+            for export in inversion.problem.exports:
+                with _dispensable("an export"):
+                    export(self._folder.path, snapshot.parameters, snapshot.outputs)
+            outdated = (self._folder.path / "report.html").exists()
+            with _dispensable("the report"):
+                publish(self._folder, status, pictures=status.state == "finished" or outdated)
+        self._folder.clear_stop()
+        self.save_status(status)
+
+    def fail(self, inversion: Inversion, status: Status, error: Exception) -> None:
+        """Save what can be saved: the disk may be the cause."""
+        self.reserve.unlink(missing_ok=True)
+        status = replace(
+            status, state="failed", stop_reason=StopReason.FAILED, time_left=None, message=str(error)
+        )
+        with contextlib.suppress(OSError, sqlite3.Error):
+            self.journal.commit()
+            self.save_status(status)
+            if snapshot := inversion.snapshot(with_uncertainty=False):
+                self._folder.save_snapshot(snapshot)
+
+
+@contextlib.contextmanager
+def _dispensable(what: str) -> Iterator[None]:
+    """A file that cannot be made must not cost the user the result, unless the disk is the cause."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, sqlite3.Error) or getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        logger.exception("The estimate is saved, but %s could not be made.", what)

@@ -1,0 +1,64 @@
+"""Writing a calibration's settings to its folder, just before its coordinator starts."""
+
+import os
+from dataclasses import asdict, replace
+from typing import Any
+
+from deki_dist.errors import InputError
+from deki_dist.methods.registry import settings_of
+from deki_dist.runtime.coordination.calibration import Calibration, changed_parts
+from deki_dist.store.description import Description
+from deki_dist.store.records import Status
+
+
+def registered(calibration: Calibration, workers: int) -> Calibration:
+    """Fix the worker count that a new method plans for, make the last checks, and record the settings."""
+    if not calibration.resumed:
+        calibration = replace(calibration, setup=replace(calibration.setup, workers=workers))
+        _check_budget(calibration)
+    if (folder := calibration.folder) is None:
+        return calibration
+    source = calibration.problem.source
+    settings: dict[str, Any] = {"options": asdict(calibration.options), "simulator": calibration.model}
+    if source is not None or not calibration.resumed:
+        settings["source"] = source and str(source)
+        settings["relative_source"] = source and os.path.relpath(source.resolve(), folder.path.resolve())
+    if not calibration.resumed:
+        settings["method"], settings["method_settings"] = (
+            calibration.method.name,
+            settings_of(calibration.method),
+        )
+        settings["seed"], settings["planned_workers"] = calibration.setup.seed, calibration.setup.workers
+        settings["problem"] = calibration.problem.fingerprint()
+        folder.create(settings, Description.of(calibration.problem))
+        return calibration
+    last = folder.status()
+    with folder.writing(), folder.locked(), folder.journal() as journal:
+        recorded = journal.settings()["simulator"]
+        changed = changed_parts(recorded, settings["simulator"])
+        if not changed:
+            del settings["simulator"]  # files that have appeared since the start are clutter
+        if changed or last.state == "failed":
+            settings["forgiven_until"] = journal.run_count()  # the cause may be mended: try those runs afresh
+        journal.set(**settings)
+        try:
+            folder.description()
+        except InputError:
+            folder.save_description(Description.of(calibration.problem))
+        folder.clear_stop()
+        folder.save_status(Status(method=last.method, runs=last.runs, steps=last.steps, loss=last.loss))
+    return calibration
+
+
+def _check_budget(calibration: Calibration) -> None:
+    state = calibration.method.start(calibration.setup)
+    budget = calibration.options.max_runs
+    if (
+        budget is not None
+        and not calibration.method.divisible
+        and (batch := len(calibration.method.ask(state))) > budget
+    ):
+        raise InputError(
+            f"max_runs is {budget}, but one step of {calibration.method.name!r} takes {batch} runs. "
+            "Raise max_runs or lower ensemble_size."
+        )

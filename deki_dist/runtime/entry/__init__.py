@@ -1,0 +1,1 @@
+"""The ways to begin a calibration: `solve`, `resume` and `AskTell`."""

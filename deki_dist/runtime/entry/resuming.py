@@ -1,0 +1,69 @@
+"""Reading a calibration back from its folder, and checking that the problem is still the same."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from deki_dist.errors import InputError
+from deki_dist.loading import load_problem
+from deki_dist.methods.registry import make_method
+from deki_dist.problem.problem import Problem
+from deki_dist.runtime.coordination.calibration import Calibration, changed_parts
+from deki_dist.runtime.entry.arguments import check_is_problem, make_setup, model_fingerprint, overlay
+from deki_dist.runtime.options import Options
+from deki_dist.store.calibration_folder import CalibrationFolder
+
+
+def resumed_calibration(
+    folder: CalibrationFolder, problem: Problem | None, given: Mapping[str, Any], *, accept_model_change: bool
+) -> Calibration:
+    with folder.writing(), folder.journal() as journal:
+        settings, has_results = journal.settings(), journal.last_success() >= 0
+    with folder.writing(), folder.locked():
+        pass  # refuse now, before any cluster is started
+    if problem is None:
+        problem = load_problem(_find_source(folder, settings))
+    check_is_problem(problem)
+    calibration = Calibration(
+        problem=problem,
+        method=make_method(settings["method"], settings["method_settings"]),
+        setup=make_setup(problem, settings["seed"], settings["planned_workers"]),
+        options=Options(**overlay(settings["options"], given)),
+        folder=folder,
+        resumed=True,
+        model=model_fingerprint(problem),
+    )
+    _note_ignored_budgets(calibration, given)
+    if changed := changed_parts(settings["problem"], problem.fingerprint()):
+        raise InputError(
+            f"The problem is not the one that {folder.path} was started with. Changed: {changed}. "
+            "Put it back as it was, or start a new run in another folder."
+        )
+    changed = changed_parts(settings["simulator"], calibration.model)
+    if changed and has_results and not accept_model_change:
+        raise InputError(
+            f"The simulator is not the one that {folder.path} was started with. Changed: {changed}. If its "
+            "outputs are still the same, resume with --accept-model-change. Otherwise start a new run."
+        )
+    return calibration
+
+
+def _note_ignored_budgets(calibration: Calibration, given: Mapping[str, Any]) -> None:
+    for name in ("max_runs", "max_steps", "max_time"):
+        filed, kept = calibration.problem.defaults.get(name), getattr(calibration.options, name)
+        if given.get(name) is None and kept and isinstance(filed, int | float) and filed > kept:
+            note = "A resume keeps %s = %g, whatever [run] says. To raise it, give --%s."
+            logging.getLogger("deki_dist").warning(note, name, kept, name.replace("_", "-"))
+
+
+def _find_source(folder: CalibrationFolder, settings: Mapping[str, Any]) -> Path:
+    """The problem file: beside the run folder as it was, in case both have moved, or else where it was."""
+    if settings["source"] is None:
+        raise InputError(
+            f"{folder.path} was started from Python, with no problem file. Call resume(folder, problem)."
+        )
+    for path in (folder.path / settings["relative_source"], Path(settings["source"])):
+        if path.is_file():
+            return path.resolve()
+    raise InputError(f"The problem file {settings['source']} is gone. Say where it is now with --problem.")

@@ -1,0 +1,91 @@
+"""`solve` and `resume`."""
+
+import os
+from typing import Any
+
+from deki_dist.methods.method import Method
+from deki_dist.problem.problem import Problem
+from deki_dist.runtime.entry.arguments import new_calibration
+from deki_dist.runtime.entry.launch import launch
+from deki_dist.runtime.entry.resuming import resumed_calibration
+from deki_dist.runtime.options import OPTION_NAMES
+from deki_dist.store.calibration_folder import CalibrationFolder
+from deki_dist.store.result import Result
+
+
+def solve(
+    problem: Problem,
+    method: str | Method[Any] | None = None,
+    *,
+    ensemble_size: int | None = None,
+    seed: int | None = None,
+    max_runs: int | None = None,
+    max_steps: int | None = None,
+    max_time: float | None = None,
+    backend: str | None = None,
+    address: str | None = None,
+    workers: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    timeout: float | None = None,
+    retries: int | None = None,
+    duplicates: bool | None = None,
+    keep_failures: int | None = None,
+    max_wait: float | None = None,
+    progress: bool = False,
+) -> Result:
+    """Fit the problem's parameters. What is left as None comes from its problem file, or else the default.
+
+    Args:
+        method: "auto" (the default), "deki-memory", "deki", "naive-deki", "eki", "leki" or a method object.
+        ensemble_size: J. By default the method chooses.
+        seed: decides all randomness. Default 0.
+        max_runs, max_steps, max_time: budgets, the last in seconds. With none, it runs until it converges.
+        backend: "serial" (the default), "local" for processes, or "ray".
+        address: the Ray cluster to join. Without it, "ray" starts a private one on loopback.
+        workers: how many runs at once. By default, as many as fit.
+        out: a new run folder, which makes the calibration durable. Without it no file is written.
+        timeout: seconds after which a run is killed and counts as failed.
+        retries: further tries of a failed run. Default 1.
+        duplicates: whether idle workers may repeat an overdue run. Default True.
+        keep_failures: how many failed runs' files the run folder keeps. Default 20.
+        max_wait: seconds without any worker after which it gives up. Default 3600.
+        progress: show progress on standard error.
+
+    Raises:
+        InputError: before any run, if an argument is wrong.
+        RunError: if all runs fail, no worker starts or the run folder cannot be written.
+        Interrupted: after a clean stop by Ctrl-C or SIGTERM.
+    """
+    given = {name: value for name, value in locals().items() if name not in ("problem", "progress")}
+    return launch(new_calibration(problem, given), progress=progress)
+
+
+def resume(
+    folder: str | os.PathLike[str],
+    problem: Problem | None = None,
+    *,
+    max_runs: int | None = None,
+    max_steps: int | None = None,
+    max_time: float | None = None,
+    backend: str | None = None,
+    address: str | None = None,
+    workers: int | None = None,
+    timeout: float | None = None,
+    retries: int | None = None,
+    duplicates: bool | None = None,
+    keep_failures: int | None = None,
+    max_wait: float | None = None,
+    accept_model_change: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Go on with the calibration in `folder`, on any backend, without repeating a journalled run.
+
+    `problem` is needed unless it came from a problem file. Options are those of `solve`; what is left as
+    None stays as it was, and budgets count from the start of the calibration. A changed simulator is refused unless
+    `accept_model_change` vouches that its outputs are the same.
+    """
+    given = {name: value for name, value in locals().items() if name in OPTION_NAMES}
+    calibration = resumed_calibration(
+        CalibrationFolder(folder), problem, given, accept_model_change=accept_model_change
+    )
+    return launch(calibration, progress=progress)

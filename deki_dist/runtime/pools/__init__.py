@@ -1,0 +1,1 @@
+"""The worker, and the pools that hold workers on this machine."""

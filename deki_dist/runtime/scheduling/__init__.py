@@ -1,0 +1,1 @@
+"""Getting queries answered by workers that may be slow, fail or vanish."""

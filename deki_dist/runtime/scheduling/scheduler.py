@@ -1,0 +1,260 @@
+"""The scheduler gets a step's queries answered. It alone knows retries, time-outs and slow runs.
+
+- A run that fails is tried `retries` more times, after every query's first try. Then its query stays unanswered.
+- A run whose worker is lost is sent again. From its second loss on, it is taken to have killed the worker, and
+  each loss counts as a failure.
+- Idle workers duplicate an overdue run, and the first answer wins. Only the user's time-out kills a run.
+- Every run handed to a worker counts against the budget, and first tries have the first claim on it.
+"""
+
+import math
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+from deki_dist.arrays import Array
+from deki_dist.problem.simulator import Simulator
+from deki_dist.runtime.options import Options
+from deki_dist.runtime.pools.pool import Done, Lost, Pool, Ready
+from deki_dist.runtime.pools.worker import CHUNK_SECONDS, Outcome
+from deki_dist.runtime.scheduling.run_times import RunTimes
+from deki_dist.runtime.scheduling.worker_roster import WorkerRoster
+from deki_dist.store.records import Run, Verdict
+
+_POLL_SECONDS = 0.1
+#: A simulator that keeps to its own time-out gets this much longer before its worker is killed.
+_TIMEOUT_MARGIN = 60.0
+_MOST_NUMBERS_A_CHUNK = 1_000_000
+#: A worker's first run may include lazy imports and compilation, so it is overdue this much later.
+_WARM_UP_SECONDS = 30.0
+
+
+@dataclass(eq=False)
+class Demand:
+    """The queries of one step that still want an answer. `parameters` gives a query's in the user's units."""
+
+    step: int
+    parameters: Callable[[int], Array]
+    open: set[int]
+    failures: Counter[int] = field(default_factory=Counter)
+    losses: Counter[int] = field(default_factory=Counter)
+
+
+@dataclass(frozen=True)
+class _Chunk:
+    demand: Demand
+    queries: list[int]
+    parameters: list[Array]
+    sent: float
+    duplicate: bool
+
+
+class Scheduler:
+    """`record` gets every run that was started, once, with its files. `clock` gives the job's wall time.
+
+    `stopping` tells whether the job has been asked to stop, which a signal can change at any moment.
+    """
+
+    def __init__(
+        self,
+        pool: Pool,
+        simulator: Simulator,
+        options: Options,
+        *,
+        runs: int,
+        record: Callable[[Run, Mapping[str, bytes]], None],
+        clock: Callable[[], float],
+        stopping: Callable[[], bool] = lambda: False,
+    ) -> None:
+        self.roster: WorkerRoster[_Chunk] = WorkerRoster(pool, options.max_wait)
+        self.runs = runs
+        self._pool, self._options, self._record, self._clock = pool, options, record, clock
+        self._stopping, self._timeout = stopping, simulator.timeout
+        self._margin = _TIMEOUT_MARGIN if simulator.enforces_timeout else 0.0
+        self._run_times = RunTimes()
+        self._demand = Demand(-1, NotImplemented, set())
+        self._queue: deque[int] = deque()
+        self._singly: set[int] = set()
+        self._duplicated: set[int] = set()
+        self._warm: set[int] = set()
+        self._batch_size = self._largest_batch = 0
+
+    @property
+    def runs_left(self) -> float:
+        return (self._options.max_runs or math.inf) - self.runs
+
+    @property
+    def in_flight(self) -> bool:
+        """Whether a worker is busy with a query that still wants an answer."""
+        return any(self._wanted(chunk) for chunk in self.roster.busy.values())
+
+    def begin(self, demand: Demand) -> None:
+        """Take on a step. Call `advance` until `demand.open` is empty."""
+        demand.open -= {query for query in demand.open if demand.failures[query] > self._options.retries}
+        queue = sorted(demand.open, key=lambda query: (demand.failures[query], query))
+        self._queue = deque(queue[: int(max(min(self.runs_left, len(queue)), 0))])
+        demand.open.intersection_update(self._queue)
+        self._demand, self._singly, self._duplicated = demand, set(), set()
+        self._batch_size = len(self._queue)
+        self._largest_batch = max(self._largest_batch, self._batch_size)
+
+    def advance(self, *, send: bool = True) -> None:
+        """Hand out work if `send`, wait briefly, and deal with what has happened."""
+        if send:
+            spares = math.ceil(self._largest_batch / 4)  # for duplicates
+            self.roster.resize(self._largest_batch + spares)
+            self._send_queued()
+        events = self._pool.wait(_POLL_SECONDS)
+        for event in events:
+            match event:
+                case Ready():
+                    self.roster.add_ready(event)
+                case Done():
+                    self._finish(event)
+                case Lost():
+                    self._lose(event)
+        if not events:  # only now is it certain that a late run's answer is not just waiting to be read
+            self._enforce_timeout()
+            if send and not self._stopping():
+                self._duplicate_overdue()
+
+    def close(self) -> None:
+        """End all workers, and record the runs that this cuts short."""
+        busy, labels = dict(self.roster.busy), dict(self.roster.labels)
+        self.roster.dismiss(*self.roster.starting, *self.roster.idle, *busy)
+        for worker, chunk in busy.items():
+            self._write_off(self._cut_short(chunk), labels[worker], "unused", None)
+
+    def _wanted(self, chunk: _Chunk) -> bool:
+        return chunk.demand is self._demand and not self._demand.open.isdisjoint(chunk.queries)
+
+    def _send_queued(self) -> None:
+        if not (self._queue and self.roster.idle):
+            return
+        # Where messages are cheap, chunks shrink with the queue, so that the workers finish together.
+        work = len(self._queue) / 1.5 if self._pool.streams else self._batch_size
+        size = min(self._run_times.chunk_size(), math.ceil(work / self.roster.ready))
+        while self._queue and self.roster.idle:
+            queries = [self._queue.popleft()]
+            parameters = [self._demand.parameters(queries[0])]
+            most = 1 if queries[0] in self._singly else min(size, _MOST_NUMBERS_A_CHUNK // parameters[0].size)
+            while self._queue and len(queries) < most and self._queue[0] not in self._singly:
+                queries.append(self._queue.popleft())
+                parameters.append(self._demand.parameters(queries[-1]))
+            self._send(queries, parameters, duplicate=False)
+
+    def _send(self, queries: list[int], parameters: list[Array], *, duplicate: bool) -> None:
+        worker = self.roster.idle.popleft()
+        self.roster.busy[worker] = _Chunk(self._demand, queries, parameters, self._clock(), duplicate)
+        self.runs += len(queries)
+        self._pool.submit(worker, parameters)
+
+    def _duplicate_overdue(self) -> None:
+        if self._queue or not (self._options.duplicates and self.roster.idle and self.roster.busy):
+            return
+        now, overdue = self._clock(), self._run_times.overdue_after()
+        for worker, chunk in list(self.roster.busy.items()):
+            allowance = overdue + (0 if worker in self._warm else _WARM_UP_SECONDS)
+            if chunk.demand is not self._demand or now - chunk.sent < allowance:
+                continue
+            for query, parameters in zip(chunk.queries, chunk.parameters, strict=True):
+                fresh = query in self._demand.open and query not in self._duplicated
+                if fresh and self.roster.idle and self.runs_left > 0:
+                    self._duplicated.add(query)
+                    self._send([query], [parameters], duplicate=True)
+
+    def _finish(self, event: Done) -> None:
+        chunk, count = self.roster.busy.pop(event.worker), len(event.outcomes)
+        self._warm.add(event.worker)
+        if event.more:
+            rest = replace(chunk, queries=chunk.queries[count:], parameters=chunk.parameters[count:])
+            self.roster.busy[event.worker] = replace(rest, sent=self._clock())
+        else:
+            self.roster.idle.append(event.worker)
+            self._take_back(chunk, count)
+        started = chunk.sent
+        for query, parameters, outcome in zip(chunk.queries, chunk.parameters, event.outcomes, strict=False):
+            verdict = self._judge(chunk, query, outcome)
+            label = self.roster.labels[event.worker]
+            facts = (label, started, outcome.seconds, parameters, outcome.values, outcome.error)
+            self._record(Run(chunk.demand.step, query, verdict, *facts), outcome.files)
+            started += outcome.seconds
+
+    def _take_back(self, chunk: _Chunk, started: int) -> _Chunk:
+        """Queue again what a worker did not get to, and give the rest of the chunk."""
+        self.runs -= len(chunk.queries[started:])
+        self._requeue(chunk.demand, chunk.queries[started:], first=True)
+        return replace(chunk, queries=chunk.queries[:started], parameters=chunk.parameters[:started])
+
+    def _cut_short(self, chunk: _Chunk) -> _Chunk:
+        """The runs that may have begun in a chunk whose worker is gone."""
+        return self._take_back(chunk, 1) if self._pool.streams else chunk
+
+    def _judge(self, chunk: _Chunk, query: int, outcome: Outcome) -> Verdict:
+        demand = chunk.demand
+        if demand is not self._demand or query not in demand.open:
+            return "unused"
+        if outcome.values is None:
+            # The signal that stops the job may have reached the simulator too, so that is not held against it.
+            verdict: Verdict = "lost" if self._stopping() else "failed"
+            demand.failures[query] += verdict == "failed"
+            self._requeue(demand, [query])
+            return verdict
+        demand.open.remove(query)
+        self._run_times.add(outcome.seconds)
+        if query in self._duplicated:
+            self._run_times.add_race(duplicate_won=chunk.duplicate)
+        return "ok"
+
+    def _lose(self, event: Lost, *, timed_out: bool = False) -> None:
+        chunk, label = self.roster.busy.get(event.worker), self.roster.labels.get(event.worker, "")
+        self.roster.remove_lost(event)
+        self._warm.discard(event.worker)
+        if chunk is None:
+            return
+        verdict: Verdict = "lost"
+        chunk = self._cut_short(chunk)
+        demand, query = chunk.demand, chunk.queries[0]
+        self._singly.update(chunk.queries)
+        # Of several runs, there is no telling which one it was.
+        if len(chunk.queries) == 1 and self._wanted(chunk):
+            if timed_out or (demand.losses[query] and not (event.blameless or self._stopping())):
+                verdict = "failed"
+            (demand.failures if verdict == "failed" else demand.losses)[query] += 1
+        self._requeue(demand, chunk.queries)
+        self._write_off(chunk, label, verdict, event.reason)
+
+    def _write_off(self, chunk: _Chunk, label: str, verdict: Verdict, error: str | None) -> None:
+        seconds = (self._clock() - chunk.sent) / len(chunk.queries)
+        for place, (query, parameters) in enumerate(zip(chunk.queries, chunk.parameters, strict=True)):
+            started = chunk.sent + place * seconds
+            self._record(
+                Run(chunk.demand.step, query, verdict, label, started, seconds, parameters, None, error), {}
+            )
+
+    def _requeue(self, demand: Demand, queries: Iterable[int], *, first: bool = False) -> None:
+        """Send queries again, unless a twin is still at work on them. Give up those with no tries or budget."""
+        if demand is not self._demand:
+            return
+        for query in queries:
+            twin = query in self._duplicated and any(
+                chunk.demand is demand and query in chunk.queries for chunk in self.roster.busy.values()
+            )
+            if query not in demand.open or twin:
+                continue
+            self._duplicated.discard(query)
+            if demand.failures[query] > self._options.retries or self.runs_left <= len(self._queue):
+                demand.open.remove(query)
+            elif first:
+                self._queue.appendleft(query)
+            else:
+                self._queue.append(query)
+
+    def _enforce_timeout(self) -> None:
+        if self._timeout is None:
+            return
+        for worker, chunk in list(self.roster.busy.items()):
+            slack = self._margin + (CHUNK_SECONDS if len(chunk.queries) > 1 else 0)
+            if self._clock() - chunk.sent > self._timeout + slack:
+                self._pool.dismiss(busy=[worker])
+                self._lose(Lost(worker, f"timed out after {self._timeout:g} s"), timed_out=True)

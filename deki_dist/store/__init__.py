@@ -1,0 +1,1 @@
+"""What a calibration leaves behind: its journal, checkpoint, result and report."""

@@ -1,0 +1,250 @@
+"""The run folder: its files, its format version and the lock that gives it to one coordinator.
+
+The journal is the record. The checkpoint only spares a resume from replaying the method from its first step.
+"""
+
+import contextlib
+import fcntl
+import json
+import os
+import sqlite3
+import time
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from deki_dist.arrays import Array
+from deki_dist.errors import InputError, RunError
+from deki_dist.store.description import Description
+from deki_dist.store.journal import Journal
+from deki_dist.store.records import Status
+from deki_dist.store.result import Result, StopReason
+from deki_dist.store.saving import DAMAGE, field_values, load_tree, replacing, save_tree
+from deki_dist.store.uncertainty import Uncertainty
+
+FORMAT = 1
+JOURNAL, LOCK, PROBLEM = "journal.sqlite", ".deki-lock", "problem.npz"
+CHECKPOINT, ESTIMATE, STATUS, STOP = "checkpoint.npz", "estimate.npz", "status.json", ".stop"
+#: How long a folder may wait for its coordinator before it counts as dead.
+_STARTING_SECONDS = 60.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Snapshot:
+    """The estimate in the user's units. It is saved now and then, and with its uncertainty at the end."""
+
+    parameters: Array
+    outputs: Array
+    residuals: Array  # (simulated - observed) / sd, or 0 where an observation does not count
+    loss: float
+    misfit: float
+    fields: dict[str, Array]
+    uncertainty: Uncertainty | None
+
+
+class CalibrationFolder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).absolute()
+
+    def check_unused(self) -> None:
+        """Refuse a folder that holds anything but the leavings of a start that was cut short."""
+        if (self.path / JOURNAL).exists():
+            raise InputError(
+                f"{self.path} already holds a run. Go on with it by `deki resume`, or choose another folder."
+            )
+        if self.path.is_file() or (any(self.path.glob("*")) and not (self.path / LOCK).exists()):
+            raise InputError(f"{self.path} is in use for something else. Choose a new or empty folder.")
+
+    def create(self, settings: dict[str, Any], description: Description) -> None:
+        self.check_unused()
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"Cannot make {self.path}: {error.strerror}. Choose another folder.") from error
+        with self.writing(), self.locked():
+            self.check_unused()
+            self.save_description(description)
+            self.save_status(Status(method=settings["method"]))
+            with (
+                replacing(self.path / JOURNAL) as scratch,
+                contextlib.closing(Journal(scratch, create=True)) as journal,
+            ):
+                journal.set(format=FORMAT, **settings)
+
+    @contextlib.contextmanager
+    def journal(self) -> Iterator[Journal]:
+        if not (self.path / JOURNAL).is_file():
+            below = [*self.path.glob(f"*/{JOURNAL}"), *self.path.glob(f"runs/*/{JOURNAL}")]
+            latest = max(below, key=lambda path: path.stat().st_mtime, default=None)
+            remedy = f"Did you mean {latest.parent}?" if latest else "Start one with `deki run`."
+            raise InputError(f"{self.path} is not a run folder: it has no {JOURNAL}. {remedy}")
+        with contextlib.closing(Journal(self.path / JOURNAL)) as journal:
+            try:
+                version = journal.settings().get("format")
+            except sqlite3.Error as error:
+                raise InputError(f"Cannot read {self.path / JOURNAL}: {error}.") from error
+            if version != FORMAT:
+                raise InputError(
+                    f"{self.path} has format {version}, and this deki-dist reads up to {FORMAT}. Upgrade it."
+                )
+            yield journal
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        """Turn a failure to write into an error that says how to go on."""
+        try:
+            yield
+        except (OSError, sqlite3.Error) as error:
+            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_CORRUPT:
+                raise RunError(
+                    f"{self.path / JOURNAL} is damaged. Restore it from a copy, or start a new run."
+                ) from error
+            raise RunError(
+                f"Cannot write to {self.path}: {error}. If the disk is full, free some space or move the "
+                "folder. What the journal holds is safe."
+            ) from error
+
+    @contextlib.contextmanager
+    def locked(self, patience: float = 1.0) -> Iterator[None]:
+        """Hold the folder. The kernel drops the lock when this process dies, so it is never stale."""
+        with (self.path / LOCK).open("a") as file:
+            deadline = time.monotonic() + patience
+            while not _try_lock(file.fileno(), fcntl.LOCK_EX):
+                if time.monotonic() > deadline:
+                    raise InputError(
+                        f"{self.path} is in use by another coordinator. See `deki status`, or `deki stop` it."
+                    )
+                time.sleep(0.05)
+            _held_locks.add(file.fileno())
+            try:
+                yield
+            finally:
+                _held_locks.discard(file.fileno())
+                fcntl.flock(file, fcntl.LOCK_UN)  # children forked by compiled code share the descriptor
+
+    def is_live(self) -> bool:
+        with contextlib.suppress(FileNotFoundError), (self.path / LOCK).open() as file:
+            return not _try_lock(file.fileno(), fcntl.LOCK_SH)
+        return False
+
+    def request_stop(self, *, drain: bool) -> None:
+        with replacing(self.path / STOP) as scratch:
+            scratch.write_text("drain" if drain else "now")
+
+    def stop_request(self) -> str | None:
+        with contextlib.suppress(FileNotFoundError):
+            return (self.path / STOP).read_text()
+        return None
+
+    def clear_stop(self) -> None:
+        (self.path / STOP).unlink(missing_ok=True)
+
+    def save_status(self, status: Status) -> None:
+        with replacing(self.path / STATUS) as scratch:
+            scratch.write_text(json.dumps(asdict(status), indent=1))
+
+    def status(self) -> Status:
+        """The coordinator's last word, held against whether it is still there."""
+        with self.journal() as journal:
+            live = self.is_live()
+            try:
+                status = Status(**json.loads((self.path / STATUS).read_text()))
+                age = time.time() - (self.path / STATUS).stat().st_mtime
+            except (OSError, ValueError, TypeError):  # a power cut can leave it empty
+                status, age = Status(state="running", method=journal.settings()["method"]), 0.0
+            if not live and (
+                status.state == "running" or (status.state == "starting" and age > _STARTING_SECONDS)
+            ):
+                idle: dict[str, Any] = {
+                    "workers": 0,
+                    "busy_workers": 0,
+                    "starting_workers": 0,
+                    "time_left": None,
+                }
+                return replace(status, state="dead", runs=journal.run_count(), message=None, **idle)
+            return status
+
+    def save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        save_tree(self.path / CHECKPOINT, checkpoint)
+
+    def checkpoint(self) -> dict[str, Any] | None:
+        """The last checkpoint, or None if it is missing or damaged."""
+        with contextlib.suppress(InputError):
+            return self._load(CHECKPOINT)
+        return None
+
+    def _load(self, name: str) -> dict[str, Any]:
+        try:
+            return load_tree(self.path / name)
+        except (FileNotFoundError, *DAMAGE) as error:
+            raise InputError(
+                f"{self.path / name} is missing or damaged. `deki resume` writes it again, with no run repeated."
+            ) from error
+
+    def save_description(self, description: Description) -> None:
+        save_tree(self.path / PROBLEM, field_values(description))
+
+    def description(self) -> Description:
+        return Description(**self._load(PROBLEM))
+
+    def save_snapshot(self, snapshot: Snapshot) -> None:
+        uncertainty = snapshot.uncertainty and field_values(snapshot.uncertainty) | {"names": None}
+        save_tree(self.path / ESTIMATE, field_values(snapshot) | {"uncertainty": uncertainty})
+
+    def snapshot(self, description: Description) -> Snapshot | None:
+        if not (self.path / ESTIMATE).exists():
+            return None
+        tree = self._load(ESTIMATE)
+        if tree["uncertainty"] is not None:
+            tree["uncertainty"] = Uncertainty(**tree["uncertainty"] | {"names": description.names})
+        return Snapshot(**tree)
+
+    def result(self, description: Description, snapshot: Snapshot, status: Status) -> Result:
+        with self.journal() as journal:
+            return Result(
+                parameters=snapshot.parameters,
+                names=description.names,
+                loss=snapshot.loss,
+                misfit=snapshot.misfit,
+                fitted_observations=int(description.fitted.sum()),
+                outputs=snapshot.outputs,
+                runs=journal.run_count(),
+                method=status.method,
+                stop_reason=StopReason(status.stop_reason or StopReason.UNFINISHED),
+                history=journal.steps(),
+                failures={cause.cause: cause.count for cause in journal.causes()},
+                uncertainty=snapshot.uncertainty,
+                folder=self.path,
+            )
+
+
+def _drop_inherited_locks() -> None:
+    """A simulator's forked child shares the lock, and would keep it after the coordinator's death."""
+    while _held_locks:
+        with Path(os.devnull).open() as nothing:
+            os.dup2(nothing.fileno(), _held_locks.pop(), inheritable=False)
+
+
+_held_locks: set[int] = set()
+os.register_at_fork(after_in_child=_drop_inherited_locks)
+
+
+def _try_lock(descriptor: int, kind: int) -> bool:
+    try:
+        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """Read the result in a run folder, finished or still running. It needs neither the problem nor pickle."""
+    stored = CalibrationFolder(folder)
+    status = stored.status()
+    description = stored.description()
+    if (snapshot := stored.snapshot(description)) is None:
+        raise InputError(
+            f"{stored.path} has no estimate yet: its state is {status.state!r}. See `deki status`."
+        )
+    return stored.result(description, snapshot, status)

@@ -1,0 +1,66 @@
+"""What a run folder knows of its problem, so that it can be read and reported without the problem."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from deki_dist.arrays import Array
+from deki_dist.errors import InputError
+from deki_dist.problem.problem import Problem
+from deki_dist.store.uncertainty import prior_range
+
+
+@dataclass(frozen=True, kw_only=True)
+class Description:
+    names: Sequence[str]
+    start: Array
+    prior_lower: Array  # the 5% quantile
+    prior_upper: Array  # the 95% quantile
+    lower_bound: Array
+    upper_bound: Array
+    truth: Array | None
+    true_fields: dict[str, Array]
+    observation_names: Sequence[str]
+    observations: Array
+    noise_sd: Array
+    fitted: NDArray[np.bool_]
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Description":
+        prior = problem.prior
+        start = prior.to_user(np.zeros(prior.size))
+        (prior_lower, prior_upper), (lower_bound, upper_bound) = prior_range(prior), prior.bounds()
+        images = field_images(problem, start if problem.truth is None else problem.truth, strict=True)
+        return cls(
+            names=list(prior.names),
+            start=start,
+            prior_lower=prior_lower,
+            prior_upper=prior_upper,
+            lower_bound=lower_bound,
+            upper_bound=upper_bound,
+            truth=problem.truth,
+            true_fields={} if problem.truth is None else images,
+            observation_names=list(problem.observation_names),
+            observations=problem.observations,
+            noise_sd=problem.noise_sd,
+            fitted=problem.fitted,
+        )
+
+
+def field_images(problem: Problem, parameters: Array, *, strict: bool = False) -> dict[str, Array]:
+    """The prior's grids and the problem's own fields at these parameters. Unless `strict`, faulty ones are left out."""
+    images = {
+        name: parameters[place].reshape(shape) for name, (place, shape) in problem.prior.fields().items()
+    }
+    for name, draw in problem.fields.items():
+        try:
+            images[name] = np.atleast_1d(np.asarray(draw(parameters.copy()), dtype=float))
+        except Exception as error:
+            complaint = f"The field {name!r} must map parameters to an array, but: {error!r}"
+            if strict:
+                raise InputError(complaint) from error
+            logging.getLogger("deki_dist").warning("%s", complaint)
+    return images

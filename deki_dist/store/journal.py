@@ -1,0 +1,245 @@
+"""The journal: every run and step of a calibration, in SQLite.
+
+It uses a rollback journal, since a write-ahead log is unsafe on network file systems. A slow run is committed
+before the coordinator goes on. Cheap runs are grouped, and a thread commits the group within `GROUP_SECONDS`
+even while the coordinator is busy.
+
+With a rollback journal, any open query keeps the writer out. The job then goes on, and its results wait in memory.
+"""
+
+import json
+import logging
+import sqlite3
+import threading
+import time
+from collections import Counter
+from dataclasses import astuple, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deki_dist.arrays import Array
+from deki_dist.store.records import Run, Step, cause_of
+
+GROUP_SECONDS = 0.25
+#: Runs with more parameters are journalled without them; the seed still determines them.
+MOST_PARAMETERS = 10_000
+_MOST_CAUSES = 50
+#: How long a reader waits for the writer, and the writer for readers.
+_READER_SECONDS, _WRITER_SECONDS = 120.0, 2.0
+_KEPT_OUT = (
+    "Another program is reading journal.sqlite, so new results are only in memory. Close its query or cursor. "
+    "The job cannot end before that."
+)
+
+logger = logging.getLogger("deki_dist")
+
+_SCHEMA = """
+CREATE TABLE settings (key TEXT PRIMARY KEY, value TEXT NOT NULL);  -- values are JSON
+CREATE TABLE runs (
+    id INTEGER PRIMARY KEY, step INTEGER NOT NULL, query INTEGER NOT NULL, verdict TEXT NOT NULL,
+    worker TEXT NOT NULL, started REAL NOT NULL, seconds REAL NOT NULL, signature REAL NOT NULL,
+    error TEXT, parameters BLOB, outputs BLOB  -- little-endian doubles
+);
+CREATE INDEX runs_of_step ON runs (step);
+CREATE INDEX runs_with_errors ON runs (id) WHERE error IS NOT NULL;
+CREATE TABLE steps (
+    step INTEGER PRIMARY KEY, queries INTEGER NOT NULL, runs INTEGER NOT NULL, loss REAL, current_loss REAL,
+    spread REAL, wall_time REAL, simulator_time REAL, waiting_time REAL, update_time REAL
+);
+"""
+
+
+@dataclass(frozen=True)
+class Cause:
+    """Failures with one cause: how many, and the whole message of the first."""
+
+    cause: str
+    count: int
+    example: str
+
+
+class Journal:
+    """Reads see what has been committed. With no path the journal lives in memory, without good runs."""
+
+    def __init__(self, path: Path | None, *, create: bool = False) -> None:
+        self._in_memory = path is None
+        self._db = sqlite3.connect(path or ":memory:", timeout=_READER_SECONDS, check_same_thread=False)
+        self._db_lock = threading.Lock()
+        self._pending_lock = threading.Lock()
+        self._pending: list[tuple[str, tuple[Any, ...]]] = []
+        self._timer: threading.Timer | None = None
+        self._trouble: sqlite3.Error | None = None
+        self._holds_slow_run = self._kept_out = False
+        if create or path is None:
+            self._db.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
+
+    def set(self, **settings: Any) -> None:
+        for key, value in settings.items():
+            self._write("INSERT OR REPLACE INTO settings VALUES (?, ?)", key, json.dumps(value))
+        self.commit()
+
+    def add_run(self, run: Run, signature: float) -> None:
+        """Queue a run. `signature` identifies its point, so that an answer is never taken for another's."""
+        if self._in_memory and run.error is None:
+            return
+        small = run.parameters is not None and run.parameters.size <= MOST_PARAMETERS
+        self._write(
+            "INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            *(run.step, run.query, run.verdict, run.worker, run.started, run.seconds, signature),
+            run.error and run.error.encode(errors="replace").decode(),
+            _blob(run.parameters if small and not self._in_memory else None),
+            _blob(run.outputs),
+        )
+        self._holds_slow_run |= run.seconds >= GROUP_SECONDS
+
+    def commit_slow_runs(self) -> None:
+        """Call this before handing out more work. Runs that arrived together share one commit."""
+        if self._holds_slow_run:
+            self._holds_slow_run = False
+            self.try_commit()
+
+    def add_step(self, step: Step) -> None:
+        self._write("INSERT OR REPLACE INTO steps VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", *astuple(step))
+
+    def drop_steps(self, first: int) -> None:
+        self._write("DELETE FROM steps WHERE step >= ?", first)
+        self.commit()
+
+    def _write(self, statement: str, *values: Any) -> None:
+        with self._pending_lock:
+            self._pending.append((statement, values))
+            self._start_timer()
+        if self._trouble is not None:
+            trouble, self._trouble = self._trouble, None
+            raise trouble
+
+    def _start_timer(self) -> None:
+        if self._timer is None:
+            self._timer = threading.Timer(GROUP_SECONDS, self._commit_in_background)
+            self._timer.daemon = True
+            self._timer.start()
+
+    def _commit_in_background(self) -> None:
+        try:
+            self.try_commit()
+        except sqlite3.Error as error:
+            self._trouble = error
+
+    def commit(self) -> None:
+        """Make all writes so far durable, however long readers take."""
+        if not self.try_commit():
+            logger.warning("%s", _KEPT_OUT)
+            while not self.try_commit():
+                time.sleep(GROUP_SECONDS)
+
+    def try_commit(self) -> bool:
+        """Make all writes so far durable, unless a reader is in the way. Writes that fail stay queued."""
+        with self._db_lock:
+            with self._pending_lock:
+                group, timer, self._timer = list(self._pending), self._timer, None
+            if timer is not None:
+                timer.cancel()
+            if not group:
+                return True
+            self._kept_out = not self._lock_out_readers()
+            if self._kept_out:
+                with self._pending_lock:
+                    self._start_timer()
+                return False
+            with self._db:
+                for statement, values in group:
+                    self._db.execute(statement, values)
+            with self._pending_lock:
+                del self._pending[: len(group)]
+            return True
+
+    def _lock_out_readers(self) -> bool:
+        """Begin a transaction. Waiting holds up new readers and the job, so it is not tried twice in a row."""
+        self._db.execute(f"PRAGMA busy_timeout = {0 if self._kept_out else 1000 * _WRITER_SECONDS:.0f}")
+        try:
+            self._db.execute("BEGIN EXCLUSIVE")
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                raise
+            return False
+        return True
+
+    def obstacle(self) -> str | None:
+        return _KEPT_OUT if self._kept_out else None
+
+    def close(self) -> None:
+        try:
+            self.commit()
+        finally:
+            with self._db_lock:
+                self._pending.clear()
+                self._db.close()
+
+    def _read(self, query: str, *values: Any) -> list[Any]:
+        with self._db_lock:
+            return self._db.execute(query, values).fetchall()
+
+    def settings(self) -> dict[str, Any]:
+        return {key: json.loads(value) for key, value in self._read("SELECT key, value FROM settings")}
+
+    def run_count(self) -> int:
+        return self._read("SELECT coalesce(max(id), 0) FROM runs")[0][0]
+
+    def last_step(self) -> int:
+        """The last step that any run belongs to, or -1."""
+        return self._read("SELECT coalesce(max(step), -1) FROM runs")[0][0]
+
+    def wall_time(self) -> float:
+        ends = self._read(
+            "SELECT max(started + seconds) FROM (SELECT * FROM runs ORDER BY id DESC LIMIT 100) "
+            "UNION ALL SELECT max(wall_time) FROM steps"
+        )
+        return max(end or 0.0 for (end,) in ends)
+
+    def last_success(self) -> int:
+        """The step of the last run that gave outputs, or -1."""
+        found = self._read("SELECT step FROM runs WHERE verdict = 'ok' ORDER BY id DESC LIMIT 1")
+        return found[0][0] if found else -1
+
+    def runs_of(self, step: int) -> list[tuple[int, float, Run]]:
+        """A step's runs in the order in which they ended, each with its id and signature."""
+        rows = self._read(
+            "SELECT id, signature, outputs, query, verdict, worker, started, seconds FROM runs "
+            "WHERE step = ? AND query >= 0 ORDER BY id",
+            step,
+        )
+        return [
+            (number, signature, replace(Run(step, *rest), outputs=blob and np.frombuffer(blob, "<f8")))
+            for number, signature, blob, *rest in rows
+        ]
+
+    def last_runs(self, most: int) -> list[Run]:
+        """The last runs, without their numbers."""
+        query = "SELECT step, query, verdict, worker, started, seconds FROM runs ORDER BY id DESC LIMIT ?"
+        return [Run(*row) for row in reversed(self._read(query, most))]
+
+    def steps(self, first: int = 0) -> list[Step]:
+        return [Step(*row) for row in self._read("SELECT * FROM steps WHERE step >= ? ORDER BY step", first)]
+
+    def causes(self) -> list[Cause]:
+        """Failures and losses grouped by cause, the commonest first."""
+        counts: Counter[str] = Counter()
+        examples: dict[str, str] = {}
+        for (error,) in self._read("SELECT error FROM runs WHERE error IS NOT NULL ORDER BY id"):
+            examples.setdefault(count_cause(counts, error), error)
+        return [Cause(cause, count, examples[cause]) for cause, count in counts.most_common()]
+
+
+def count_cause(counts: Counter[str], error: str) -> str:
+    """Count an error under its cause, in a table of bounded size. Returns the cause."""
+    cause = cause_of(error)
+    if cause not in counts and len(counts) >= _MOST_CAUSES:
+        cause = "other causes"
+    counts[cause] += 1
+    return cause
+
+
+def _blob(values: Array | None) -> bytes | None:
+    return None if values is None else values.astype("<f8", copy=False).tobytes()

@@ -1,0 +1,17 @@
+"""The files made for people and their scripts. All can be made again from the folder, by `deki report`."""
+
+from deki_dist.store.calibration_folder import CalibrationFolder
+from deki_dist.store.contents import Contents
+from deki_dist.store.records import Status
+from deki_dist.store.result_files import write_csv_files, write_netcdf
+
+
+def publish(folder: CalibrationFolder, status: Status, *, pictures: bool) -> None:
+    """Without `pictures`, only the quick CSV files are written, so that a stop is prompt."""
+    contents = Contents.read(folder, status)
+    write_csv_files(contents, folder.path)
+    if pictures:
+        from deki_dist.store.report.page import write_report
+
+        write_netcdf(contents, folder.path / "result.nc")
+        write_report(contents, folder.path)

@@ -1,0 +1,104 @@
+"""What a calibration gives back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+from pathlib import Path
+
+import numpy as np
+
+from deki_dist.arrays import Array
+from deki_dist.store.records import Step
+from deki_dist.store.uncertainty import Uncertainty
+
+
+class StopReason(StrEnum):
+    """Why a calibration ended. Each compares equal to its text."""
+
+    CONVERGED = "converged"
+    STALLED = "stalled"
+    MAX_RUNS = "max_runs"
+    MAX_STEPS = "max_steps"
+    MAX_TIME = "max_time"
+    STOPPED = "stopped"
+    FAILED = "failed"
+    UNFINISHED = "unfinished"
+
+    @property
+    def advice(self) -> str:
+        """What happened, and what to do next."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    StopReason.CONVERGED: "It converged: more runs would not lower the loss.",
+    StopReason.STALLED: (
+        "The loss stopped falling, but the method cannot tell that this is a minimum. Check that the simulator "
+        "is smooth and repeatable (deki check --twice), or try another method, seed or starting point."
+    ),
+    StopReason.MAX_RUNS: "It used up its run budget before converging. Resume it with a larger --max-runs.",
+    StopReason.MAX_STEPS: "It used up its step budget before converging. Resume it with a larger --max-steps.",
+    StopReason.MAX_TIME: "It used up its time budget before converging. Resume it with a larger --max-time.",
+    StopReason.STOPPED: "It was stopped on request. Resume it to go on.",
+    StopReason.FAILED: "It could not go on. Mend the cause, then resume it.",
+    StopReason.UNFINISHED: "It has not finished.",
+}
+
+NO_RESPONSE = (
+    "No parameter changed the misfit near the estimate. Check that the model reads the parameters that it is "
+    "given, and that it responds to them there."
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """The best estimate, and how it was reached."""
+
+    parameters: Array  # in the user's units
+    names: Sequence[str] = field(repr=False)
+    loss: float  # (squared noise-weighted misfit + squared prior-weighted distance) / 2
+    misfit: float  # the squared noise-weighted misfit alone, χ²
+    fitted_observations: int = field(repr=False)
+    outputs: Array = field(repr=False)  # the simulator's, at `parameters`
+    runs: int  # started, failed ones too
+    method: str
+    stop_reason: StopReason
+    history: Sequence[Step] = field(repr=False)
+    failures: dict[str, int] = field(repr=False)  # cause to count
+    uncertainty: Uncertainty | None = field(repr=False)  # None if the method gives none
+    folder: Path | None = field(default=None, repr=False)
+
+    @property
+    def steps(self) -> int:
+        return len(self.history)
+
+    @property
+    def misfit_limit(self) -> float:
+        """The χ² that the stated noise exceeds once in a thousand (Wilson and Hilferty's approximation)."""
+        variance = 2 / (9 * self.fitted_observations)
+        return float(self.fitted_observations * (1 - variance + 3.09 * np.sqrt(variance)) ** 3)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons not to take the estimate or its uncertainty at face value."""
+        found = []
+        at_rest = self.stop_reason in (StopReason.CONVERGED, StopReason.STALLED)
+        if at_rest and self.uncertainty is not None and self.uncertainty.informed.max() < 1e-14:
+            found.append(NO_RESPONSE)
+        if self.misfit > self.misfit_limit:
+            remedy = (
+                "The noise may be understated, the prior too narrow, the model wrong or the minimum only local."
+                if self.stop_reason is StopReason.CONVERGED
+                else "More runs may lower it."
+            )
+            found.append(
+                f"The misfit is too large for the stated noise: χ² is {self.misfit:.4g} for "
+                f"{self.fitted_observations:,} observations, and noise explains up to {self.misfit_limit:.4g}. "
+                + remedy
+            )
+        if self.uncertainty is not None and self.uncertainty.explored < 1:
+            found.append(
+                f"The runs explored {np.floor(1000 * self.uncertainty.explored) / 10:g}% of the unknowns' "
+                "dimensions. The rest keep their prior variance."
+            )
+        return found

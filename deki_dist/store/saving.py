@@ -1,0 +1,69 @@
+"""Files that are replaced whole or not at all, and dataclasses saved without pickle."""
+
+import contextlib
+import json
+import os
+import zipfile
+from collections.abc import Iterator, Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+#: What `load_tree` raises for a file that is cut short or of another kind.
+DAMAGE = (EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile)
+
+
+@contextlib.contextmanager
+def replacing(path: Path, *, durable: bool = False) -> Iterator[Path]:
+    """Give a scratch path that takes `path`'s place if the block succeeds. `durable` outlasts a power cut."""
+    scratch = path.with_name(f".{os.getpid()}.{path.name}")
+    try:
+        yield scratch
+        if durable:
+            with scratch.open("r+b") as file:
+                os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def field_values(instance: Any) -> dict[str, Any]:
+    """A dataclass's fields by name, with no copies made."""
+    return {field.name: getattr(instance, field.name) for field in fields(instance)}
+
+
+def save_tree(path: Path, tree: Mapping[str, Any]) -> None:
+    """Save nested dicts of JSON data, arrays and tuples of those as an .npz with a JSON index."""
+    arrays: dict[str, Any] = {}
+
+    def encode(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            arrays[key := f"array{len(arrays)}"] = value
+            return {"array": key}
+        if isinstance(value, Mapping):
+            return {"table": {name: encode(item) for name, item in value.items()}}
+        if isinstance(value, tuple):
+            return {"tuple": [encode(item) for item in value]}
+        return value.item() if isinstance(value, np.generic) else value
+
+    index = np.frombuffer(json.dumps(encode(tree)).encode(), dtype=np.uint8)
+    with replacing(path, durable=True) as scratch, scratch.open("wb") as file:
+        np.savez(file, index=index, **arrays)
+
+
+def load_tree(path: Path) -> dict[str, Any]:
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+
+        def decode(value: Any) -> Any:
+            match value:
+                case {"array": key}:
+                    return arrays[key]
+                case {"table": table}:
+                    return {name: decode(item) for name, item in table.items()}
+                case {"tuple": items}:
+                    return tuple(decode(item) for item in items)
+            return value
+
+        return decode(json.loads(arrays["index"].tobytes()))
