@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import deki_dist
+from benchmarks.peers import rough
 from deki_dist import Gaussian, Problem, Simulator
 from deki_dist.arrays import Array
 from deki_dist.runtime.pools.worker import OutputSpec
@@ -42,7 +43,8 @@ def error_of(problem: Problem, parameters: Array) -> float:
     """The distance from the truth, relative to that of the starting point: in the field, if there is one."""
     if problem.truth is None:
         return np.nan
-    view = next(iter(problem.fields.values()), problem.prior.to_whitened)
+    plain = np.asarray if problem.prior.fields() else problem.prior.to_whitened
+    view = next(iter(problem.fields.values()), plain)
     start = problem.prior.to_user(np.zeros(problem.prior.size))
     return float(
         np.linalg.norm(view(parameters) - view(problem.truth))
@@ -203,4 +205,6 @@ PROBLEMS: dict[str, Callable[[int], Problem]] = {
     "dense-linear": dense_linear,
     "circuit": circuit,
     **CURVES,
+    **rough.TUNED,
+    **rough.HELD_OUT,
 }

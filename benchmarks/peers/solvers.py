@@ -7,19 +7,28 @@ and the least-squares solvers get the prior as further residuals.
 import contextlib
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
 from benchmarks.peers.problems import error_of, forward_of
-from deki_dist import AskTell, Problem
+from benchmarks.peers.rough import Synthetic
+from deki_dist import Problem
 from deki_dist.arrays import Array
+from deki_dist.methods.registry import make_method
+from deki_dist.runtime.coordination.inversion import Inversion
+from deki_dist.runtime.entry.arguments import make_setup
 
 WORKERS = 16
 BUDGET = 2000
 #: What a peer is told where the simulator fails. None of them takes NaN.
 PENALTY = 1e8
+#: Above this, the least-squares solvers' own algebra takes hours. They are credited with success after one Jacobian.
+MOST_DENSE_UNKNOWNS = 1500
+#: The least-squares solvers' difference step on a rough simulator, in prior standard deviations.
+ROUGH_STEP = 0.05
 
 
 class Enough(Exception):
@@ -27,16 +36,22 @@ class Enough(Exception):
 
 
 class Meter:
-    """Runs the simulator for a solver. A round is one batch of at most 16 runs."""
+    """Runs the simulator for a solver, at whitened points. A round is one batch of at most 16 runs.
 
-    def __init__(self, problem: Problem, goal: float, budget: float, seconds: float) -> None:
+    A solver's estimate is its run of least loss. Where the simulator has numerical error, that point is scored with the
+    exact simulator, so that luck with the error gains nothing.
+    """
+
+    def __init__(
+        self, problem: Problem, goal: float = -math.inf, budget: float = math.inf, seconds: float = math.inf
+    ) -> None:
         self.problem, self.size, self.budget = problem, problem.prior.size, budget
         self._forward, self._goal, self._deadline = forward_of(problem), goal, time.process_time() + seconds
         self.runs = self.rounds = 0
         self.timed_out = False
-        #: (runs, rounds, loss) at each new least loss.
+        #: (runs, rounds, loss) at each new estimate.
         self.progress: list[tuple[int, int, float]] = []
-        self.best = problem.prior.to_user(np.zeros(self.size))
+        self.best, self._least = np.zeros(self.size), math.inf
         self._room = 0
         self._together = False
 
@@ -47,7 +62,7 @@ class Meter:
         yield
         self._together = False
 
-    def run(self, parameters: Array, *, free: bool = False) -> Array:
+    def run(self, point: Array, *, free: bool = False) -> Array:
         self.timed_out = time.process_time() > self._deadline
         if self.timed_out or (self.runs >= self.budget and not free):
             raise Enough
@@ -55,36 +70,59 @@ class Meter:
             if not (self._together and self._room):
                 self.rounds, self._room = self.rounds + 1, WORKERS
             self.runs, self._room = self.runs + 1, self._room - 1
-        outputs = self._forward(parameters)
-        with np.errstate(all="ignore"):
-            misfit, distance = self.problem.residuals(outputs), self.problem.prior.to_whitened(parameters)
-            loss = float(misfit @ misfit + distance @ distance) / 2
-        if loss < (self.progress[-1][2] if self.progress else math.inf):
-            self.progress.append((self.runs, self.rounds, loss))
-            self.best = parameters
-        if loss <= self._goal:
-            raise Enough
+        outputs = self._forward(self.problem.prior.to_user(point))
+        if (loss := loss_of(self.problem, point, outputs)) < self._least:
+            self.best, self._least = point.copy(), loss
+            self.progress.append((self.runs, self.rounds, exact_loss(self.problem, point, outputs)))
+            if self.progress[-1][2] <= self._goal:
+                raise Enough
         return outputs
 
     def misfit(self, point: Array, *, free: bool = False) -> Array:
         with np.errstate(all="ignore"):
-            residuals = self.problem.residuals(self.run(self.problem.prior.to_user(point), free=free))
+            residuals = self.problem.residuals(self.run(point, free=free))
         return np.clip(np.nan_to_num(residuals, nan=PENALTY), -PENALTY, PENALTY)
 
     def residuals(self, point: Array) -> Array:
         return np.concatenate([self.misfit(point), point])
 
 
-def ours(method: str, workers: int, meter: Meter, seed: int) -> None:
-    search = AskTell(meter.problem, method, seed=seed, workers=workers)
-    while not search.done:
+def loss_of(problem: Problem, point: Array, outputs: Array) -> float:
+    with np.errstate(all="ignore"):
+        return float(np.sum(problem.residuals(outputs) ** 2) + point @ point) / 2
+
+
+def exact_loss(problem: Problem, point: Array, outputs: Array) -> float:
+    exact = getattr(problem, "exact", None)
+    return loss_of(problem, point, exact(problem.prior.to_user(point)) if exact else outputs)
+
+
+def ours(method: str, workers: int, meter: Meter, seed: int) -> dict[str, object]:
+    """Gives the verdict and, for "converged", how much lower SciPy gets from the estimate."""
+    problem = meter.problem
+    inversion = Inversion(problem, make_method(method), make_setup(problem, seed, workers))
+    while inversion.verdict is None:
+        queries = inversion.ask()
         with meter.batch():
-            outputs = [meter.run(parameters) for parameters in search.ask()]
-        search.tell(outputs)
+            outputs = np.array([meter.run(query) for query in queries])
+        inversion.tell(queries, outputs)
+    final = exact_loss(problem, inversion.estimate.point, inversion.estimate.outputs)
+    lowered = (
+        final - least_near(problem, inversion.estimate.point) if inversion.verdict == "converged" else None
+    )
+    return {"verdict": inversion.verdict, "final": final, "lowered": lowered}
+
+
+def is_rough(problem: Problem) -> bool:
+    """Whether the simulator has numerical error or prints few digits, so that peers need settings for that."""
+    return isinstance(problem, Synthetic) and bool(problem.exact or not problem.jacobian)
 
 
 def scipy_least_squares(meter: Meter, seed: int, start: Array | None = None, **options: float | str) -> None:
-    """The default trust-region method and differences. Each Jacobian is one batch, the first with the start."""
+    """The default trust-region method. Each Jacobian is one batch, the first with the start.
+
+    A rough simulator gets differences of 0.05 prior sd, and a tolerance to match.
+    """
     from scipy.optimize import least_squares
 
     def together(function: Callable[[Array], Array], points: Iterable[Array]) -> list[Array]:
@@ -92,11 +130,25 @@ def scipy_least_squares(meter: Meter, seed: int, start: Array | None = None, **o
             return [function(point) for point in points]
 
     start = np.zeros(meter.size) if start is None else start
-    least_squares(meter.residuals, start, workers=together, **({"max_nfev": 10**6} | options))
+    if is_rough(meter.problem):
+        seen = lru_cache(1)(lambda key: meter.residuals(np.frombuffer(key)))
+
+        def differences(point: Array) -> Array:
+            here = seen(point.tobytes())
+            return (
+                np.array(together(meter.residuals, point + ROUGH_STEP * np.eye(meter.size))) - here
+            ).T / ROUGH_STEP
+
+        least_squares(lambda point: seen(point.tobytes()), start, differences, ftol=1e-3, xtol=1e-3)
+    else:
+        least_squares(meter.residuals, start, workers=together, **({"max_nfev": 10**6} | options))
 
 
 def dfo_ls(meter: Meter, seed: int) -> None:
-    """The defaults. Its first d_u + 1 runs are one batch, and each later run depends on the one before."""
+    """Its first d_u + 1 runs are one batch, and each later run depends on the one before.
+
+    On a rough simulator it starts wider and ends sooner. Its own mode for noise would restart until the budget ends.
+    """
     import dfols
 
     def residuals(point: Array) -> Array:
@@ -104,7 +156,8 @@ def dfo_ls(meter: Meter, seed: int) -> None:
             return meter.residuals(point)
 
     np.random.seed(seed)
-    dfols.solve(residuals, np.zeros(meter.size), maxfun=10**6, do_logging=False)
+    radii = {"rhobeg": 0.3, "rhoend": ROUGH_STEP / 10} if is_rough(meter.problem) else {}
+    dfols.solve(residuals, np.zeros(meter.size), maxfun=10**6, do_logging=False, **radii)
 
 
 def cma_es(meter: Meter, seed: int) -> None:
@@ -143,7 +196,6 @@ SOLVERS: dict[str, Callable[[Meter, int], object]] = {
     "deki-memory": partial(ours, "auto", 1),
     "deki-memory/16": partial(ours, "auto", WORKERS),
     "deki": partial(ours, "deki", 1),
-    "eki": partial(ours, "eki", 1),
     "least_squares": scipy_least_squares,
     "DFO-LS": dfo_ls,
     "CMA-ES": cma_es,
@@ -151,26 +203,64 @@ SOLVERS: dict[str, Callable[[Meter, int], object]] = {
 }
 
 
-def reference(problem: Problem) -> dict[str, float]:
-    """The starting loss, and the least loss as SciPy finds it from the truth."""
-    meter = Meter(problem, -math.inf, math.inf, math.inf)
-    meter.misfit(np.zeros(meter.size))
-    start = problem.prior.to_whitened(problem.truth)
-    large = {"tr_solver": "lsmr", "ftol": 1e-6} if meter.size > 500 else {"ftol": 1e-12}
+def least_near(problem: Problem, start: Array) -> float:
+    """The least loss that a local solver finds from `start`, on the exact simulator where there is one."""
+    if getattr(problem, "jacobian", None):
+        return gauss_newton(problem, start)[1]
+    if exact := getattr(problem, "exact", None):
+        problem = Problem(exact, problem.observations, problem.noise_sd, problem.prior)
+    meter = Meter(problem)
+    large = {"tr_solver": "lsmr", "ftol": 1e-6} if meter.size > 500 else {"ftol": 1e-6}
     scipy_least_squares(meter, 0, start, **large)
-    return {"start": meter.progress[0][2], "least": meter.progress[-1][2]}
+    return meter.progress[-1][2]
+
+
+def gauss_newton(
+    problem: Synthetic, point: Array, centre: Array | float = 0.0, shift: Array | float = 0.0
+) -> tuple[Array, float]:
+    """The minimiser and minimum of (|r(u) − shift|² + |u − centre|²) / 2, with exact Jacobians and a line search."""
+    forward = problem.exact or problem.simulator
+
+    def evaluated(point: Array) -> tuple[Array, Array, float]:
+        residual = problem.residuals(forward(problem.prior.to_user(point))) - shift
+        return point, residual, float(residual @ residual + np.sum((point - centre) ** 2)) / 2
+
+    point, residual, loss = evaluated(point)
+    for _ in range(60):
+        slope = problem.jacobian(point)[problem.fitted] / problem.noise_sd[problem.fitted, None]
+        weights = np.linalg.solve(slope @ slope.T + np.eye(len(slope)), slope @ (point - centre) - residual)
+        move, before = centre + weights @ slope - point, loss
+        tried = (evaluated(point + move / 2**halvings) for halvings in range(12))
+        point, residual, loss = next((trial for trial in tried if trial[2] < loss), (point, residual, loss))
+        if before - loss < 1e-4:
+            break
+    return point, loss
+
+
+def reference(problem: Problem) -> dict[str, float]:
+    """The starting loss, and the least loss as a local solver finds it from the truth."""
+    meter = Meter(problem)
+    meter.misfit(np.zeros(meter.size))
+    truth = problem.true_point if isinstance(problem, Synthetic) else problem.prior.to_whitened(problem.truth)
+    return {"start": meter.progress[0][2], "least": least_near(problem, truth)}
 
 
 def attempt(solver: str, problem: Problem, seed: int, goal: float, seconds: float) -> dict[str, object]:
     """One solver on one problem, until it stops, reaches the loss `goal` or uses up its budget."""
     needs_jacobians = solver in ("least_squares", "DFO-LS")
     meter = Meter(problem, goal, max(BUDGET, 5 * problem.prior.size * needs_jacobians), seconds)
-    with contextlib.suppress(Enough):
-        SOLVERS[solver](meter, seed)
+    ending, stopped = None, False
+    with contextlib.suppress(Enough), warnings.catch_warnings(action="ignore"):
+        if needs_jacobians and meter.size > MOST_DENSE_UNKNOWNS:
+            meter.runs, meter.rounds, meter.timed_out = meter.size + 1, meter.size // WORKERS + 1, True
+        else:
+            ending, stopped = SOLVERS[solver](meter, seed), True
     return {
         "progress": meter.progress,
         "runs": meter.runs,
         "rounds": meter.rounds,
+        "stopped": stopped,
         "timed_out": meter.timed_out,
-        "error": error_of(problem, meter.best),
+        "error": error_of(problem, problem.prior.to_user(meter.best)),
+        **(ending if isinstance(ending, dict) else {}),
     }
