@@ -4,7 +4,7 @@ set -eu
 PATH=$PATH:/usr/sbin:/sbin
 
 missing=
-for pair in cc:gcc git:git ip:iproute2 ngspice:ngspice unshare:util-linux; do
+for pair in cc:gcc chromium:chromium git:git ip:iproute2 ngspice:ngspice unshare:util-linux; do
     command -v "${pair%:*}" >/dev/null || missing="$missing ${pair#*:}"
 done
 [ -n "$missing" ] || exit 0

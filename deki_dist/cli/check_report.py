@@ -16,6 +16,7 @@ from deki_dist.files.text import decode
 from deki_dist.models.commands.command import Command
 from deki_dist.models.commands.inputs import ParametersJson, Template
 from deki_dist.models.commands.runner import spelt
+from deki_dist.models.exchange import InputFile
 from deki_dist.models.readers.output_file import describe as describe_file
 from deki_dist.problem.digits import significant_digits
 from deki_dist.problem.problem import Problem
@@ -24,6 +25,7 @@ from deki_dist.runtime.pools.machine import local_workers
 from deki_dist.runtime.pools.worker import Outcome, OutputSpec, Worker, describe
 from deki_dist.store.kept_files import write_files
 from deki_dist.store.records import duration
+from deki_dist.times import spelt as spelt_times
 
 _ROWS = 10
 _BIG_COPY = 50 * 2**20
@@ -59,10 +61,15 @@ class CheckReport:
             yield from self._files(first.files)
             values = _values(first, "The run")
             yield self._misfits(values)
+            if (absent := (self._problem.validate | self._problem.forecast) & ~np.isfinite(values)).any():
+                yield (
+                    f"Warning: the run gave no value for {absent.sum():,} output(s) that are not fitted, as "
+                    f"{self._problem.observation_names[int(absent.argmax())]!r}."
+                )
             seconds = first.seconds
             if twice:
                 second = self._run(worker)
-                yield self._repeatability(values, _values(second, "The second run"))
+                yield self._repeatability(values, _values(second, "The second run"), first.printed)
                 seconds = second.seconds
         yield self._time(seconds, set_up)
 
@@ -90,7 +97,7 @@ class CheckReport:
         fitted = int(problem.fitted.sum())
         return (
             f"{problem.source} is valid: {len(names):,} parameters with {problem.prior.size:,} unknowns, and "
-            f"{problem.fitted.size:,} observations, of which {fitted:,} are fitted.\n"
+            f"{problem.fitted.size:,} observations, of which {fitted:,} are fitted.{_uses(problem)}\n"
             + _table(("parameter", "start", "lower", "upper"), rows, len(names))
         )
 
@@ -117,8 +124,10 @@ class CheckReport:
         if not isinstance(self._simulator, Command):
             return
         for verb, group in (("Wrote", self._simulator.inputs), ("Read", self._simulator.outputs)):
-            for path in list(dict.fromkeys(file.path for file in group if file.path in files))[:5]:
-                yield f"{verb} {describe_file(path)}:\n{_excerpt(files[path])}"
+            for path, file in list({file.path: file for file in group if file.path in files}.items())[:5]:
+                filled = file.filled_lines(self._start) if isinstance(file, InputFile) else None
+                shown = _excerpt(files[path]) if not filled else _numbered(files[path], filled)
+                yield f"{verb} {describe_file(path)}:\n{shown}"
 
     def _misfits(self, values: Array) -> str:
         problem = self._problem
@@ -142,10 +151,11 @@ class CheckReport:
             + _table(("observation", "simulated", "observed", "sd", "misfit/sd"), rows, fitted.size)
         )
 
-    def _repeatability(self, first: Array, second: Array) -> str:
+    def _repeatability(self, first: Array, second: Array, printed: Array | None) -> str:
         problem = self._problem
-        digits = significant_digits(first[problem.fitted])
+        digits = significant_digits(first[problem.fitted] if printed is None else printed)
         precision = "full precision" if digits is None else f"{digits} significant digits here"
+        precision += " before they are interpolated" * (printed is not None)
         changes = np.where(problem.fitted, np.abs(second - first) / problem.noise_sd, 0)
         if not changes.any():
             return f"The simulator is repeatable: a second run gave the same outputs. They have {precision}."
@@ -184,6 +194,32 @@ def _values(outcome: Outcome, which: str) -> Array:
         write_files(folder, outcome.files)
         message += f"\nIts files and logs are in {folder}"
     raise RunError(message)
+
+
+def _uses(problem: Problem) -> str:
+    held, forecasts = int(problem.validate.sum()), int(problem.forecast.sum())
+    text = f" {held:,} are held out for validation." * bool(held) + f" {forecasts:,} are forecasts." * bool(
+        forecasts
+    )
+    if (schedule := problem.schedule) and not schedule.implicit:
+        ends = spelt_times(
+            np.array([np.nanmin(problem.times), np.nanmax(problem.times)]), schedule.times.kind
+        )
+        text += f"\nThey are at {len(schedule.sites.labels):,} site(s), from {ends[0]} to {ends[1]}."
+    return text
+
+
+def _numbered(content: bytes, filled: Sequence[int]) -> str:
+    """The lines of a file that were filled in, each with its number."""
+    lines = decode(content).split("\n")
+    shown = [
+        f"  {number:>{len(str(filled[-1]))}}: {_printable(line[:160])}{' ...' * (len(line) > 160)}"
+        for number in filled[: 2 * _ROWS]
+        for line in [lines[number - 1].rstrip()]
+    ]
+    return "\n".join(
+        shown + [f"  and {len(filled) - len(shown):,} more filled lines"] * (len(filled) > len(shown))
+    )
 
 
 def _excerpt(content: bytes) -> str:

@@ -11,7 +11,7 @@ from deki_dist.errors import InputError, suggestion
 
 def example(
     name: Annotated[
-        str | None, Argument(help="minimal, ngspice, transport or darcy. Without it, list them.")
+        str | None, Argument(help="minimal, ngspice, swmm, transport or darcy. Without it, list them.")
     ] = None,
     folder: Annotated[Path | None, Argument(help="Where to write it. The default is its name.")] = None,
 ) -> None:

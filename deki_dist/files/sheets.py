@@ -3,7 +3,6 @@
 import csv
 import datetime
 import io
-import logging
 import re
 import warnings
 import zipfile
@@ -12,14 +11,16 @@ from pathlib import Path
 from typing import Any
 
 from deki_dist.errors import InputError, suggestion
-from deki_dist.files.text import MAX_FILE_BYTES, decode, encoding_of, plain_lines, read_bytes
+from deki_dist.files.text import MAX_FILE_BYTES, decode_with_warning, plain_lines, read_bytes
 
 # A line's number and its cells.
 Row = tuple[int, list[str]]
 
 #: The separators of text tables, in the order in which they are tried. A blank stands for runs of blanks.
 SEPARATORS = (",", ";", "\t", "|", " ")
-_MAX_COLUMNS = 16_384
+_MAX_ROWS, _MAX_COLUMNS = 1_048_576, 16_384  # Excel's own limits
+#: A sheet may have so many empty cells for each full one, and so many besides. More would only cost time.
+_FREE_PADDING, _MAX_PADDING = 100, 5_000_000
 _STYLED_ROWS = 200
 # A formula that a script wrote has no result yet. It must be read as its text, or it would pass for a missing
 # value. A formula whose result is an empty text is marked t="str".
@@ -74,16 +75,7 @@ def _decoded(path: Path, data: bytes, encoding: str | None) -> str:
             return data.decode(encoding).lstrip("\ufeff")
         except (LookupError, ValueError) as error:
             raise InputError(f"{path} cannot be read with the encoding {encoding!r}: {error}.") from None
-    text = decode(data)
-    # Western words seldom have three accented letters in a row. Other scripts, read as Western, always do.
-    if not encoding_of(data).startswith("utf") and (odd := re.search(r"[^\0-\x7f]{3,20}", text)):
-        logging.getLogger("deki_dist").warning(
-            "%s is not UTF-8 and was read as Windows-1252, which gives %r. If that is wrong, set encoding "
-            "beside file in the problem file.",
-            path,
-            odd[0],
-        )
-    return text
+    return decode_with_warning(path, data, "set encoding beside file in the problem file")
 
 
 def _delimited(path: Path, text: str, separator: str) -> Sheet:
@@ -123,9 +115,14 @@ def _workbook(path: Path, data: bytes, title: str | None) -> list[Sheet]:
 
     def rows(name: str) -> Iterator[Row]:
         book[name].reset_dimensions()  # some writers declare them wrongly
+        _pad_only_to_values(book[name], f"{path}, sheet {name!r}")
         try:
             for number, row in enumerate(book[name].iter_rows(), 1):
+                if number > _MAX_ROWS:
+                    raise ValueError(f"it has more than {_MAX_ROWS:,} rows")
                 yield number, [_text(cell, styled=number <= _STYLED_ROWS) for cell in row[:_MAX_COLUMNS]]
+        except InputError:
+            raise
         except Exception as error:
             raise InputError(f"{path}: the sheet {name!r} is damaged: {error}.") from None
 
@@ -135,6 +132,24 @@ def _workbook(path: Path, data: bytes, title: str | None) -> list[Sheet]:
             raise InputError(f"{path} has no sheet {title!r}. {suggestion(title, names)}")
         names = chosen
     return [Sheet(lambda name=name: rows(name), title=name) for name in names]  # type: ignore[misc]
+
+
+def _pad_only_to_values(sheet: Any, where: str) -> None:
+    """openpyxl fills each row up to its last cell, even one that is only formatted, and has no setting for that."""
+    padding = 0
+
+    def padded(cells: list[dict[str, Any]], *limits: Any) -> Any:
+        nonlocal padding
+        cells = [cell for cell in cells if cell["value"] is not None and str(cell["value"]).strip()]
+        padding += cells[-1]["column"] - _FREE_PADDING * len(cells) if cells else 0
+        if padding > _MAX_PADDING:
+            raise InputError(
+                f"{where}, row {cells[-1]['row']}: its rows reach to column {cells[-1]['column']:,} but are nearly "
+                "empty. Delete the stray cells on the right, or save the table as CSV."
+            )
+        return type(sheet)._get_row(sheet, cells, *limits)
+
+    sheet._get_row = padded
 
 
 def _text(cell: Any, *, styled: bool) -> str:

@@ -1,10 +1,9 @@
 """Tables with named columns, from files as people save them."""
 
-import itertools
 import logging
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +12,10 @@ from numpy.typing import NDArray
 from deki_dist.arrays import Array
 from deki_dist.errors import InputError, suggestion
 from deki_dist.files.cells import MISSING, numbers_in
-from deki_dist.files.sheets import Row, Sheet, sheets_of, shown_as_percent
+from deki_dist.files.dates import SITE_HEADINGS, TIME_HEADINGS, is_date
+from deki_dist.files.headers import column_of, find_header, folded, is_remark
+from deki_dist.files.sheets import sheets_of, shown_as_percent
 from deki_dist.files.text import UNIT
-
-#: The header must come within this many lines of the top.
-HEADER_LINES = 100
-#: Columns for people, which are not read.
-REMARKS = ("unit", "note", "comment", "remark", "description", "source")
 
 #: The column whose numbers are shares, and so may be given in percent.
 SHARE = "relative_sd"
@@ -35,6 +31,9 @@ class Table:
     Any other column is refused, as it may be misspelt. `headings` gives the file's own headings for some of
     the known columns, and then the file may have others. Of a workbook's sheets, the one that has the columns
     or is titled `role` is read.
+
+    Where "time" is known, the table may hold series. A wide one has times and no column "value": its other
+    columns are sites, which `sites` lists.
     """
 
     def __init__(
@@ -52,13 +51,21 @@ class Table:
         for key in headings or ():
             if key not in known:
                 raise InputError(f"The {role} have no column {key!r}. {suggestion(key, known)}")
-        titles = {_folded(key): key for key in known if key not in (headings or {})}
-        titles |= {_folded(heading): key for key, heading in (headings or {}).items()}
+        titles = {folded(key): key for key in known if key not in (headings or {})}
+        if "time" in titles:
+            titles = dict.fromkeys(TIME_HEADINGS, "time") | titles
+        titles |= {folded(heading): key for key, heading in (headings or {}).items()}
         titles |= {heading: key for key, heading in (headings or {}).items()}  # t and T can both be there
-        self._sheet, (self._header_line, header) = _find_header(
+        self._sheet, (self._header_line, header) = find_header(
             path, role, sheets_of(path, sheet, encoding), titles
         )
-        places = self._places(header, titles, headings or {})
+        named = {column_of(heading, titles) for heading in header}
+        #: The key of each site's column, if the table is wide.
+        self.sites: dict[str, str] = {}
+        is_wide = bool(named & {"time", "date"}) and not named & {"value", "site", "name"}
+        if "site" in titles and named & {"time", "date"} and not is_wide and "site" not in named:
+            titles = dict.fromkeys(SITE_HEADINGS, "site") | titles
+        places = self._places(header, titles, headings or {}, wide=is_wide)
         self._units = {key: _unit_of(header[place]) for key, place in places.items()}
         #: The number of each row's line.
         self.lines: list[int] = []
@@ -100,22 +107,36 @@ class Table:
                     )
         return names
 
-    def numbers(self, *columns: str) -> list[Array]:
-        """These columns as numbers, with NaN where a cell or the whole column is missing."""
+    def texts(self, column: str) -> list[str]:
+        """A column's cells without the blanks round them. They are empty if there is no such column."""
+        cells = self._cells.get(column, [""] * len(self.lines))
+        tidy = {cell: unicodedata.normalize("NFC", cell.strip()) for cell in dict.fromkeys(cells)}
+        return list(map(tidy.__getitem__, cells))
+
+    def unit(self, column: str) -> str:
+        """The unit in a column's heading, or ""."""
+        return self._units.get(column, "")
+
+    def numbers(self, *columns: str, blank: Collection[str] = ()) -> list[Array]:
+        """These columns as numbers, with NaN where a cell is empty or in `blank`, or the column is missing."""
         present = [column for column in columns if column in self]
 
         def place(column: int, row: int) -> str:
             name = f" of {self._cells['name'][row].strip()!r}" if "name" in self else ""
             return f"{self.place(self.lines[row])}, {present[column]}{name}"
 
-        self._compare_units([column for column in present if column != SHARE])
+        self._compare_units(
+            [key for key in present if key not in (SHARE, "time", "date", *self.sites.values())]
+        )
         cells = [self._cells[column] for column in present]
+        if blank:
+            cells = [["" if cell.strip() in blank else cell for cell in column] for column in cells]
         if SHARE in present:
             cells[present.index(SHARE)], divisors = _without_percent(self._cells[SHARE], self._units[SHARE])
         read = dict(zip(present, numbers_in(cells, place, self._sheet.separator, self._decimal), strict=True))
         if SHARE in present:
             read[SHARE] = read[SHARE] / divisors
-        return [read.get(column, np.full(len(self.lines), np.nan)) for column in columns]
+        return [read[column] if column in read else np.full(len(self.lines), np.nan) for column in columns]
 
     def _compare_units(self, columns: Sequence[str]) -> None:
         """Units are not converted, so say if these columns' headings or formats show different ones."""
@@ -142,19 +163,27 @@ class Table:
             meanings[cell] = word in true
         return np.fromiter(map(meanings.__getitem__, cells), bool, len(cells))
 
-    def _places(self, header: list[str], titles: Mapping[str, str], own: Mapping[str, str]) -> dict[str, int]:
+    def _places(
+        self, header: list[str], titles: Mapping[str, str], own: Mapping[str, str], *, wide: bool
+    ) -> dict[str, int]:
         places: dict[str, int] = {}
         where = self.place(self._header_line)
         for place, heading in enumerate(header):
-            key = _column_of(heading, titles)
+            key = column_of(heading, titles)
             if key and key in own and heading.strip() != own[key] and own[key] in map(str.strip, header):
                 continue  # another column has the very heading
             if key:
                 if places.setdefault(key, place) != place:
                     raise InputError(f"{where}: there are two columns for {key!r}. Remove one.")
-            elif not (own or _is_remark(heading)):
+            elif wide and not is_remark(heading):
+                site = unicodedata.normalize("NFC", UNIT.sub("", heading.strip()) or heading.strip())
+                if site in self.sites:
+                    raise InputError(f"{where}: there are two columns for the site {site!r}. Rename one.")
+                self.sites[site] = f"column {site!r}"
+                places[self.sites[site]] = place
+            elif not (own or is_remark(heading)):
                 raise InputError(
-                    f"{where}: the column {heading.strip()!r} is unknown. {suggestion(_folded(heading), titles)} "
+                    f"{where}: the column {heading.strip()!r} is unknown. {suggestion(folded(heading), titles)} "
                     f"The columns that are read are {', '.join(titles)}; start another's heading with # to keep it."
                 )
         for key, heading in own.items():
@@ -195,64 +224,6 @@ class Table:
             raise InputError(f"{self.place(self._header_line)}: there are no rows below the header.")
 
 
-def _find_header(path: Path, role: str, sheets: list[Sheet], titles: Mapping[str, str]) -> tuple[Sheet, Row]:
-    """The sheet and the row with the most known headings. A title can hold one by chance, a header holds more."""
-    found: list[tuple[tuple[int, bool], Sheet, Row]] = []
-    faults = []
-    for sheet in sheets:
-        rows: list[Row] = []
-        try:
-            rows.extend(itertools.islice(sheet.rows(), HEADER_LINES))
-        except InputError as fault:
-            faults.append(fault)
-        if rows:
-            best = max(rows, key=lambda row: _score(row[1], titles))
-            found.append((_score(best[1], titles), sheet, best))
-    top = max((score for score, *_ in found), default=(0, False))
-    if not top[0]:
-        if faults:
-            raise faults[0]
-        first = next((cells for sheet in sheets for _, cells in sheet.rows() if "".join(cells).strip()), None)
-        raise InputError(
-            f"{path} has no header with the columns {', '.join(titles)}: "
-            + (f"it starts with {', '.join(first)[:80]!r}." if first else "it is empty.")
-            + ' Add one, or name its own columns in the problem file, as columns = { name = "Well" }'
-            + f" beside file under [{role}]."
-        )
-    if sheets[0].title:
-        fitting = [entry for entry in found if entry[0][0] >= min(top[0], 2) and (entry[0][1] or not top[1])]
-        fitting = [entry for entry in fitting if _folded(entry[1].title) == role] or fitting
-        if len(fitting) > 1:
-            choices = " and ".join(repr(sheet.title) for _, sheet, _ in fitting[:5])
-            raise InputError(
-                f"{path}: the sheets {choices} could each hold the {role}. Choose one with sheet."
-            )
-        return fitting[0][1:]
-    tied = [entry for entry in found if entry[0] == top]
-    if len(tied[0][2][1]) == 1:  # under one heading, a comma cannot be a separator
-        tied.sort(key=lambda entry: entry[1].separator != "\t")
-    return tied[0][1:]
-
-
-def _score(cells: list[str], titles: Mapping[str, str]) -> tuple[int, bool]:
-    """How many known columns a row names, and whether it names nothing else."""
-    columns = [_column_of(cell, titles) for cell in cells]
-    only = all(column or _is_remark(cell) for column, cell in zip(columns, cells, strict=True))
-    return len(set(columns) - {None}), only
-
-
-def _folded(heading: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", heading).casefold().split())
-
-
-def _column_of(heading: str, titles: Mapping[str, str]) -> str | None:
-    """The known column that a heading stands for. It may carry a unit in brackets, or NumPy's "# "."""
-    text = _folded(heading[:200]).strip("'\"")
-    if text == "# name":
-        text = "name"
-    return titles.get(heading.strip()) or titles.get(text) or titles.get(UNIT.sub("", text))
-
-
 def _unit_of(heading: str) -> str:
     if "%" in heading:
         return "%"
@@ -267,11 +238,6 @@ def _without_percent(cells: list[str], unit: str) -> tuple[list[str], Array]:
     return bare, np.where(np.array(marked) | in_percent, 100.0, 1.0)
 
 
-def _is_remark(heading: str) -> bool:
-    text = _folded(heading[:200])
-    return not text or text.removesuffix("s") in REMARKS or text.startswith(("#", "unnamed: "))
-
-
 def is_comment(cells: list[str]) -> bool:
     """Whether a row is a comment. A name such as #3 with values beside it is not, and nor is #N/A."""
     first = cells[0]
@@ -283,4 +249,5 @@ def is_comment(cells: list[str]) -> bool:
 def _is_units(cells: list[str], places: Mapping[str, int]) -> bool:
     """Whether a row has neither a name nor a number, as the units below a header."""
     nameless = "name" in places and cells[places["name"]].strip() in ("", "-")
+    nameless |= bool(places.keys() & {"time", "date"}) and not any(map(is_date, cells))
     return nameless and not any(re.match(r"\s*[+-]?[.,]?\d+(?![\d/])", cell) for cell in cells)

@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import logging
 import math
 import re
 from pathlib import Path
@@ -56,6 +57,20 @@ def decode(data: bytes) -> str:
     return data.decode(codec, errors="replace").lstrip("\ufeff")
 
 
+def decode_with_warning(path: Path, data: bytes, remedy: str) -> str:
+    """As `decode`, with a warning if the code page seems to have been guessed wrongly."""
+    text = decode(data)
+    # Western words seldom have three accented letters in a row. Other scripts, read as Western, always do.
+    if not encoding_of(data).startswith("utf") and (odd := re.search(r"[^\0-\x7f]{3,20}", text)):
+        logging.getLogger("deki_dist").warning(
+            "%s is not UTF-8 and was read as Windows-1252, which gives %r. If that is wrong, %s.",
+            path,
+            odd[0],
+            remedy,
+        )
+    return text
+
+
 def plain_lines(text: str) -> str:
     """`text` with Unix line ends, and without the end-of-file mark that DOS programs write."""
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
@@ -75,7 +90,7 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
 
 def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
     """The text of a file that the user named, with Unix line ends."""
-    return plain_lines(decode(read_bytes(path, limit)))
+    return plain_lines(decode_with_warning(path, read_bytes(path, limit), "save it as UTF-8"))
 
 
 def parse_number(token: str) -> float:

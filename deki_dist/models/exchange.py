@@ -6,6 +6,7 @@ Both kinds are pickled to the workers, so they hold what they have parsed and no
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -26,6 +27,10 @@ class InputFile(ABC):
     @abstractmethod
     def render(self, parameters: Array) -> bytes:
         """The file's content for parameters in the user's units."""
+
+    def filled_lines(self, parameters: Array) -> list[int] | None:
+        """The lines of the content that hold parameters, counted from 1, or None if it is made of nothing else."""
+        return None
 
     @abstractmethod
     def fingerprint(self) -> str:
@@ -51,8 +56,8 @@ class OutputFile(ABC):
         return folder / self.path
 
     @abstractmethod
-    def read(self, file: Path) -> Mapping[str, float] | ArrayLike:
-        """The values in `file`, which exists, by name or in the observations' order.
+    def read(self, file: Path) -> Mapping[str, Any] | ArrayLike:
+        """The values in `file`, which exists, by name, in the observations' order, or as series by site.
 
         A SimulatorError should speak of `self.path`, since `file` lies in a scratch folder.
         """

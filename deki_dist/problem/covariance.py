@@ -11,6 +11,8 @@ from deki_dist.errors import InputError
 
 # Matrices printed to six digits by two routes can differ by this much across the diagonal.
 ASYMMETRY = 1e-5
+# Rounding leaves a singular matrix an eigenvalue of about one unit in the last place of its largest.
+_LEAST_RECIPROCAL_CONDITION = 4 * np.finfo(float).eps
 
 
 def square_matrix(value: ArrayLike, size: int) -> Array:
@@ -22,7 +24,7 @@ def square_matrix(value: ArrayLike, size: int) -> Array:
 
 def cholesky_factor(covariance: Array, names: Sequence[str]) -> Array:
     """The lower triangular L with L Lᵀ = `covariance`."""
-    from scipy.linalg.lapack import dpotrf
+    from scipy.linalg.lapack import dpocon, dpotrf
 
     variances = np.diagonal(covariance)
     refuse("The variances on the diagonal of covariance", variances, variances <= 0, "above zero", names)
@@ -35,13 +37,14 @@ def cholesky_factor(covariance: Array, names: Sequence[str]) -> Array:
             f"and {covariance[j, i]} the other way round."
         )
     factor, failed_at = dpotrf((correlation + correlation.T) / 2, lower=True)
-    # A singular matrix can pass by rounding, and would then magnify that rounding by 10⁸.
-    singular = np.flatnonzero(np.diagonal(factor) ** 2 < 8 * sd.size * np.finfo(float).eps)
-    if failed_at or singular.size:
+    # A singular matrix can pass by rounding, and its pivots need not show it. Its condition number does.
+    norm = float(np.abs(correlation).sum(axis=0).max())
+    if failed_at or dpocon(factor, norm, uplo="L")[0] < _LEAST_RECIPROCAL_CONDITION:
+        row = failed_at - 1 if failed_at else int(np.argmin(np.diagonal(factor)))
         raise InputError(
-            "covariance must be positive definite, but no variance is left for "
-            f"{names[failed_at - 1 if failed_at else int(singular[0])]!r} once the entries before it are "
-            "known. Check its correlations, or add a little to the diagonal."
+            f"covariance must be positive definite, but no variance is left for {names[row]!r} once the entries "
+            "before it are known. Check its correlations, or add a little to the diagonal. A matrix that was "
+            "estimated from no more samples than it has rows is always singular."
         )
     return sd[:, None] * factor
 

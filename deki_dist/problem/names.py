@@ -10,6 +10,7 @@ from typing import overload
 
 import numpy as np
 
+from deki_dist.arrays import Array, Indices
 from deki_dist.errors import InputError
 
 
@@ -106,3 +107,38 @@ def refuse_repeats(what: str, names: Sequence[str]) -> None:
     if len(set(names)) < len(names):
         name, times = Counter(names).most_common(1)[0]
         raise InputError(f"{what} must all differ, but {name!r} is a duplicate: it comes {times} times.")
+
+
+class Coded(LazyNames):
+    """A name for each of many rows, as a few different `labels` and each row's place among them."""
+
+    def __init__(self, labels: Sequence[str], codes: Indices) -> None:
+        self.labels, self.codes = list(labels), codes
+
+    @classmethod
+    def of(cls, names: Sequence[str]) -> "Coded":
+        if isinstance(names, Coded):
+            return names
+        places = {name: place for place, name in enumerate(dict.fromkeys(names))}
+        return cls(list(places), np.fromiter(map(places.__getitem__, names), np.int64, len(names)))
+
+    @classmethod
+    def same(cls, label: str, count: int) -> "Coded":
+        return cls([label], np.zeros(count, dtype=np.int64))
+
+    def __len__(self) -> int:
+        return self.codes.size
+
+    def _name(self, index: int) -> str:
+        return self.labels[self.codes[index]]
+
+    def __iter__(self) -> Iterator[str]:
+        return map(self.labels.__getitem__, self.codes.tolist())
+
+    def rows(self, within: Array | None = None) -> dict[str, Indices]:
+        """The rows of each label, in their own order or in that of the values `within`."""
+        order = np.argsort(self.codes, kind="stable")
+        parts = np.split(order, np.cumsum(np.bincount(self.codes, minlength=len(self.labels)))[:-1])
+        if within is not None:
+            parts = [part[np.argsort(within[part], kind="stable")] for part in parts]
+        return dict(zip(self.labels, parts, strict=True))

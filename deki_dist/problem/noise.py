@@ -14,8 +14,11 @@ from deki_dist.problem.covariance import cholesky_factor, decorrelate, square_ma
 class Noise:
     """Gaussian noise whose covariance sums the parts given: diag(sd² + (relative × value)²) + matrix.
 
-    What is given for an observation that is not fitted is ignored.
+    What is given for an observation that is not fitted is not checked, and counts only in `stated`.
     """
+
+    #: The absolute and the relative sd of every observation, or 0 where there is none that makes sense.
+    stated: tuple[Array, Array] | None = None
 
     def __init__(
         self,
@@ -54,10 +57,18 @@ class Noise:
         self.sd = np.full(fitted.size, np.nan)
         self.sd[fitted] = self._sd
         self.fingerprint = digest(*given)
+        variances = None if covariance is None else np.diagonal(np.asarray(covariance, dtype=float))
+        whole = np.hypot(_usable(sd, fitted.size), np.sqrt(_usable(variances, fitted.size)))
+        self.stated = whole, _usable(relative, fitted.size)
 
     def whiten(self, misfits: Array) -> Array:
         """Scale (..., fitted observations) so that the noise becomes N(0, I)."""
         return misfits / self._sd if self._factor is None else decorrelate(self._factor, misfits)
+
+
+def _usable(value: ArrayLike | None, size: int) -> Array:
+    array = np.broadcast_to(0.0 if value is None else real_array("noise", value), size)
+    return np.where(np.isfinite(array) & (array > 0), array, 0.0)
 
 
 def _part(

@@ -2,21 +2,26 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from deki_dist.arrays import Array, digest
+from deki_dist.arrays import Array, Mask, digest
 from deki_dist.checks import real_array, refuse, vector
 from deki_dist.errors import InputError
+from deki_dist.problem.frames import Readings, readings_of, spread
 from deki_dist.problem.labels import aligned, labels_of
-from deki_dist.problem.names import Numbered, checked_names
+from deki_dist.problem.names import Coded, Numbered, checked_names
 from deki_dist.problem.noise import Noise
 from deki_dist.problem.parameters import Parameter, Parameters
 from deki_dist.problem.prior import Prior
+from deki_dist.problem.schedule import UNNAMED, Schedule, ScheduledNames, check_interpolation
 from deki_dist.problem.simulator import Forward, Simulator
+from deki_dist.problem.uses import USES, mask, report_gaps, uses
+from deki_dist.times import Clock, converted, moment
 
 # Writes further result files: (run folder, estimate in the user's units, the simulator's outputs there).
 Export = Callable[[Path, Array, Array], None]
@@ -26,29 +31,49 @@ class Problem:
     """What is to be fitted.
 
     `simulator` is None if you do the runs yourself, with `AskTell`.
-    `observations` is an array in the order of the simulator's outputs, or a mapping from name to value.
+    `observations` is an array in the order of the simulator's outputs, a mapping from name to value, or time
+    series: a pandas Series, a DataFrame (a column for each site, or the columns site, time and value), or a
+    mapping from site to Series. The simulator may then return the same at its own times, and is interpolated:
+    `interpolation` is "linear" or "step". `start_date` and `time_unit` tie elapsed times to dates, and
+    `time_zone` is the zone of dates that state none.
 
     The noise is the sum, in variance, of whichever of these are given: `noise`, a standard deviation;
     `relative_noise`, a share of the observed value; and `covariance`, a full matrix. The first two are one
     number, or one per observation.
 
     `fitted` is False for outputs that keep their place but do not count; their observation may be NaN.
+    `validate` is True for observations that are held out, as are all later than `validate_after`. `forecast`
+    is True for outputs that are to be predicted; by default those are all that are neither fitted, held out nor
+    gaps. A gap is NaN in a series, or one of the no-data codes in `missing`. `groups` names each observation's
+    group, which is otherwise its site.
     `inequality` is −1 where the output need only be at most the observation, +1 at least, and otherwise 0.
 
     The rest serve the report: `truth`, the parameters behind synthetic data; `fields`, functions from
     parameters to a 2-D image; and `exports`, which write further result files.
     """
 
+    #: The observations' sites and times, or None if they are no time series.
+    schedule: Schedule | None = None
+
     def __init__(
         self,
         simulator: Forward | Simulator | None,
-        observations: ArrayLike | Mapping[str, float],
+        observations: ArrayLike | Mapping[str, Any] | Readings,
         noise: ArrayLike | None = None,
         prior: Prior | Parameter | list[Parameter | Prior] | None = None,
         *,
         relative_noise: ArrayLike | None = None,
         covariance: ArrayLike | None = None,
         fitted: ArrayLike | None = None,
+        validate: ArrayLike | None = None,
+        validate_after: Any = None,
+        forecast: ArrayLike | None = None,
+        missing: ArrayLike = (),
+        groups: Sequence[str] | Mapping[str, str] | None = None,
+        interpolation: str = "linear",
+        start_date: Any = None,
+        time_unit: str | None = None,
+        time_zone: str | None = None,
         inequality: ArrayLike | None = None,
         observation_names: Sequence[str] | None = None,
         truth: ArrayLike | None = None,
@@ -70,22 +95,66 @@ class Problem:
             raise InputError("Every parameter is fixed, so there is nothing to fit. Free at least one.")
         self.prior = prior
 
+        readings, clock = readings_of(observations), Clock.of(start_date, time_unit, time_zone)
+        check_interpolation(interpolation)
         #: One value for each output of the simulator, fitted or not, and one name.
-        self.observations, self.observation_names = _observed(observations, observation_names)
+        self.observations, self.observation_names = (
+            _scheduled(readings, observation_names)
+            if readings
+            else _observed(observations, observation_names)
+        )
+        names, size = self.observation_names, self.observations.size
+
+        def each(what: str, given: Any) -> Any:
+            if readings and given is None:
+                return _from_columns(what, readings.columns)
+            return aligned(what, spread(what, given, readings) if readings else given, names)
+
+        coded = np.isin(self.observations, real_array("missing", missing))
+        self.observations[coded] = np.nan
+        empty = np.isnan(self.observations)
+        chosen = mask("fitted", each("fitted", fitted), size, default=True)
+        held = mask("validate", each("validate", validate), size)
+        if validate_after is not None:
+            held |= chosen & _later(validate_after, readings, clock)
+        predicted = mask("forecast", forecast := each("forecast", forecast), size)
+        # In a plain array, NaN is more likely a mistake than a gap, unless `fitted` says that it is meant.
+        gaps = ~predicted & (coded | (empty if readings else empty & held))
         #: False for outputs that are read but not fitted.
-        names = self.observation_names
-        self.fitted = _fitted(aligned("fitted", fitted, names), self.observations.size)
-        missing = self.fitted & ~np.isfinite(self.observations)
+        self.fitted = chosen & ~(held | predicted | gaps)
+        self.validate = held & ~(predicted | gaps)
+        self.forecast = ~(self.fitted | self.validate | gaps) if forecast is None else predicted
+        if not self.fitted.any():
+            raise InputError("No observation is left to fit: all are missing or marked as not fitted.")
+        report_gaps(gaps & chosen, coded, names)
         rule = "finite, or else left out with fitted=[...]"
-        refuse("observations", self.observations, missing, rule, self.observation_names)
-        parts = {"noise": noise, "relative_noise": relative_noise, "covariance": covariance}
+        unusable = (self.fitted | self.validate) & ~np.isfinite(self.observations)
+        refuse("observations", self.observations, unusable, rule, names)
+        if readings:
+            needed = self.fitted | self.validate | predicted
+            self.schedule = Schedule(
+                readings.sites,
+                readings.times,
+                needed,
+                clock,
+                interpolation,
+                readings.implicit,
+                readings.shape,
+            )
+        if (groups := each("groups", groups)) is not None:
+            self.groups = _groups(groups, size)
         self._noise = Noise(
-            self.observations, self.fitted, names, *(aligned(*part, names) for part in parts.items())
+            self.observations,
+            self.fitted,
+            names,
+            each("noise", noise),
+            each("relative_noise", relative_noise),
+            _in_order_of(observations, aligned("covariance", covariance, names)),
         )
         #: Each observation's own standard deviation, or NaN if it is not fitted.
         self.noise_sd = self._noise.sd
         #: −1, 0 or +1 for each observation.
-        sides = 0 if inequality is None else aligned("inequality", inequality, names)
+        sides = 0 if inequality is None else each("inequality", inequality)
         self.inequality = vector("inequality", sides, self.fitted.size)
         unknown = ~np.isin(self.inequality, (-1, 0, 1))
         refuse("inequality", self.inequality, unknown, "-1, 0 or 1", self.observation_names)
@@ -107,6 +176,55 @@ class Problem:
         self.defaults: dict[str, object] = {}
         self.simulator = simulator.for_problem(self) if isinstance(simulator, Simulator) else simulator
 
+    # These are the defaults, which also serve a problem that was pickled before they existed.
+    @cached_property
+    def validate(self) -> Mask:
+        """True for observations that are held out, to be compared with the fit."""
+        return np.zeros(self.fitted.size, dtype=bool)
+
+    @cached_property
+    def forecast(self) -> Mask:
+        """True for outputs that are to be predicted."""
+        return ~self.fitted
+
+    @cached_property
+    def groups(self) -> Coded:
+        """Each observation's group."""
+        return self.sites
+
+    @property
+    def use(self) -> Coded:
+        """Each observation's use: "fit", "validate", "forecast" or "unused"."""
+        return uses(self.fitted, self.validate, self.forecast)
+
+    @property
+    def sites(self) -> Coded:
+        """Each observation's site. It is "" if the problem names none."""
+        return self.schedule.sites if self.schedule else Coded.same(UNNAMED, self.fitted.size)
+
+    @property
+    def times(self) -> Array:
+        """Each observation's time in `time_unit`, or NaN if it has none. Dates count from 1970."""
+        return self.schedule.times.values if self.schedule else np.full(self.fitted.size, np.nan)
+
+    @property
+    def time_unit(self) -> str | None:
+        """ "s" for dates and durations. For plain numbers, the unit that was stated, if any."""
+        if self.schedule is None:
+            return None
+        times = self.schedule.times
+        return self.schedule.clock.unit or times.unit if times.kind == "number" else "s"
+
+    @property
+    def wanted(self) -> dict[str, Any]:
+        """The times at which each site's series is needed."""
+        return self.schedule.wanted() if self.schedule else {}
+
+    @property
+    def stated_noise(self) -> tuple[Array, Array]:
+        """The absolute and the relative sd of every output, fitted or not. Both are 0 where none was given."""
+        return self._noise.stated or (np.nan_to_num(self.noise_sd), np.zeros(self.fitted.size))
+
     def residuals(self, outputs: Array) -> Array:
         """Map (..., outputs) to (..., fitted observations): simulated less observed, whitened.
 
@@ -119,9 +237,12 @@ class Problem:
 
     def fingerprint(self) -> dict[str, str]:
         """Digests of everything but the simulator, keyed by words for the user."""
-        names = () if isinstance(self.observation_names, Numbered) else self.observation_names
+        names = (
+            () if isinstance(self.observation_names, Numbered | ScheduledNames) else self.observation_names
+        )
         values = np.where(self.fitted, self.observations, 0)
-        return {
+        series = self.schedule if self.schedule and not self.schedule.implicit else None
+        return ({"the observations' sites and times": series.fingerprint()} if series else {}) | {
             "the observations": digest(values, names, self.fitted.astype(float), self.inequality),
             "the noise": self._noise.fingerprint,
             "the prior": self.prior.fingerprint(),
@@ -156,10 +277,54 @@ def _observed(observations: Any, names: Sequence[str] | None) -> tuple[Array, Se
     return values, checked_names("observation_names", names, values.size)
 
 
-def _fitted(fitted: ArrayLike | None, size: int) -> NDArray[np.bool_]:
-    mask = np.ones(size, dtype=bool) if fitted is None else np.array(fitted)
-    if mask.dtype != bool or mask.shape != (size,):
-        raise InputError(f"fitted must be {size} values, each True or False, but got {fitted!r:.60}.")
-    if not mask.any():
-        raise InputError("No observation is left to fit: all are missing or marked as not fitted.")
-    return mask
+def _scheduled(readings: Readings, names: Sequence[str] | None) -> tuple[Array, Sequence[str]]:
+    values = readings.values.copy()
+    timeless = np.bincount(readings.sites.codes, ~np.isfinite(readings.times.values))
+    if (partly := (timeless > 0) & (np.bincount(readings.sites.codes) > 1)).any():
+        site = readings.sites.labels[int(partly.argmax())]
+        raise InputError(
+            f"An observation{f' of {site!r}' * bool(site)} has no time. Give it one, or remove it."
+        )
+    if names is not None:
+        return values, checked_names("observation_names", names, values.size)
+    if readings.implicit and readings.shape is None:
+        return values, Numbered("y", values.size)
+    return values, ScheduledNames(readings.sites, readings.times)
+
+
+def _from_columns(what: str, columns: Mapping[str, Any]) -> Any:
+    """An argument that was left out, from the columns of a long DataFrame."""
+    if what in USES and "use" in columns:
+        words = columns["use"].fillna("fit").astype(str).str.strip().str.lower()
+        if unknown := set(words).difference(USES):
+            raise InputError(f"use must be fit, validate or forecast, but is {min(unknown)!r:.60}.")
+        return (words == what).to_numpy()
+    column = columns.get({"noise": "sd", "relative_noise": "relative_sd", "groups": "group"}.get(what, ""))
+    return None if column is None else column.to_numpy()
+
+
+def _later(validate_after: Any, readings: Readings | None, clock: Clock) -> Mask:
+    if readings is None:
+        raise InputError("validate_after needs observations with times. Mark the rows to hold out instead.")
+    given = moment("validate_after", validate_after)
+    try:
+        return readings.times.values > converted(given, clock, readings.times, clock)
+    except InputError as error:
+        raise InputError(f"validate_after cannot be matched: {error}") from None
+
+
+def _groups(groups: Any, size: int) -> Coded:
+    if isinstance(groups, str | Mapping) or not hasattr(groups, "__len__") or len(groups) != size:
+        raise InputError(
+            f"groups must name a group for each of the {size} observations, but got {groups!r:.60}."
+        )
+    return groups if isinstance(groups, Coded) else Coded.of([str(group) for group in groups])
+
+
+def _in_order_of(observations: Any, covariance: Any) -> Any:
+    """A covariance that is labelled with a Series' times, in that Series' order."""
+    if hasattr(observations, "iloc") and hasattr(covariance, "columns") and observations.index.is_unique:
+        index = observations.index
+        if len(covariance) == len(index) and set(covariance.index) == set(covariance.columns) == set(index):
+            return covariance.loc[index, index]
+    return covariance

@@ -4,13 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from numpy.typing import ArrayLike
 
 from deki_dist.arrays import Array, Mask
 from deki_dist.checks import positive_number, whole_number
 from deki_dist.problem.prior import Prior
+from deki_dist.problem.schedule import Schedule
 
 
 class ProblemLayout(Protocol):
@@ -19,6 +20,7 @@ class ProblemLayout(Protocol):
     prior: Prior
     observation_names: Sequence[str]
     fitted: Mask
+    schedule: Schedule | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,11 +55,13 @@ class Outputs:
 
     values: Array
     files: Mapping[str, bytes] = field(default_factory=dict)
+    #: If `values` are interpolated, some of the values that the model itself gave.
+    printed: Array | None = None
 
 
-# Parameters in the user's units -> outputs in the observations' order, or by name. Any exception fails the
-# run. If the object has a `close` method, its worker calls that when it ends.
-Forward = Callable[[Array], ArrayLike | Mapping[str, float] | Outputs]
+# Parameters in the user's units -> outputs in the observations' order, by name, or as series. Any exception
+# fails the run. If the object has a `close` method, its worker calls that when it ends.
+Forward = Callable[[Array], ArrayLike | Mapping[str, Any] | Outputs]
 
 
 class Simulator(ABC):

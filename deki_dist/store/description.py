@@ -5,16 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from deki_dist.arrays import Array
 from deki_dist.errors import InputError
 from deki_dist.problem.problem import Problem
+from deki_dist.store.observed import Observed
 from deki_dist.store.uncertainty import prior_range
 
 
 @dataclass(frozen=True, kw_only=True)
-class Description:
+class Description(Observed):
     names: Sequence[str]
     start: Array
     prior_lower: Array  # the 5% quantile
@@ -23,10 +23,6 @@ class Description:
     upper_bound: Array
     truth: Array | None
     true_fields: dict[str, Array]
-    observation_names: Sequence[str]
-    observations: Array
-    noise_sd: Array
-    fitted: NDArray[np.bool_]
 
     @classmethod
     def of(cls, problem: Problem) -> "Description":
@@ -43,10 +39,7 @@ class Description:
             upper_bound=upper_bound,
             truth=problem.truth,
             true_fields={} if problem.truth is None else images,
-            observation_names=list(problem.observation_names),
-            observations=problem.observations,
-            noise_sd=problem.noise_sd,
-            fitted=problem.fitted,
+            **cls.fields_of(problem) | {"observation_names": list(problem.observation_names)},
         )
 
 

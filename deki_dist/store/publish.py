@@ -11,7 +11,8 @@ def publish(folder: CalibrationFolder, status: Status, *, pictures: bool) -> Non
     contents = Contents.read(folder, status)
     write_csv_files(contents, folder.path)
     if pictures:
-        from deki_dist.store.report.page import write_report
+        from deki_dist.store.report.page import write_page
+        from deki_dist.store.report.pictures import draw_pictures
 
         write_netcdf(contents, folder.path / "result.nc")
-        write_report(contents, folder.path)
+        write_page(contents, folder.path, draw_pictures(contents, folder.path))

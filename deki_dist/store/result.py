@@ -1,13 +1,15 @@
 """What a calibration gives back."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from enum import StrEnum
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from deki_dist.arrays import Array
+from deki_dist.store.observed import Observed
 from deki_dist.store.records import Step
 from deki_dist.store.uncertainty import Uncertainty
 
@@ -29,7 +31,18 @@ class StopReason(StrEnum):
         """What happened, and what to do next."""
         return _ADVICE[self]
 
+    @property
+    def headline(self) -> str:
+        return _HEADLINES.get(self, "Out of budget before converging")
 
+
+_HEADLINES = {
+    StopReason.CONVERGED: "Converged",
+    StopReason.STALLED: "Stalled",
+    StopReason.STOPPED: "Stopped before converging",
+    StopReason.FAILED: "Failed",
+    StopReason.UNFINISHED: "Not finished",
+}
 _ADVICE = {
     StopReason.CONVERGED: "It converged: more runs would not lower the loss.",
     StopReason.STALLED: (
@@ -67,6 +80,7 @@ class Result:
     failures: dict[str, int] = field(repr=False)  # cause to count
     uncertainty: Uncertainty | None = field(repr=False)  # None if the method gives none
     folder: Path | None = field(default=None, repr=False)
+    observed: Observed | None = field(default=None, repr=False)  # None in an old pickle
 
     @property
     def steps(self) -> int:
@@ -102,3 +116,85 @@ class Result:
                 "dimensions. The rest keep their prior variance."
             )
         return found
+
+    def parameter_table(self) -> Any:
+        """A DataFrame of the estimate and its uncertainty, indexed by name."""
+        columns = {"estimate": self.parameters} | (
+            posterior_columns(self.uncertainty) if self.uncertainty else {}
+        )
+        return _frame(columns | {"name": list(self.names)}).set_index("name")
+
+    def observation_table(self) -> Any:
+        """A DataFrame of each output's site, time, group, use, and observed and simulated value, indexed by name."""
+        if (observed := self.observed) is None:
+            return _frame({"simulated": self.outputs})
+        sd = observed.measurement_sd(self.outputs)
+        table = _frame(
+            {"name": list(observed.observation_names)}
+            | ({} if observed.times is None else {"site": list(observed.sites), "time": observed.time_axis()})
+            | {"group": list(observed.groups), "use": list(observed.use), "observed": observed.observations}
+            | {"noise_sd": sd, "simulated": self.outputs}
+            | {"weighted_residual": (self.outputs - observed.observations) / sd}
+        )
+        if observed.time_kind == "zoned":
+            table["time"] = table["time"].dt.tz_localize("UTC")
+        return table.set_index("name")
+
+    def group_table(self) -> Any:
+        """A DataFrame of χ², RMSE, bias and Nash-Sutcliffe efficiency, for each group's fitted and held-out data."""
+        return _frame(
+            [asdict(score) for score in self.observed.scores(self.outputs)] if self.observed else []
+        )
+
+    def history_table(self) -> Any:
+        """A DataFrame with a row for each step."""
+        return _frame([asdict(step) for step in self.history])
+
+    def _repr_html_(self) -> str:
+        from deki_dist.store.notebook import notebook_html
+
+        verdict = [
+            f"{self.stop_reason.headline}, {fit_clause(self)}",
+            self.stop_reason.advice,
+            fit_sentence(self),
+        ]
+        return notebook_html(
+            verdict + self.warnings,
+            self.parameter_table(),
+            self.history,
+            self.fitted_observations,
+            self.observed,
+            self.outputs,
+        )
+
+
+def fit_clause(result: Result) -> str:
+    """The second half of the verdict's headline."""
+    fits = result.misfit <= result.misfit_limit
+    if result.stop_reason is StopReason.CONVERGED:
+        return "and the fit agrees with the noise" if fits else "but the misfit is too large for the noise"
+    return (
+        "though the fit already agrees with the noise" if fits else "and the fit is not yet within the noise"
+    )
+
+
+def fit_sentence(result: Result) -> str:
+    return (
+        f"The misfit χ² is {result.misfit:,.4g} for {result.fitted_observations:,} observations. "
+        f"The stated noise explains up to {result.misfit_limit:,.4g}."
+    )
+
+
+def posterior_columns(posterior: Uncertainty) -> dict[str, Array]:
+    return {
+        "sd": posterior.sd,
+        "posterior_5": posterior.lower,
+        "posterior_95": posterior.upper,
+        "informed": posterior.informed,
+    }
+
+
+def _frame(data: Any) -> Any:
+    import pandas
+
+    return pandas.DataFrame(data)

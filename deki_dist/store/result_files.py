@@ -1,7 +1,7 @@
 """Results as CSV and NetCDF."""
 
 import csv
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -11,27 +11,40 @@ import numpy as np
 from deki_dist.store.calibration_folder import Snapshot
 from deki_dist.store.contents import Contents
 from deki_dist.store.records import Step
+from deki_dist.store.result import posterior_columns
 from deki_dist.store.saving import replacing
+from deki_dist.times import spelt
 
 Columns = dict[str, Any]
 
 
 def _parameter_columns(contents: Contents, snapshot: Snapshot) -> Columns:
     problem, columns = contents.problem, {"estimate": snapshot.parameters}
-    if (u := snapshot.uncertainty) is not None:
-        columns |= {"sd": u.sd, "posterior_5": u.lower, "posterior_95": u.upper, "informed": u.informed}
+    if snapshot.uncertainty is not None:
+        columns |= posterior_columns(snapshot.uncertainty)
     columns |= {"start": problem.start, "prior_5": problem.prior_lower, "prior_95": problem.prior_upper}
     return columns if problem.truth is None else columns | {"truth": problem.truth}
 
 
 def _observation_columns(contents: Contents, snapshot: Snapshot) -> Columns:
-    problem = contents.problem
-    return {
+    """A problem with no series, groups or held-out data has only the first four."""
+    problem, sd = contents.problem, contents.problem.measurement_sd(snapshot.outputs)
+    held_out = np.where(problem.validate, (snapshot.outputs - problem.observations) / sd, np.nan)
+    columns: Columns = {
         "observed": problem.observations,
-        "noise_sd": problem.noise_sd,
+        "noise_sd": np.where(problem.validate, sd, problem.noise_sd),
         "simulated": snapshot.outputs,
-        "weighted_residual": np.where(problem.fitted, snapshot.residuals, np.nan),
+        "weighted_residual": np.where(problem.fitted, snapshot.residuals, held_out),
     }
+    if problem.times is not None:
+        columns |= {"site": _texts(problem.sites), "time": problem.time_axis()}
+    if problem.times is not None or any(problem.groups.labels) or problem.validate.any():
+        columns |= {"group": _texts(problem.groups), "use": _texts(problem.use)}
+    return columns
+
+
+def _texts(texts: Iterable[str]) -> Any:
+    return np.array(list(texts), dtype=object)
 
 
 def _history_columns(contents: Contents) -> Columns:
@@ -44,21 +57,19 @@ def write_csv_files(contents: Contents, folder: Path) -> None:
     if (snapshot := contents.snapshot) is not None:
         problem = contents.problem
         _write_csv(folder / "parameters.csv", _parameter_columns(contents, snapshot), problem.names)
-        _write_csv(
-            folder / "observations.csv", _observation_columns(contents, snapshot), problem.observation_names
-        )
+        columns = _observation_columns(contents, snapshot)
+        if problem.times is not None and problem.time_kind in ("date", "zoned"):
+            columns["time"] = _texts(spelt(problem.times, problem.time_kind))
+        _write_csv(folder / "observations.csv", columns, problem.observation_names)
 
 
 def _write_csv(path: Path, columns: Mapping[str, Any], names: Sequence[str] | None = None) -> None:
-    cells = {
-        title: ["" if value != value else value for value in column.tolist()]
-        for title, column in columns.items()
-    }
-    if names is not None:
-        # A leading apostrophe keeps a spreadsheet from running a name as a formula.
-        cells = {
-            "name": ["'" + name if name.startswith(tuple("=+-@\t\r")) else name for name in names]
-        } | cells
+    cells = {} if names is None else {"name": list(map(_inert, names))}
+    for title, column in columns.items():
+        items = column.tolist()
+        cells[title] = (
+            list(map(_inert, items)) if column.dtype == object else ["" if v != v else v for v in items]
+        )
     with (
         replacing(path) as scratch,
         scratch.open("w", newline="", encoding="utf-8", errors="replace") as file,
@@ -66,6 +77,11 @@ def _write_csv(path: Path, columns: Mapping[str, Any], names: Sequence[str] | No
         writer = csv.writer(file)
         writer.writerow(cells)
         writer.writerows(zip(*cells.values(), strict=True))
+
+
+def _inert(text: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
+    return "'" + text if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
 
 
 def write_netcdf(contents: Contents, path: Path) -> None:

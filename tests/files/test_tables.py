@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from deki_dist import InputError
 from deki_dist.files.matrices import read_array
 from deki_dist.files.text import decode, parse_number
-from deki_dist.loading.problem_file.parameters import Sections
+from deki_dist.loading.problem_file.named_files import NamedFiles
+from deki_dist.loading.problem_file.observations import read_observations
 
 CLEAN = "name,value,sd\ndébit,1234.5,0.25\nh 2,-0.002,10\n"
 SEMICOLONS = "name;value;sd\ndébit;1234,5;0,25\nh 2;-2E-3;10\n"
@@ -20,7 +21,7 @@ quick = settings(derandomize=True, deadline=None, suppress_health_check=list(Hea
 
 def observations(folder, content, **options):
     (folder / "table").write_bytes(content if isinstance(content, bytes) else content.encode())
-    data = Sections(folder).observations({"file": "table", **options})
+    data = read_observations(NamedFiles(folder), {"file": "table", **options})
     return list(data["observation_names"]), data["observations"].tolist(), data["noise"].tolist()
 
 
@@ -90,7 +91,7 @@ def test_a_number_with_two_readings_is_settled_by_the_table_or_the_user(tmp_path
 def test_missing_values_are_left_out_and_counted(tmp_path, caplog):
     (tmp_path / "t").write_text("name,value,sd\na,1,1\nb,,\nc,NA,0\nd,#N/A,1\nNA,2,1\n#6,3,1\n")
     with caplog.at_level(logging.INFO, "deki_dist"):
-        data = Sections(tmp_path).observations("t")
+        data = read_observations(NamedFiles(tmp_path), "t")
     assert data["fitted"].tolist() == [True, False, False, False, True, True]
     assert "Left out 3 of 6 observations" in caplog.text
 
@@ -173,7 +174,7 @@ def test_what_a_csv_writer_saves_reads_back_exactly(tmp_path, values, separator,
 def test_any_bytes_give_data_or_a_clear_error(tmp_path, header, body):
     (tmp_path / "t").write_bytes(header + body)
     try:
-        data = Sections(tmp_path).observations("t")
+        data = read_observations(NamedFiles(tmp_path), "t")
         assert np.isfinite(data["observations"][data["fitted"]]).all()
     except InputError as error:
         assert str(tmp_path) in str(error)
@@ -220,7 +221,7 @@ def test_bytes_that_windows_leaves_undefined_still_decode():
 )
 def test_a_share_may_be_given_in_percent(tmp_path, content, columns):
     (tmp_path / "table").write_bytes(content if isinstance(content, bytes) else content.encode())
-    data = Sections(tmp_path).observations({"file": "table", "columns": columns})
+    data = read_observations(NamedFiles(tmp_path), {"file": "table", "columns": columns})
     assert data["relative_noise"].tolist() == [0.05]
 
 

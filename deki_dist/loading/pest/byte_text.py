@@ -7,7 +7,7 @@ came. Only a byte-order mark and the line ends are interpreted.
 import codecs
 import io
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 from deki_dist.errors import InputError
 
@@ -17,11 +17,31 @@ def open_raw(path: Path) -> TextIO:
     with path.open("rb") as probe:
         start = probe.read(3)
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return io.TextIOWrapper(io.BytesIO(path.read_bytes().decode("utf-16").encode()), encoding="latin-1")
+        return io.TextIOWrapper(io.BufferedReader(_AsUtf8(path)), encoding="latin-1")
     file = path.open(encoding="latin-1")
     if start == codecs.BOM_UTF8:
         file.read(3)
     return file
+
+
+class _AsUtf8(io.RawIOBase):
+    """A UTF-16 file, recoded a piece at a time."""
+
+    def __init__(self, path: Path) -> None:
+        self._text, self._pending = path.open(encoding="utf-16", newline=""), b""
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._pending or self._text.read(len(buffer)).encode()
+        size = min(len(data), len(buffer))
+        buffer[:size], self._pending = data[:size], data[size:]
+        return size
+
+    def close(self) -> None:
+        self._text.close()
+        super().close()
 
 
 def readable(raw: str) -> str:

@@ -2,13 +2,18 @@
 
 import re
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from pathlib import Path
+from typing import TextIO
 
 from deki_dist.errors import SimulatorError
 from deki_dist.files.text import parse_number
 from deki_dist.loading.pest.byte_text import open_raw, readable
 from deki_dist.loading.pest.instructions import DUMMY, Instructions, Item, Kind
+
+#: A line is held in memory whole. This is room for some millions of numbers.
+MAX_LINE = 64 * 2**20
 
 
 class _Miss(Exception):
@@ -20,7 +25,7 @@ def read_output(instructions: Instructions, path: Path, name: str, separators: s
     values = []
     try:
         with open_raw(path) as file:
-            cursor = _Cursor(file, separators)
+            cursor = _Cursor(_bounded_lines(file, name), separators)
             for item in instructions.items:
                 try:
                     text = cursor.follow(item)
@@ -33,6 +38,16 @@ def read_output(instructions: Instructions, path: Path, name: str, separators: s
     except (OSError, UnicodeError) as error:
         raise SimulatorError(f"{name} cannot be read: {getattr(error, 'strerror', None) or error}.") from None
     return values
+
+
+def _bounded_lines(file: TextIO, name: str) -> Iterator[str]:
+    for number, line in enumerate(iter(partial(file.readline, MAX_LINE + 1), ""), 1):
+        if len(line) > MAX_LINE:
+            raise SimulatorError(
+                f"{name}, line {number} is longer than {MAX_LINE:,} characters, which is the limit.\n"
+                "Check that this is the model's text output."
+            )
+        yield line
 
 
 def _number(text: str) -> float:

@@ -127,6 +127,9 @@ class TemplateFile(InputFile):
             numbers = [text.zfill(width) for text, width in zip(numbers, self.template.widths, strict=True)]
         return self.template.fill(numbers)
 
+    def filled_lines(self, parameters: Array) -> list[int]:
+        return self.template.field_lines()
+
     def fingerprint(self) -> str:
         text = self.template.fill([""] * len(self.template.names)).decode("latin-1")
         if (writing := self._writing) is None:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from deki_dist.errors import InputError
 from deki_dist.files.cells import numbers_in
+from deki_dist.files.headers import HEADER_LINES
 from deki_dist.files.sheets import SEPARATORS, Row, Sheet, sheets_of
-from deki_dist.files.table import HEADER_LINES
 from deki_dist.files.text import read_text
 from deki_dist.loading.pest.rows import Layout, Rows
 from deki_dist.loading.pest.sections import ControlFile, Line

@@ -1,5 +1,6 @@
 """Template files: a model's input file with a field of fixed width wherever a parameter goes."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -34,6 +35,11 @@ class Template:
         """The file and line of a field, for messages."""
         line = 2 + sum(text.count("\n") for text in self._between[: field + 1])
         return f"{self.path}, line {line}"
+
+    def field_lines(self) -> list[int]:
+        """The lines of the filled file that hold a field, counted from 1."""
+        breaks = itertools.accumulate(text.count("\n") for text in self._between[:-1])
+        return sorted({count + 1 for count in breaks})
 
     def fill(self, numbers: Sequence[str]) -> bytes:
         """The model's input file, given for each field a text that is no wider than it."""

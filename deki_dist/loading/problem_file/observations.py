@@ -2,86 +2,174 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 
-from deki_dist.arrays import Array
+from deki_dist.arrays import Array, Mask
 from deki_dist.checks import real_array
-from deki_dist.errors import InputError
+from deki_dist.errors import InputError, suggestion
 from deki_dist.loading.problem_file.named_files import NamedFiles
-from deki_dist.loading.problem_file.schema import ObservationsSection
-from deki_dist.problem.names import Numbered
+from deki_dist.loading.problem_file.observation_rows import Rows, listed_rows, table_rows
+from deki_dist.loading.problem_file.schema import ObservationFileSection, ObservationsSection
+from deki_dist.problem.frames import Readings
+from deki_dist.problem.names import Coded, Numbered
+from deki_dist.problem.schedule import UNNAMED, ScheduledNames
+from deki_dist.problem.uses import report_gaps
+from deki_dist.times import Clock, Times, converted
 
 log = logging.getLogger("deki_dist")
 
+#: Values that loggers write for "no data", and that nobody measures.
+_USUAL_CODES = (-999, -9999, -99999, -999999, -999.9, -9999.9, -999.25, -999.99)
 
-def read_observations(files: NamedFiles, given: str | dict[str, Any]) -> dict[str, Any]:
+
+def read_observations(files: NamedFiles, given: str | list[Any] | dict[str, Any]) -> dict[str, Any]:
     """The arguments of `Problem` that describe the data."""
-    section = ObservationsSection.read({"file": given} if isinstance(given, str) else given, "[observations]")
-    if (section.file is None) == (section.values is None):
+    table = dict(given) if isinstance(given, dict) else {"file": given}
+    if isinstance(table.get("file"), list) and "files" not in table:
+        table["files"] = table.pop("file")
+    section = ObservationsSection.read(table, "[observations]")
+    if [section.file, section.files or None, section.values].count(None) != 2:
         raise InputError("[observations] needs either file or values, and not both.")
-    table = (
-        files.table(section, "observations", ("name", "value", "sd", "relative_sd")) if section.file else None
-    )
-    names: Sequence[str]
-    if table:
-        table.require("value")
-        values, sd, relative = table.numbers("value", "sd", "relative_sd")
-        names = table.names() if "name" in table else Numbered("y", values.size)
-    else:
-        if not (listed := section.values):
-            raise InputError("values in [observations] is empty: no observation is left to fit.")
-        values = real_array("values", list(listed.values()) if isinstance(listed, dict) else listed)
-        names = list(listed) if isinstance(listed, dict) else Numbered("y", values.size)
-        sd = relative = np.full(values.size, np.nan)
-    sd, relative = _filled("sd", sd, section.sd), _filled("relative_sd", relative, section.relative_sd)
-    fitted = ~np.isnan(values.ravel())
+    rows = _all_rows(files, section)
+    size = rows.values.size
+    names = rows.names or (ScheduledNames(rows.sites, rows.times) if rows.times else Numbered("y", size))
+    sd, relative = _filled(rows, "sd", section.sd), _filled(rows, "relative_sd", section.relative_sd)
+    values = np.where(rows.coded, np.nan, rows.values)
+    forecast, validate = (_marked(rows.uses, use) for use in ("forecast", "validate"))
+    gaps = np.isnan(values) & ~forecast
+    fitted = ~(gaps | forecast | validate)
 
     def refuse(bad: Any, fault: str, shown: Array = values) -> None:
-        if (bad := bad & fitted).any():
+        if (bad := bad & ~gaps).any():
             row = int(np.argmax(bad))
-            place = f"{table.place(table.lines[row])}: the" if table else "The"
-            raise InputError(f"{place} observation {names[row]!r} {fault.format(shown.flat[row])}")
+            place = "The" if section.values else f"{rows.place(row)}: the"
+            raise InputError(f"{place} observation {names[row]!r} {fault.format(shown[row])}")
 
-    refuse(np.isinf(values.ravel()), "has the value {}. It must be finite, or NA to leave it out.")
+    refuse(np.isinf(values), "has the value {}. It must be finite, or NA to leave it out.")
     for name, column in (("sd", sd), ("relative_sd", relative)):
         refuse(
-            (column < 0) | np.isinf(column),
-            f"has the {name} {{}}. It must be finite and above zero.",
-            column,
+            (column < 0) | np.isinf(column), f"has the {name} {{}}. It must be finite and above zero.", column
         )
     if section.covariance is None:
-        refuse(
-            np.isnan(sd) & np.isnan(relative),
-            "has no sd. Give one in the table, or sd under [observations].",
-        )
-        refuse((sd == 0) & ~(relative > 0), "has the sd {}. It must be finite and above zero.", sd)
+        no_sd = fitted & np.isnan(sd) & np.isnan(relative)
+        refuse(no_sd, "has no sd. Give one in the table, or sd under [observations].")
+        refuse(fitted & (sd == 0) & ~(relative > 0), "has the sd {}. It must be finite and above zero.", sd)
     if (relative[fitted] >= 1).any():
         log.warning("relative_sd is up to %g%%. It is a share: 5%% is 0.05.", 100 * np.nanmax(relative))
-    if left_out := np.flatnonzero(~fitted).tolist():
-        examples = ", ".join(repr(names[row]) for row in left_out[:3]) + ", ..." * (len(left_out) > 3)
-        log.warning(
-            "Left out %d of %d observations, whose value is empty or NA: %s",
-            len(left_out),
-            fitted.size,
-            examples,
-        )
+    if (suspect := np.isin(values, _USUAL_CODES)).any():
+        row = int(suspect.argmax())
+        advice = "%s: %g is taken as a measurement. If it stands for no data, set missing = [%g]."
+        log.warning(advice, rows.place(row), values[row], values[row])
+    report_gaps(gaps, rows.coded, names)
     return {
-        "observations": values,
-        "observation_names": names,
+        "observations": Readings(rows.sites, rows.times, values) if rows.times else values,
+        "observation_names": rows.names if rows.times else names,
         "fitted": fitted,
+        "validate": validate & ~gaps,
+        "forecast": forecast,
+        "groups": rows.groups,
         "noise": None if np.isnan(sd).all() else np.nan_to_num(sd),
         "relative_noise": None if np.isnan(relative).all() else np.nan_to_num(relative),
         "covariance": files.matrix(section.covariance, names),
+        **section.model_dump(
+            include={"validate_after", "interpolation", "start_date", "time_unit", "time_zone"}
+        ),
     }
 
 
-def _filled(name: str, column: Array, default: float | list[Any] | None) -> Array:
+def _marked(uses: Coded, use: str) -> Mask:
+    return np.array([label == use for label in uses.labels])[uses.codes]
+
+
+def _all_rows(files: NamedFiles, section: ObservationsSection) -> Rows:
+    if section.values is not None:
+        return listed_rows(section.values, section)
+    if not section.files:
+        return _grouped(table_rows(files, section, UNNAMED))
+    shared = section.model_dump(include=set(ObservationFileSection.model_fields) - {"sd", "relative_sd"})
+    parts, clocks = [], []
+    for entry in section.files:
+        own = {"file": entry} if isinstance(entry, str) else entry
+        part = ObservationFileSection.read(shared | own, "an entry of the observations' files")
+        if part.file is None:
+            raise InputError("Each entry of the observations' files needs file.")
+        rows = _grouped(table_rows(files, part, PurePath(part.file.replace("\\", "/")).stem))
+        noise: dict[str, Any] = {key: _filled(rows, key, getattr(part, key)) for key in ("sd", "relative_sd")}
+        parts.append(replace(rows, **noise))
+        clocks.append(Clock.of(part.start_date, part.time_unit, part.time_zone))
+    return _joined(parts, clocks, Clock.of(section.start_date, section.time_unit, section.time_zone))
+
+
+def _grouped(rows: Rows) -> Rows:
+    """A row with no group is in that of its site."""
+    if rows.groups.labels == [""]:
+        rows = replace(rows, groups=rows.sites)
+    elif "" in rows.groups.labels:
+        groups = [group or site for group, site in zip(rows.groups, rows.sites, strict=True)]
+        rows = replace(rows, groups=Coded.of(groups))
+    return rows
+
+
+def _joined(parts: Sequence[Rows], clocks: Sequence[Clock], clock: Clock) -> Rows:
+    """Several files' rows, with their times on the axis of the first that has dates, or else of the first."""
+    timed = [(part.times, own) for part, own in zip(parts, clocks, strict=True) if part.times]
+    axis, axis_clock = next((pair for pair in timed if pair[0].dated), timed[0]) if timed else (None, clock)
+    if axis and axis_clock.zone != clock.zone:
+        axis = Times(axis.values, "zoned" if axis.dated else axis.kind, axis.unit)
+    elif axis and axis.kind == "number":
+        axis = Times(axis.values, "number", clock.unit or axis_clock.unit or axis.unit)
+        if axis_clock.start and not clock.start:
+            axis = Times(axis.values, "date")
+    sites: list[str] = []
+    names: list[str] = []
+    times = []
+    for part, own in zip(parts, clocks, strict=True):
+        if part.times and axis:
+            try:
+                times.append(converted(part.times, own, axis, clock))
+            except InputError as error:
+                raise InputError(f"{part.place(0)}: beside the other files, {error}") from None
+            sites += part.sites
+        elif part.names is None and (axis or any(other.names for other in parts)):
+            raise InputError(f"{part.place(0)}: beside the other files, this table needs names or times.")
+        else:
+            times.append(np.full(part.values.size, np.nan))
+            sites += part.names or part.sites
+        names += part.names or ()
+    starts = np.cumsum([0, *(part.values.size for part in parts)])
+
+    def place(row: int) -> str:
+        number = int(np.searchsorted(starts, row, side="right")) - 1
+        return parts[number].place(row - int(starts[number]))
+
+    arrays = ("values", "coded", "sd", "relative_sd")
+    return Rows(
+        **{key: np.concatenate([getattr(part, key) for part in parts]) for key in arrays},
+        names=names if len(names) == starts[-1] else None,
+        sites=Coded.of(sites),
+        times=axis and replace(axis, values=np.concatenate(times)),
+        groups=Coded.of([group for part in parts for group in part.groups]),
+        uses=Coded.of([use for part in parts for use in part.uses]),
+        place=place,
+    )
+
+
+def _filled(rows: Rows, name: str, default: float | list[Any] | dict[str, float] | None) -> Array:
     """A table's column, with the problem file's default where it is empty."""
+    column: Array = getattr(rows, name)
     if default is None:
         return column
-    values = real_array(name, default)
+    if isinstance(default, dict):
+        if unknown := sorted(default.keys() - set(rows.groups.labels)):
+            hint = suggestion(unknown[0], rows.groups.labels)
+            raise InputError(f"{name} names {unknown[0]!r}, which is no group. {hint}")
+        values = np.array([default.get(group, np.nan) for group in rows.groups.labels])[rows.groups.codes]
+    else:
+        values = real_array(name, default)
     if values.shape not in ((), column.shape):
         raise InputError(f"{name} must be one number or {column.size} numbers, but has shape {values.shape}.")
     return np.where(np.isnan(column), values, column)

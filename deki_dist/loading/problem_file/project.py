@@ -90,7 +90,7 @@ def _output(given: str | dict[str, Any], folder: Path) -> OutputFile:
     section = OutputSection.read({"file": given} if isinstance(given, str) else given, "an entry of outputs")
     if section.instructions is None:
         reader = None if section.reader is None else Reference(folder, section.reader).checked()
-        options = section.model_dump(include={"column", "names", "skip", "after", "before"})
+        options = section.model_dump(exclude={"file", "reader", "instructions"})
         return Output(section.file, reader=reader, **options)
     from deki_dist.loading.pest import instruction_file
 

@@ -1,5 +1,6 @@
 """The keys of a problem file. Each field's description says what it takes, and serves as its error message."""
 
+import datetime
 import re
 import tomllib
 from pathlib import Path
@@ -11,6 +12,10 @@ from deki_dist.errors import InputError, suggestion
 from deki_dist.files.text import read_text
 
 MAX_PROBLEM_BYTES = 16 * 2**20
+#: Python's TOML parser takes time quadratic in the parts of a dotted key. No key of ours has more than four.
+MAX_KEY_PARTS = 32
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_LONG_KEY = re.compile(rf"(?:^|[\[{{,])(?:{_KEY_PART}\.){{{MAX_KEY_PARTS}}}", re.M)
 
 Numbers = float | list[Any] | str | None
 _NUMBERS = "a number, a list of numbers or the name of a file of numbers"
@@ -43,7 +48,9 @@ class Section(BaseModel):
 
 class ProblemFile(Section):
     parameters: str | dict[str, Any] = _key("the name of a table's file, or a [parameters] table", ...)
-    observations: str | dict[str, Any] = _key("the name of a table's file, or an [observations] table", ...)
+    observations: str | list[Any] | dict[str, Any] = _key(
+        "the name of a table's file, or an [observations] table", ...
+    )
     simulator: dict[str, Any] = _key("a [simulator] table with command or python", ...)
     run: dict[str, Any] = _key("a [run] table", {})
     report: dict[str, Any] = _key("a [report] table", {})
@@ -57,11 +64,36 @@ class TableSection(Section):
     columns: dict[str, str] | None = _key('a table of the file\'s own headings, as { name = "Well" }')
 
 
-class ObservationsSection(TableSection):
+class ClockSection(Section):
+    """How the times in a file are to be read."""
+
+    day_first: bool | None = _key("true or false")
+    start_date: datetime.date | datetime.datetime | str | None = _key("a date, as 2024-03-01 06:00:00")
+    time_unit: str | None = _key('a unit, as "s", "min", "h" or "d"')
+    time_zone: str | None = _key('a zone, as "UTC", "+01:00" or "Europe/Paris"')
+
+
+class ObservationFileSection(TableSection, ClockSection):
+    """The keys that each of several files can have for itself."""
+
+    site: str | None = _key("the name of the site, for a table that names none")
+    group: str | None = _key("the name of a group")
+    use: Literal["fit", "validate", "forecast"] | None = _key('"fit", "validate" or "forecast"')
+    missing: float | str | list[float | str] = _key("a list of no-data codes, as [-9999]", [])
+    sd: float | list[Any] | dict[str, float] | None = _key(
+        "a number, a list of one for each observation, or a table of one for each group"
+    )
+    relative_sd: float | list[Any] | dict[str, float] | None = _key(
+        "a share of the value, as 0.05, or a list or a table of such"
+    )
+
+
+class ObservationsSection(ObservationFileSection):
+    files: list[str | dict[str, Any]] | None = _key("a list of file names, or of tables with file")
     values: list[Any] | dict[str, float] | None = _key("a list of numbers, or a table of names and numbers")
-    sd: float | list[Any] | None = _key("a number, or a list of one for each observation")
-    relative_sd: float | list[Any] | None = _key("a share of the value, as 0.05, or a list of such")
     covariance: str | list[Any] | None = _key("a matrix, or the name of its file")
+    validate_after: datetime.date | datetime.datetime | float | str | None = _key("a date or a number")
+    interpolation: Literal["linear", "step"] = _key('"linear" or "step"', "linear")
 
 
 class ParameterSection(Section):
@@ -102,7 +134,7 @@ class TemplateSection(Section):
     file: str = _key("the name under which the command reads it", ...)
 
 
-class OutputSection(Section):
+class OutputSection(ClockSection):
     file: str = _key('the name of a file that the command writes, or "stdout"', ...)
     column: int | str | None = _key("a heading, or a column's number counted from 1")
     names: int | str | None = _key("a heading, or a column's number counted from 1")
@@ -110,6 +142,12 @@ class OutputSection(Section):
     after: str | None = _key("a text in the file")
     before: str | None = _key("a text in the file")
     reader: str | None = _key('a file and a function in it, as "read.py:read"')
+    time: int | str | Literal[False] | None = _key("a heading, a column's number counted from 1, or false")
+    site: int | str | None = _key("a heading, or a column's number counted from 1")
+    block: str | None = _key('the line above each site\'s table, as "Node {site}"')
+    site_name: str | None = _key('the observed site\'s name, as "weir" or "{site} depth"')
+    variable: str | None = _key("the name of a NetCDF variable")
+    interpolation: Literal["linear", "step"] | None = _key('"linear" or "step"')
     instructions: str | None = _key("the name of an instruction file")
 
 
@@ -120,6 +158,11 @@ class ReportSection(Section):
 
 def read_problem_file(path: Path) -> ProblemFile:
     text = read_text(path, MAX_PROBLEM_BYTES)
+    if long := _LONG_KEY.search(text):
+        line = text.count("\n", 0, long.start()) + 1
+        raise InputError(
+            f"{path}, line {line}: a key has more than {MAX_KEY_PARTS} dotted parts, which is the limit."
+        )
     try:
         document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

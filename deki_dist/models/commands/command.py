@@ -16,6 +16,7 @@ from deki_dist.models.exchange import InputFile, OutputFile
 from deki_dist.models.folder_simulator import FolderSimulator
 from deki_dist.models.model_folder import ModelFolder, relative_path
 from deki_dist.models.readers.output_file import Output
+from deki_dist.problem.schedule import Schedule
 from deki_dist.problem.simulator import ProblemLayout, Resources
 
 Place = str | os.PathLike[str]
@@ -34,6 +35,7 @@ class Command(FolderSimulator):
     """
 
     enforces_timeout = True
+    schedule: Schedule | None = None
 
     def __init__(
         self,
@@ -92,6 +94,7 @@ class Command(FolderSimulator):
                 )
         bound = copy.copy(self)
         bound.names, bound.fitted = problem.observation_names, problem.fitted
+        bound.schedule = getattr(problem, "schedule", None)
         bound.inputs = [file.for_problem(problem) for file in self.inputs]
         bound.outputs = [file.for_problem(problem) for file in self.outputs]
         return bound

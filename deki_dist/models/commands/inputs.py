@@ -108,6 +108,14 @@ class Template(InputFile):
         pieces[1::2] = [self._spelt(_take(parameters, place), form) for place, form in fields]
         return "".join(pieces).encode(self._encoding, self._errors)
 
+    def filled_lines(self, parameters: Array) -> list[int]:
+        line, filled = 1, set[int]()
+        for text, place, form in zip(self._pieces[::2], self._places, self._formats, strict=False):
+            first = line + text.count("\n")
+            line = first + self._spelt(_take(parameters, place), form).count("\n")
+            filled.update(range(first, line + 1))
+        return sorted(filled)
+
     def fingerprint(self) -> str:
         return digest(self._pieces)
 

@@ -18,7 +18,9 @@ from deki_dist.models.commands.windows_advice import remedy
 from deki_dist.models.exchange import InputFile, OutputFile
 from deki_dist.models.model_folder import Copier, ModelFolder
 from deki_dist.models.readers.output_file import STDOUT_FILE, describe, missing_names
+from deki_dist.problem.frames import curves_of, has_curves
 from deki_dist.problem.labels import by_label
+from deki_dist.problem.schedule import Schedule, some_values
 from deki_dist.problem.simulator import Outputs, Resources
 from deki_dist.processes.environment import environment
 from deki_dist.processes.guard import remove_tree
@@ -45,6 +47,7 @@ class CommandSettings(Protocol):
     resources: Resources
     names: Sequence[str]
     fitted: Mask
+    schedule: Schedule | None
 
     def check_unchanged(self, paths: Iterable[str]) -> None: ...
 
@@ -57,7 +60,7 @@ class CommandRunner:
         self._copier = Copier(command.listing, command.folder)
         self._outputs = [output.for_worker(command.folder) for output in command.outputs]
         command.check_unchanged(entry.path for entry in command.listing.copied())
-        self._names = list(command.names)
+        self._names = command.names if command.schedule else list(command.names)
         self._environment = environment(command.resources, command.env)
         self._steps = [["/bin/sh", "-c", step] if isinstance(step, str) else step for step in command.steps]
         self._captures = any(output.path == STDOUT_FILE for output in command.outputs)
@@ -77,9 +80,9 @@ class CommandRunner:
             ending = self._guard.run(self._steps, folder, self._environment, self._command.timeout, capture)
             self._refuse_bad_ending(ending, folder)
             files = [output.locate(folder) for output in self._outputs]
-            values = self._read(files)
+            values, printed = self._read(files)
             files += [folder / file.path for file in self._command.inputs]
-            return Outputs(values, _contents(folder, files))
+            return Outputs(values, _contents(folder, files), printed)
         except SimulatorError as error:
             message = "\n".join(filter(None, [str(error), _last_words(ending)]))
             message = message.replace(f"{folder}/", "").replace(str(folder), ".")
@@ -121,26 +124,31 @@ class CommandRunner:
         step = spelt(steps[ending.step])
         raise SimulatorError(f"{cause}\n$ {step}\n{remedy(step, folder)}".rstrip())
 
-    def _read(self, files: Sequence[Path]) -> Array:
-        readings = []
+    def _read(self, files: Sequence[Path]) -> tuple[Array, Array | None]:
+        """The outputs and, if they are interpolated, some of the values that they come from."""
+        readings, schedule, printed = [], self._command.schedule, None
         for output, file in zip(self._outputs, files, strict=True):
             if not file.is_file():
                 raise SimulatorError(f"the command ended without writing {output.path}")
-            readings.append((describe(output.path), by_label(output.read(file), self._command.names)))
+            given = curves_of(output.read(file), schedule)
+            readings.append((describe(output.path), by_label(given, self._command.names)))
         named = [(path, values) for path, values in readings if isinstance(values, Mapping)]
         if named and len(named) < len(readings):
             bare = next(path for path, values in readings if not isinstance(values, Mapping))
             raise SimulatorError(
                 f"{named[0][0]} has names but {bare} has none; all outputs must be of one kind"
             )
-        values = self._by_name(named) if named else self._in_order(readings)
+        if schedule and any(has_curves(values) for _, values in named):
+            values, printed = _from_series(named, schedule)
+        else:
+            values = self._by_name(named) if named else self._in_order(readings)
         if (bad := self._command.fitted & ~np.isfinite(values)).any():
             first = int(np.argmax(bad))
             raise SimulatorError(
                 f"{_listed(readings)}: the value of {self._names[first]!r} is not a finite number\n"
                 f"It is {values[first]}."
             )
-        return values
+        return values, printed
 
     def _by_name(self, readings: Sequence[tuple[str, Mapping[str, Any]]]) -> Array:
         names = self._names
@@ -185,6 +193,24 @@ class CommandRunner:
             files.setdefault(STDOUT_FILE, ending.stdout)
             files["deki-stderr.txt"] = ending.stderr
         return files
+
+
+def _from_series(
+    readings: Sequence[tuple[str, Mapping[str, Any]]], schedule: Schedule
+) -> tuple[Array, Array]:
+    merged: dict[str, Any] = {}
+    for path, series in readings:
+        for site in merged.keys() & series.keys():
+            if not site or schedule.site_named(site):
+                raise SimulatorError(
+                    f"{path} gives {repr(site) if site else 'an unnamed series'}, which an earlier output gave too\n"
+                    "Tell them apart with site_name."
+                )
+        merged.update(series)
+    try:
+        return schedule.sample(merged), some_values(merged)
+    except SimulatorError as error:
+        raise SimulatorError(f"{_listed(readings)}: {error}") from None
 
 
 def spelt(step: ShellStep) -> str:

@@ -95,10 +95,10 @@ class Reference:
     def __str__(self) -> str:
         return f"{self.file}:{self.attribute}"
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         workspace, function = self.load()
         with workspace:
-            return function(*arguments)
+            return function(*arguments, **keywords)
 
     def checked(self) -> "Reference":
         """This reference, after making sure that it names a function."""

@@ -12,6 +12,8 @@ import unicodedata
 from collections.abc import Container, Iterable, Iterator
 from typing import Any, NamedTuple
 
+from deki_dist.models.readers.name_index import NameIndex
+
 Line = tuple[int, str]
 
 # What a program prints where a number should be: a number, sound or not, an overflowed field, NaN, infinity.
@@ -20,6 +22,8 @@ _GAP = re.compile(r"\s*,\s*|\s+")
 _CUT = re.compile(r"\s*[,;=:]\s*|\s+")
 # The commonest line, for which the general search is not needed.
 _PLAIN_PAIR = re.compile(r"\s*([^\s,]+)(?:\s+|,)([+-]?[\d.][\d.eE+-]*)\s*")
+_IN_A_CLOCK = re.compile(r"\d:\d\d")
+_CLOCK_FIRST = re.compile(r"\d\d?:\d\d\S*[\s,;]")
 _MAX_NESTING = 32
 
 
@@ -40,9 +44,12 @@ class Unreadable(Exception):
 
 
 def content_lines(
-    text: str, names: Container[str], skip: int, after: str | None, before: str | None
+    text: str, names: Container[str] | None, skip: int, after: str | None, before: str | None
 ) -> Iterator[Line]:
-    """The numbered lines that can hold values: not blank, not comments, and within the chosen part."""
+    """The numbered lines that can hold values: not blank, not comments, and within the chosen part.
+
+    Without `names`, comments are kept.
+    """
     start, end = 0, len(text)
     if after is not None:
         if (found := text.rfind(after)) < 0:
@@ -56,7 +63,7 @@ def content_lines(
     lines = enumerate((match[0].rstrip("\n") for match in matches), text.count("\n", 0, start) + 1)
     for number, line in itertools.islice(lines, skip, None):
         content = line.strip()
-        if content.strip(",;") and (not content.startswith("#") or _pair(content, names)):
+        if content.strip(",;") and (names is None or not content.startswith("#") or _pair(content, names)):
             yield number, line
 
 
@@ -162,17 +169,22 @@ def known_name(text: str, names: Container[str]) -> str | None:
     text = text.strip()
     if len(text) > 1 and text[0] == text[-1] and text[0] in "\"'":
         text = text[1:-1].replace('""', '"').strip()
-    return next((form for form in (text, unicodedata.normalize("NFC", text)) if form in names), None)
+    exact = next((form for form in (text, unicodedata.normalize("NFC", text)) if form in names), None)
+    return exact or (names.equal_to(text) if isinstance(names, NameIndex) else None)
 
 
 def _pair(line: str, names: Container[str]) -> tuple[str, str] | None:
     """The longest observation's name that starts the line, and the value after it."""
     cuts = list(itertools.islice(_CUT.finditer(line, 1, 1000), 32))
+    if isinstance(names, NameIndex) and names.by_value:  # 06:00 is not the hour 6 with the value 0
+        cuts = [cut for cut in cuts if not _IN_A_CLOCK.match(line, cut.start() - 1)]
     for cut in reversed(cuts):
         if name := known_name(line[: cut.start()], names):
             value = line[cut.end() :].rstrip(",; \t").strip('"')
             # "well 12 3.5" is about another well than "well", and "flow converged" is a remark.
             if cut is not cuts[-1] and not cut[0].strip() and not VALUE_LIKE.match(value):
+                return None
+            if _CLOCK_FIRST.match(value):  # the line is about a later hour of the day that is named
                 return None
             return name, pointed(value, cut[0].strip())
     return (name, "") if not VALUE_LIKE.match(line) and (name := known_name(line, names)) else None

@@ -20,6 +20,7 @@ from deki_dist.store.journal import Journal
 from deki_dist.store.kept_files import KeptFiles
 from deki_dist.store.publish import publish
 from deki_dist.store.records import Run, Status
+from deki_dist.store.report.live import LiveReport
 from deki_dist.store.result import StopReason
 
 _CHECKPOINT_SECONDS = 2.0
@@ -79,6 +80,8 @@ class FolderRecorder(Recorder):
         self._folder = folder
         self._kept_files = KeptFiles(folder.path, calibration.options.keep_failures)
         self._next_save, self._saved = 0.0, (0, True)
+        problem = calibration.problem
+        self._live: LiveReport | None = LiveReport(folder, len(problem.prior.names) + problem.fitted.size)
         for scratch in folder.path.glob(".[0-9]*.npz"):  # left by a coordinator that was killed
             scratch.unlink()
 
@@ -115,17 +118,34 @@ class FolderRecorder(Recorder):
 
     def save_status(self, status: Status) -> None:
         self._folder.save_status(status)
+        # The report reads the journal, so it must hold every run so far.
+        if status.state == "running" and self._live and self._live.due and self.journal.try_commit():
+            self._refresh_report(status)
+
+    def _refresh_report(self, status: Status) -> None:
+        try:
+            if self._live:
+                self._live.refresh(status)
+        except (OSError, sqlite3.Error) as error:  # the journal's own writes find out if the disk is full
+            logger.debug("The report could not be refreshed: %s", error)
+        except Exception:
+            self._live = None
+            logger.exception("The calibration goes on, but its report is no longer kept fresh.")
 
     def finish(
         self, inversion: Inversion, snapshot: Snapshot | None, status: Status, *, settled: bool
     ) -> None:
         self.journal.commit()
         self._save(inversion, snapshot, settled)
+        outdated = (self._folder.path / "report.html").exists()
+        # A live page is replaced with the pictures that it has, so that a stop stays prompt.
+        if outdated and self._live and (self._live.written or snapshot is None):
+            self._refresh_report(status)
+            outdated = False
         if snapshot is not None:
             for export in inversion.problem.exports:
                 with _dispensable("an export"):
                     export(self._folder.path, snapshot.parameters, snapshot.outputs)
-            outdated = (self._folder.path / "report.html").exists()
             with _dispensable("the report"):
                 publish(self._folder, status, pictures=status.state == "finished" or outdated)
         self._folder.clear_stop()
@@ -142,6 +162,8 @@ class FolderRecorder(Recorder):
             self.save_status(status)
             if snapshot := inversion.snapshot(with_uncertainty=False):
                 self._folder.save_snapshot(snapshot)
+            if self._live and self._live.written:
+                self._refresh_report(status)
 
 
 @contextlib.contextmanager

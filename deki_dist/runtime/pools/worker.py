@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 
 from deki_dist.arrays import Array
 from deki_dist.errors import SimulatorError
+from deki_dist.problem.frames import curves_of, has_curves
 from deki_dist.problem.labels import by_label
 from deki_dist.problem.problem import Problem
+from deki_dist.problem.schedule import Schedule, some_values
 from deki_dist.problem.simulator import Forward, Outputs, Simulator
 
 #: A worker starts no further run of a chunk after this long, so that a lost worker takes little with it.
@@ -26,13 +28,16 @@ class OutputSpec:
 
     names: Sequence[str]
     fitted: NDArray[np.bool_]
+    schedule: Schedule | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> "OutputSpec":
-        return cls(problem.observation_names, problem.fitted)
+        return cls(problem.observation_names, problem.fitted, problem.schedule)
 
     def arrange(self, returned: Any) -> Array:
         """A private copy of the outputs in the observations' order. Raises `SimulatorError` if there is none."""
+        if has_curves(returned := curves_of(returned, self.schedule)) and self.schedule:
+            return self.schedule.sample(returned)
         if isinstance(returned := by_label(returned, self.names), Mapping):
             if absent := [
                 n for n, used in zip(self.names, self.fitted, strict=True) if used and n not in returned
@@ -70,6 +75,8 @@ class Outcome:
     error: str | None
     seconds: float
     files: Mapping[str, bytes] = field(default_factory=dict)
+    #: If `values` are interpolated, some of the values that the model itself gave.
+    printed: Array | None = None
 
 
 class Function(Simulator):
@@ -95,10 +102,13 @@ class Worker:
         started = time.perf_counter()
         files: Mapping[str, bytes] = {}
         try:
+            printed = None
             returned = self._forward(parameters.copy())
             if isinstance(returned, Outputs):
-                files, returned = _as_bytes(returned.files), returned.values
-            return Outcome(self._spec.read(returned), None, time.perf_counter() - started, files)
+                files, printed, returned = _as_bytes(returned.files), returned.printed, returned.values
+            elif has_curves(returned := curves_of(returned, self._spec.schedule)):
+                printed = some_values(returned)
+            return Outcome(self._spec.read(returned), None, time.perf_counter() - started, files, printed)
         except (Exception, SystemExit) as error:
             files = _as_bytes(error.files) or files if isinstance(error, SimulatorError) else files
             return Outcome(None, describe(error), time.perf_counter() - started, files)

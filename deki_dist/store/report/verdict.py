@@ -8,18 +8,12 @@ from numpy.typing import NDArray
 
 from deki_dist.store.calibration_folder import Snapshot
 from deki_dist.store.contents import Contents
-from deki_dist.store.result import NO_RESPONSE, Result, StopReason
+from deki_dist.store.result import NO_RESPONSE, StopReason, fit_clause, fit_sentence
 
 _UNFINISHED = {
-    "starting": ("Starting", "Wait, and make this report again with deki report."),
-    "running": ("Still running", "Let it run, and make this report again with deki report."),
+    "starting": ("Starting", "Wait for its first runs."),
+    "running": ("Still running", "Let it run. This report is kept fresh meanwhile."),
     "dead": ("Cut off", "Its coordinator is gone. Go on with deki resume; no journalled run is repeated."),
-}
-_HEADLINES = {
-    StopReason.CONVERGED: "Converged",
-    StopReason.STALLED: "Stalled",
-    StopReason.STOPPED: "Stopped before converging",
-    StopReason.FAILED: "Failed",
 }
 
 
@@ -49,7 +43,7 @@ def judge(contents: Contents) -> Verdict:
         headline, first = _UNFINISHED[status.state]
     else:
         reason = StopReason(status.stop_reason or StopReason.UNFINISHED)
-        headline, first = _HEADLINES.get(reason, "Out of budget before converging"), reason.advice
+        headline, first = reason.headline, reason.advice
     if result is None or contents.snapshot is None:
         return Verdict(
             "bad" if status.state == "failed" else "unsure", headline, "There is no estimate yet.", [first]
@@ -74,21 +68,7 @@ def judge(contents: Contents) -> Verdict:
         advice.append(f"{result.method} gives no error bars. For those, use the method deki-memory.")
     if converged and fits:
         advice.insert(0, "Use the estimate: it is in parameters.csv and result.nc.")
-    joint = "and the fit agrees with the noise" if fits else "but the misfit is too large for the noise"
-    if not converged:
-        joint = (
-            "though the fit already agrees with the noise"
-            if fits
-            else "and the fit is not yet within the noise"
-        )
     tone: Literal["good", "unsure", "bad"] = "good" if converged and fits else "unsure"
     if status.state == "failed" or (converged and not fits):
         tone = "bad"
-    return Verdict(tone, f"{headline}, {joint}", _fit(result), advice)
-
-
-def _fit(result: Result) -> str:
-    return (
-        f"The misfit χ² is {result.misfit:,.4g} for {result.fitted_observations:,} observations. "
-        f"The stated noise explains up to {result.misfit_limit:,.4g}."
-    )
+    return Verdict(tone, f"{headline}, {fit_clause(result)}", fit_sentence(result), advice)

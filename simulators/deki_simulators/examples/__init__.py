@@ -9,6 +9,7 @@ import numpy as np
 
 from deki_dist import InputError, Problem
 from deki_simulators.darcy import darcy_problem
+from deki_simulators.storm_sewer import gauge_records
 from deki_simulators.transport import transport_problem
 
 
@@ -62,6 +63,9 @@ EXAMPLES = {
         Example("minimal", "a script that reads parameters.json and writes outputs.json, to copy from"),
         Example(
             "ngspice", "a circuit's components from its frequency response, through a template", _ngspice
+        ),
+        Example(
+            "swmm", "a storm sewer from gauges' time series, read from SWMM's text report", gauge_records
         ),
         Example("transport", "120 values of a wave, from a Python function", _transport),
         Example("darcy", "a permeability field from 64 pressures, in DOLFINx", _darcy),

@@ -1,0 +1,39 @@
+"""What each observation is for: it is fitted, held out for validation, a forecast, or a gap in the record."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from deki_dist.arrays import Mask
+from deki_dist.errors import InputError
+from deki_dist.problem.names import Coded
+
+#: The uses that a row can be given. One that has none of them is "unused".
+USES = ("fit", "validate", "forecast")
+
+
+def mask(what: str, given: Any, size: int, default: bool = False) -> Mask:
+    flags = np.full(size, default) if given is None else np.array(given)
+    if flags.dtype != bool or flags.shape != (size,):
+        raise InputError(f"{what} must be {size} values, each True or False, but got {given!r:.60}.")
+    return flags
+
+
+def uses(fitted: Mask, validate: Mask, forecast: Mask) -> Coded:
+    return Coded([*USES, "unused"], np.select([fitted, validate, forecast], [0, 1, 2], len(USES)))
+
+
+def report_gaps(gaps: Mask, coded: Mask, names: Sequence[str]) -> None:
+    """Count the rows that are left out. `coded` marks those that held a no-data code."""
+    for rows, why in ((gaps & ~coded, "is empty or NA"), (gaps & coded, "is a no-data code")):
+        if count := int(rows.sum()):
+            examples = ", ".join(repr(names[row]) for row in np.flatnonzero(rows)[:3].tolist())
+            logging.getLogger("deki_dist").warning(
+                "Left out %d of %d observations, whose value %s: %s",
+                count,
+                gaps.size,
+                why,
+                examples + ", ..." * (count > 3),
+            )

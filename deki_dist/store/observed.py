@@ -1,0 +1,128 @@
+"""The observations as a result keeps them, and how well outputs fit them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from deki_dist.arrays import Array, Indices, Mask
+from deki_dist.problem.names import Coded
+from deki_dist.problem.problem import Problem
+from deki_dist.problem.uses import uses
+from deki_dist.times import as_dates
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observed:
+    """Plain data, so that it can be saved. The fields with defaults are absent from older run folders."""
+
+    observation_names: Sequence[str]
+    observations: Array
+    noise_sd: Array  # NaN where an observation is not fitted
+    fitted: Mask
+    validate_rows: Mask | None = None
+    forecast_rows: Mask | None = None
+    stated_noise: tuple[Array, Array] | None = None
+    site_codes: tuple[list[str], Indices] | None = None
+    group_codes: tuple[list[str], Indices] | None = None
+    #: As `Problem.times`, or None if the observations are no time series.
+    times: Array | None = None
+    time_kind: str = "number"
+    time_unit: str | None = None
+
+    @staticmethod
+    def fields_of(problem: Problem) -> dict[str, Any]:
+        schedule = problem.schedule if problem.schedule and not problem.schedule.implicit else None
+        return {
+            "observation_names": problem.observation_names,
+            "observations": problem.observations,
+            "noise_sd": problem.noise_sd,
+            "fitted": problem.fitted,
+            "validate_rows": problem.validate,
+            "forecast_rows": problem.forecast,
+            "stated_noise": problem.stated_noise,
+            "site_codes": (problem.sites.labels, problem.sites.codes),
+            "group_codes": (problem.groups.labels, problem.groups.codes),
+            "times": problem.times if schedule else None,
+            "time_kind": schedule.times.kind if schedule else "number",
+            "time_unit": problem.time_unit,
+        }
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Observed":
+        return Observed(**cls.fields_of(problem))
+
+    @cached_property
+    def validate(self) -> Mask:
+        return np.zeros(self.fitted.size, dtype=bool) if self.validate_rows is None else self.validate_rows
+
+    @cached_property
+    def forecast(self) -> Mask:
+        return ~self.fitted if self.forecast_rows is None else self.forecast_rows
+
+    @cached_property
+    def sites(self) -> Coded:
+        return Coded(*self.site_codes) if self.site_codes else Coded.same("", self.fitted.size)
+
+    @cached_property
+    def groups(self) -> Coded:
+        return Coded(*self.group_codes) if self.group_codes else self.sites
+
+    @property
+    def use(self) -> Coded:
+        return uses(self.fitted, self.validate, self.forecast)
+
+    def time_axis(self, rows: Indices | slice = slice(None)) -> Any:
+        """The times of these rows as numbers, or as NumPy's dates."""
+        times = np.full(self.fitted.size, np.nan)[rows] if self.times is None else self.times[rows]
+        return as_dates(times) if self.time_kind in ("date", "zoned") else times
+
+    def measurement_sd(self, outputs: Array) -> Array:
+        """The sd of every observation, or NaN if none was given. Where there is no observed value, as for a
+        forecast, a relative sd is a share of `outputs`."""
+        absolute, relative = self.stated_noise or (0.0, 0.0)
+        size = np.nan_to_num(np.where(np.isfinite(self.observations), self.observations, outputs))
+        stated = np.hypot(absolute, relative * size)
+        return np.where(self.fitted, self.noise_sd, np.where(stated > 0, stated, np.nan))
+
+    def scores(self, outputs: Array, residuals: Array | None = None) -> list["Score"]:
+        """How well each group is fitted, with the worst first. `residuals` replaces those of the fitted rows."""
+        errors = outputs - self.observations
+        weighted = errors / self.measurement_sd(outputs)
+        if residuals is not None:
+            weighted = np.where(self.fitted, residuals, weighted)
+
+        def scores_of(group: str, rows: Indices) -> Iterator[Score]:
+            for use, chosen in (("fit", self.fitted), ("validate", self.validate)):
+                if (own := rows[chosen[rows] & np.isfinite(errors[rows])]).size:
+                    yield Score.of(group, use, self.observations[own], errors[own], weighted[own])
+
+        groups = [list(scores_of(group, rows)) for group, rows in self.groups.rows().items()]
+        groups.sort(key=lambda scores: -max((np.nan_to_num(s.chi2) / s.count for s in scores), default=0))
+        return [score for scores in groups for score in scores]
+
+
+@dataclass(frozen=True)
+class Score:
+    """The fit of one group's fitted or held-out observations."""
+
+    group: str
+    use: str
+    count: int
+    chi2: float  # by each observation's own sd, so without any correlations
+    rmse: float
+    bias: float  # the mean of simulated less observed
+    nse: float  # Nash-Sutcliffe efficiency; NaN if the observations do not vary
+
+    @classmethod
+    def of(cls, group: str, use: str, observed: Array, errors: Array, weighted: Array) -> "Score":
+        with np.errstate(over="ignore", invalid="ignore"):
+            square = float(np.mean(errors**2))
+            nse = (
+                1 - square / float(observed.var()) if np.ptp(observed) > 0 and observed.var() > 0 else np.nan
+            )
+            return cls(
+                group, use, errors.size, float(weighted @ weighted), square**0.5, float(errors.mean()), nse
+            )
