@@ -13,15 +13,23 @@ from deki_dist.arrays import Array, Mask, digest
 from deki_dist.checks import real_array, refuse, vector
 from deki_dist.errors import InputError
 from deki_dist.problem.frames import Readings, readings_of, spread
-from deki_dist.problem.labels import aligned, labels_of
-from deki_dist.problem.names import Coded, Numbered, checked_names
+from deki_dist.problem.labels import aligned
+from deki_dist.problem.names import Coded, Numbered
 from deki_dist.problem.noise import Noise
+from deki_dist.problem.observations import (
+    checked_groups,
+    from_columns,
+    in_order_of,
+    later_than,
+    plain_values,
+    scheduled_values,
+)
 from deki_dist.problem.parameters import Parameter, Parameters
 from deki_dist.problem.prior import Prior
 from deki_dist.problem.schedule import UNNAMED, Schedule, ScheduledNames, check_interpolation
 from deki_dist.problem.simulator import Forward, Simulator
-from deki_dist.problem.uses import USES, mask, report_gaps, uses
-from deki_dist.times import Clock, converted, moment
+from deki_dist.problem.uses import mask, report_gaps, uses
+from deki_dist.times import Clock
 
 # Writes further result files: (run folder, estimate in the user's units, the simulator's outputs there).
 Export = Callable[[Path, Array, Array], None]
@@ -99,15 +107,15 @@ class Problem:
         check_interpolation(interpolation)
         #: One value for each output of the simulator, fitted or not, and one name.
         self.observations, self.observation_names = (
-            _scheduled(readings, observation_names)
+            scheduled_values(readings, observation_names)
             if readings
-            else _observed(observations, observation_names)
+            else plain_values(observations, observation_names)
         )
         names, size = self.observation_names, self.observations.size
 
         def each(what: str, given: Any) -> Any:
             if readings and given is None:
-                return _from_columns(what, readings.columns)
+                return from_columns(what, readings.columns)
             return aligned(what, spread(what, given, readings) if readings else given, names)
 
         coded = np.isin(self.observations, real_array("missing", missing))
@@ -116,7 +124,7 @@ class Problem:
         chosen = mask("fitted", each("fitted", fitted), size, default=True)
         held = mask("validate", each("validate", validate), size)
         if validate_after is not None:
-            held |= chosen & _later(validate_after, readings, clock)
+            held |= chosen & later_than(validate_after, readings, clock)
         predicted = mask("forecast", forecast := each("forecast", forecast), size)
         # In a plain array, NaN is more likely a mistake than a gap, unless `fitted` says that it is meant.
         gaps = ~predicted & (coded | (empty if readings else empty & held))
@@ -142,14 +150,14 @@ class Problem:
                 readings.shape,
             )
         if (groups := each("groups", groups)) is not None:
-            self.groups = _groups(groups, size)
+            self.groups = checked_groups(groups, size)
         self._noise = Noise(
             self.observations,
             self.fitted,
             names,
             each("noise", noise),
             each("relative_noise", relative_noise),
-            _in_order_of(observations, aligned("covariance", covariance, names)),
+            in_order_of(observations, aligned("covariance", covariance, names)),
         )
         #: Each observation's own standard deviation, or NaN if it is not fitted.
         self.noise_sd = self._noise.sd
@@ -256,75 +264,3 @@ def _check_arguments(simulator: Forward) -> None:
         raise InputError(f"simulator must take one argument, the 1-D array of parameters: {error}.") from None
     except ValueError:
         pass  # compiled functions may have no signature
-
-
-def _observed(observations: Any, names: Sequence[str] | None) -> tuple[Array, Sequence[str]]:
-    if isinstance(observations, Mapping):
-        if names is not None:
-            raise InputError("observations is a mapping and has its own names: leave out observation_names.")
-        names, observations = list(observations), list(observations.values())
-    elif names is None:
-        names = labels_of(observations)
-    elif (labels := labels_of(observations)) and set(labels) == set(names):
-        observations = aligned("observations", observations, names)
-    values = np.atleast_1d(real_array("observations", observations))
-    if values.ndim > 1 or values.size == 0:
-        raise InputError(
-            f"observations must be a 1-D array with at least one value, but has shape {values.shape}."
-        )
-    if names is None:
-        return values, Numbered("y", values.size)
-    return values, checked_names("observation_names", names, values.size)
-
-
-def _scheduled(readings: Readings, names: Sequence[str] | None) -> tuple[Array, Sequence[str]]:
-    values = readings.values.copy()
-    timeless = np.bincount(readings.sites.codes, ~np.isfinite(readings.times.values))
-    if (partly := (timeless > 0) & (np.bincount(readings.sites.codes) > 1)).any():
-        site = readings.sites.labels[int(partly.argmax())]
-        raise InputError(
-            f"An observation{f' of {site!r}' * bool(site)} has no time. Give it one, or remove it."
-        )
-    if names is not None:
-        return values, checked_names("observation_names", names, values.size)
-    if readings.implicit and readings.shape is None:
-        return values, Numbered("y", values.size)
-    return values, ScheduledNames(readings.sites, readings.times)
-
-
-def _from_columns(what: str, columns: Mapping[str, Any]) -> Any:
-    """An argument that was left out, from the columns of a long DataFrame."""
-    if what in USES and "use" in columns:
-        words = columns["use"].fillna("fit").astype(str).str.strip().str.lower()
-        if unknown := set(words).difference(USES):
-            raise InputError(f"use must be fit, validate or forecast, but is {min(unknown)!r:.60}.")
-        return (words == what).to_numpy()
-    column = columns.get({"noise": "sd", "relative_noise": "relative_sd", "groups": "group"}.get(what, ""))
-    return None if column is None else column.to_numpy()
-
-
-def _later(validate_after: Any, readings: Readings | None, clock: Clock) -> Mask:
-    if readings is None:
-        raise InputError("validate_after needs observations with times. Mark the rows to hold out instead.")
-    given = moment("validate_after", validate_after)
-    try:
-        return readings.times.values > converted(given, clock, readings.times, clock)
-    except InputError as error:
-        raise InputError(f"validate_after cannot be matched: {error}") from None
-
-
-def _groups(groups: Any, size: int) -> Coded:
-    if isinstance(groups, str | Mapping) or not hasattr(groups, "__len__") or len(groups) != size:
-        raise InputError(
-            f"groups must name a group for each of the {size} observations, but got {groups!r:.60}."
-        )
-    return groups if isinstance(groups, Coded) else Coded.of([str(group) for group in groups])
-
-
-def _in_order_of(observations: Any, covariance: Any) -> Any:
-    """A covariance that is labelled with a Series' times, in that Series' order."""
-    if hasattr(observations, "iloc") and hasattr(covariance, "columns") and observations.index.is_unique:
-        index = observations.index
-        if len(covariance) == len(index) and set(covariance.index) == set(covariance.columns) == set(index):
-            return covariance.loc[index, index]
-    return covariance

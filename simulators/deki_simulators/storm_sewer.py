@@ -18,7 +18,19 @@ import numpy as np
 from deki_dist import InputError
 
 _START, _REPORT_MINUTES = datetime.datetime(2024, 6, 14), 2
-_RUN = "import sys; from swmm.toolkit import solver; solver.swmm_run(*sys.argv[1:])"
+# The toolkit's swmm_run leaves the series out of the text report, so its steps are taken one by one.
+_RUN = """
+import sys
+from swmm.toolkit import solver
+
+solver.swmm_open(*sys.argv[1:])
+solver.swmm_start(True)
+while solver.swmm_step():
+    pass
+solver.swmm_end()
+solver.swmm_report()
+solver.swmm_close()
+"""
 
 
 def gauge_records() -> dict[str, str]:

@@ -56,3 +56,16 @@ def test_bad_run_settings_exit_with_2_before_any_run(deki, tmp_path):
     problem.write_text(problem.read_text().replace("max_runs", "max_run"))
     assert "Did you mean 'max_runs'" in deki("check", problem, status=2).stderr
     assert not (tmp_path / "ran").exists()
+
+
+def test_check_shows_the_filled_lines_and_the_digits_before_interpolation(deki, tmp_path):
+    problem = """parameters = { k = { mean = 1.25, sd = 1 } }
+    observations = { file = "t.csv", sd = 1 }
+    simulator = { command = "cat given", outputs = "stdout", templates = ["deck"] }"""
+    files = {
+        "deck": "title\n" * 40 + "k = {{k}}\n",
+        "t.csv": "time,a\n1,1\n",
+        "given": "time a\n0 1.001\n7 2.503\n",
+    }
+    shown = deki("check", write(tmp_path, files | {"problem.toml": problem}), "--twice").stdout
+    assert "Wrote deck:\n  41: k = 1.25\n" in shown and "4 significant digits" in shown

@@ -17,7 +17,8 @@ from deki_dist.files.text import decode
 from deki_dist.models.commands.windows_advice import remedy
 from deki_dist.models.exchange import InputFile, OutputFile
 from deki_dist.models.model_folder import Copier, ModelFolder
-from deki_dist.models.readers.output_file import STDOUT_FILE, describe, missing_names
+from deki_dist.models.readers.output_file import STDOUT_FILE, describe
+from deki_dist.models.readers.plain_text import missing_names
 from deki_dist.problem.frames import curves_of, has_curves
 from deki_dist.problem.labels import by_label
 from deki_dist.problem.schedule import Schedule, some_values

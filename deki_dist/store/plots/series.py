@@ -87,7 +87,7 @@ def _draw_site(
         else:
             axes.fill_between(when(rows), low, high, color=colour, alpha=0.15, linewidth=0)
         axes.plot(when(rows), values[rows], ".", color=colour, markersize=4 if few else 1.5, label=label)
-    for chosen, colour, label in ((observed.validate, AMBER, None), (observed.forecast, GREY, "forecast")):
+    for chosen, colour, label in ((observed.validate, AMBER, ""), (observed.forecast, GREY, "forecast")):
         # Rows that are scattered among the fitted ones make no period.
         if (places := np.flatnonzero(chosen[every])).size and not observed.fitted[
             every[places[0] : places[-1]]
