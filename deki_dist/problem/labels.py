@@ -1,12 +1,16 @@
 """Values that carry names, as a dict or a pandas Series or DataFrame does. Names go before order."""
 
+import datetime
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from deki_dist.errors import InputError
+from deki_dist.errors import InputError, SimulatorError
 from deki_dist.problem.names import Numbered
+
+_DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+")
 
 
 def labels_of(value: Any) -> list[str] | None:
@@ -24,7 +28,22 @@ def by_label(value: Any, names: Sequence[str]) -> Any:
     """A Series as a dict, if both it and the observations have names. Anything else as it is."""
     if hasattr(value, "iloc") and value.ndim == 1 and not isinstance(names, Numbered) and labels_of(value):
         return value.to_dict()
+    if hasattr(value, "iloc") and value.ndim == 1 and value.index.dtype.kind == "M" and _DATE.match(names[0]):
+        return _by_date(value, names)
     return value
+
+
+def _by_date(series: Any, names: Sequence[str]) -> dict[str, Any]:
+    """A dated Series, for observations whose dates were left as texts."""
+    try:
+        dates = [datetime.datetime.fromisoformat(name) for name in names]
+    except ValueError:
+        raise SimulatorError(
+            f"the simulator returned dates, but the observations are named by texts, as {names[0]!r}\n"
+            "Turn their index into dates with to_datetime."
+        ) from None
+    values = dict(zip(series.index.to_pydatetime(), series.tolist(), strict=True))
+    return {name: values[date] for name, date in zip(names, dates, strict=True) if date in values}
 
 
 def aligned(what: str, value: Any, names: Sequence[str]) -> Any:

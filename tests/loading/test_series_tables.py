@@ -149,3 +149,14 @@ def test_dated_series_are_read_without_importing_pandas(tmp_path):
         print(worker.run(numpy.ones(1)).values, "pandas" in sys.modules)
         worker.close()"""
     assert subprocess.check_output([sys.executable, "-c", script, tmp_path], text=True) == "[2.] False\n"
+
+
+def test_a_table_with_names_and_its_own_headings_ignores_its_other_columns(tmp_path):
+    keys = 'file = "t.csv"\nsd = 1\ncolumns = { value = "head" }'
+    assert load(tmp_path, "name,date,use,head\na,01/02/2024,irrigation,1\n", keys).observation_names == ["a"]
+    assert load(tmp_path, "well,time,head\na,2,1\n", keys).observation_names == ["a 2"]
+
+
+def test_dates_that_are_plain_numbers_get_a_warning(tmp_path, caplog):
+    load(tmp_path, "date,a\n45352.25,1\n")
+    assert "serial numbers" in caplog.text

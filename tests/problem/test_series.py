@@ -124,3 +124,10 @@ def test_a_covariance_of_too_few_samples_is_always_refused():
         Problem(None, np.zeros(size), prior=PRIOR, covariance=np.cov(samples))
         with pytest.raises(InputError, match="add a little to the diagonal"):
             Problem(None, np.zeros(size), prior=PRIOR, covariance=1e-4 * np.cov(samples[:, :size]))
+
+
+def test_dates_that_were_left_as_texts_are_not_matched_by_position():
+    model = pd.Series([1.0, 2.0], DAYS[:2])
+    assert arranged(pd.Series(0.0, ["2024-01-02", "2024-01-01"]), model) == [2, 1]
+    with pytest.raises(SimulatorError, match="to_datetime"):
+        arranged(pd.Series(0.0, ["02/01/2024", "01/01/2024"]), model)

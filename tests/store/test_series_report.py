@@ -3,6 +3,7 @@ import functools
 import http.server
 import subprocess
 import threading
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -77,11 +78,12 @@ def test_a_browser_follows_a_live_report_to_its_end(tmp_path, monkeypatch):
     for name in ("_FIRST_PAGE", "_LEAST_PAUSE", "_SECONDS_A_NAME"):
         monkeypatch.setattr(live, name, 0)
     monkeypatch.setattr(live, "_PAGE_SHARE", 1)
-    monkeypatch.setattr("deki_dist.runtime.coordination.coordinator._STATUS_SECONDS", 0)
+    monkeypatch.setattr(live, "_FIRST_PICTURES", 1e9)
     report, pages = tmp_path / "run/report.html", []
 
     def watching(x):
         pages.extend([report.read_bytes()] if report.exists() else [])
+        time.sleep(0.3 * (len(set(pages)) < 2))
         return model(x)
 
     solve(problem_of(watching), out=report.parent)

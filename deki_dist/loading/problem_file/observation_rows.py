@@ -1,5 +1,6 @@
 """One table of observations, plain, long or wide, as a row for each value."""
 
+import logging
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -64,10 +65,7 @@ def listed_rows(listed: list[Any] | dict[str, float], section: ObservationFileSe
 
 def table_rows(files: NamedFiles, section: ObservationFileSection, default_site: str) -> Rows:
     """A wide table is read row by row, with an observation for each of its cells."""
-    own = section.columns or {}
-    # A table that names its rows under headings of its own has every other column ignored.
-    further = [key for key in _FURTHER_COLUMNS if "name" not in own or key in own]
-    table = files.table(section, "observations", (*_PLAIN_COLUMNS, *further))
+    table = _table(files, section)
     if not table.sites:
         table.require("value")
     keys = list(table.sites.values()) or ["value"]
@@ -82,6 +80,12 @@ def table_rows(files: NamedFiles, section: ObservationFileSection, default_site:
     *columns, sd, relative, elapsed = table.numbers(
         *keys, "sd", "relative_sd", "" if times else when or "", blank=words
     )
+    if when == "date" and not times and section.start_date is None:
+        logging.getLogger("deki_dist").warning(
+            "%s: the dates are plain numbers. If they are a spreadsheet's serial numbers, set "
+            'start_date = 1899-12-30 and time_unit = "d".',
+            place(0),
+        )
     if when:
         times = times or Times(elapsed, "number", unit_named(table.unit(when)))
         if (timeless := ~np.isfinite(times.values)).any() and "name" not in table:
@@ -129,6 +133,15 @@ def table_rows(files: NamedFiles, section: ObservationFileSection, default_site:
         uses=Coded([_USE_WORDS[word.lower()] for word in uses.labels], uses.codes),
         place=lambda row: place(row // width),
     )
+
+
+def _table(files: NamedFiles, section: ObservationFileSection) -> Table:
+    """A table with `columns` may have any others. If its rows have names, none of those makes it a series."""
+    if section.columns and not section.columns.keys() & set(_FURTHER_COLUMNS):
+        table = files.table(section, "observations", _PLAIN_COLUMNS)
+        if "name" in table:
+            return table
+    return files.table(section, "observations", (*_PLAIN_COLUMNS, *_FURTHER_COLUMNS))
 
 
 def _codes(section: ObservationFileSection) -> tuple[list[float], set[str]]:

@@ -42,7 +42,7 @@ def loss(history: Sequence[Step], fitted: int) -> Figure:
     by_runs, by_time = figure.subplots(1, 2)
     draw_loss(by_runs, history, fitted, "runs", "simulator runs")
     draw_loss(by_time, history, fitted, "wall_time", "wall time (s)")
-    by_runs.legend()
+    figure.legend(*by_runs.get_legend_handles_labels(), loc="outside upper center")
     return figure
 
 

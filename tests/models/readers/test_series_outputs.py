@@ -50,7 +50,8 @@ def read(folder, content, observed=OBSERVED, **options):
     ("content", "options"),
     [
         (
-            "site,time,value\nB,2024-03-13 06:00,30\nA,2024-03-13,1\nZ,2024-03-13,***\nA,2024-03-13T06:00,3\nB,2024-03-13,10\n",
+            "site,time,value\nB,2024-03-13 06:00,30\nA,2024-03-13,1\n"
+            "Z,2024-03-13,***\nA,2024-03-13T06:00,3\nB,2024-03-13,10\n",
             {},
         ),
         (
