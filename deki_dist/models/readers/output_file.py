@@ -181,7 +181,7 @@ class Output(OutputFile):
             if data.startswith(b"\x93NUMPY") or self.path.endswith(".npy"):
                 return self._read_array(data)
             text = plain_lines(decode(data))
-            return self._read_series(text) or self._plain.read(text)
+            return self._read_series(text) or self._read_plain(text)
         except Unreadable as fault:
             place = f"{where}, line {fault.line}" if fault.line else where
             raise SimulatorError(f"{place}: {fault.cause}\n{fault.detail[:400]}".rstrip()) from None
@@ -231,6 +231,16 @@ class Output(OutputFile):
             self._plain.refuse_a_cut(cells)
         self._plain.ends_its_lines |= text.endswith("\n")
         return self._curves(series)
+
+    def _read_plain(self, text: str) -> Mapping[str, float] | Array:
+        try:
+            return self._plain.read(text)
+        except Unreadable as fault:
+            if self._schedule and not (self._schedule.implicit or self._timeless or self._label):
+                fault.detail = (
+                    f"No column of times was found. If there is one, set time to it. {fault.detail}"
+                )
+            raise
 
     def _read_array(self, data: bytes) -> Array:
         try:

@@ -10,6 +10,7 @@ from deki_dist.files.text import UNIT
 from deki_dist.models.readers.headings import headings_over, joined, place_of, stamp_in, unclear, words_of
 from deki_dist.models.readers.layouts import VALUE_LIKE, Line, Unreadable, separator_of, split_cells
 from deki_dist.models.readers.series_layout import NoSeries, SeriesLayout
+from deki_dist.times import unit_named
 
 #: A table's first row comes within this many lines of words below the heading of its times.
 _HEADING_LINES = 3
@@ -148,6 +149,8 @@ def _unheaded(lines: Sequence[Line], layout: SeriesLayout) -> tuple[int, TimedTa
         dates = [place for place, cell in enumerate(first) if is_date(cell)]
         if layout.time:
             time = table.place(layout.time)
+        elif own and not dates and _names_elapsed_time(own[0]):
+            time = 0
         elif dates or not (layout.column or layout.is_series):
             time = dates[0] if dates else -1
         elif table.width == 2 and layout.column != 1:
@@ -163,6 +166,12 @@ def _unheaded(lines: Sequence[Line], layout: SeriesLayout) -> tuple[int, TimedTa
     raise NoSeries(
         lines[0][0] if lines else 0, f"it has no table {what}", "Set time to its heading or number."
     )
+
+
+def _names_elapsed_time(heading: str) -> bool:
+    """Whether a first column's heading is t or a unit spelt out. Single letters, as h, are more often heads."""
+    word = UNIT.sub("", heading)
+    return word == "t" or (len(word) > 2 and word.lower() != "min" and unit_named(word) is not None)
 
 
 def _bared(line: str) -> str:
