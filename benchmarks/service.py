@@ -17,7 +17,7 @@ import numpy as np
 import psutil
 
 from deki_dist import Deki, Gaussian, Problem, solve
-from deki_dist.runtime.ray.session import private_ray
+from deki_dist.runtime.ray.private_ray import private_ray
 from deki_dist.runtime.scheduling import run_times
 from deki_dist.store.records import Step
 from deki_simulators.darcy import darcy_problem

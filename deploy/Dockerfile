@@ -13,7 +13,8 @@ RUN apt-get update \
 COPY pyproject.toml README.md /opt/deki-dist/
 COPY deki_dist /opt/deki-dist/deki_dist
 COPY simulators /opt/deki-dist/simulators
-RUN pip install --no-cache-dir "/opt/deki-dist[darcy]"
+# kuberay.yaml names the same version of Ray.
+RUN pip install --no-cache-dir "/opt/deki-dist[darcy]" "ray==2.61.0"
 
 RUN useradd --create-home --uid 1000 deki
 USER deki

@@ -8,14 +8,11 @@ metadata:
   name: deki
 spec:
   # Each retry gets a new cluster, and resumes. Without --workers the method would plan for the first nodes alone.
-  entrypoint: >-
-    sh -c 'if [ -f /data/run/journal.sqlite ];
-    then exec deki resume /data/run --address auto;
-    else exec deki run /data/model/problem.toml --out /data/run --address auto --workers 32; fi'
+  entrypoint: deki run /data/model/problem.toml --out /data/run --resume --address auto --workers 32
   backoffLimit: 5
   shutdownAfterJobFinishes: true
   rayClusterSpec:
-    rayVersion: "2.61.0"
+    rayVersion: "2.61.0" # as in the Dockerfile
     authOptions:
       mode: token
     enableInTreeAutoscaling: true

@@ -20,7 +20,7 @@ def ray_cluster():
     """A private Ray that `backend="ray"` in this process uses. Gives its address, for `--address`."""
     import ray
 
-    from deki_dist.runtime.ray.session import private_ray
+    from deki_dist.runtime.ray.private_ray import private_ray
 
     with private_ray(cores=4):
         yield ray.get_runtime_context().gcs_address

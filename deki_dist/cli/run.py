@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from deki_dist.cli.common import AsJson, Folder, reserved_stdout
+from deki_dist.errors import InputError
 
 MaxRuns = Annotated[int | None, Option(help="Stop before the count of simulator runs passes this.")]
 MaxSteps = Annotated[int | None, Option(help="Stop after this many steps.")]
@@ -19,6 +20,10 @@ Timeout = Annotated[float | None, Option(help="Kill a run after this many second
 Duplicates = Annotated[bool | None, Option(help="Let idle workers repeat an overdue run. On by default.")]
 MaxWait = Annotated[
     float | None, Option(help="Give up after this many seconds with no worker. Default 3600.")
+]
+AcceptModelChange = Annotated[
+    bool,
+    Option("--accept-model-change", help="On a resume: the model's files changed, but its outputs did not."),
 ]
 Detach = Annotated[bool, Option("--detach", help="Return at once, and leave the job running on the cluster.")]
 
@@ -39,6 +44,10 @@ def run(
     timeout: Timeout = None,
     duplicates: Duplicates = None,
     max_wait: MaxWait = None,
+    or_resume: Annotated[
+        bool, Option("--resume", help="If the run folder already holds this calibration, go on with it.")
+    ] = False,
+    accept_model_change: AcceptModelChange = False,
     detach: Detach = False,
     as_json: AsJson = False,
 ) -> None:
@@ -47,14 +56,19 @@ def run(
     from deki_dist.cli.calibrate import calibrate
     from deki_dist.loading import load_problem
     from deki_dist.runtime.entry.arguments import new_calibration
+    from deki_dist.runtime.entry.resuming import new_or_resumed
 
     with reserved_stdout() as stdout:
         loaded = load_problem(problem)
         if out is None and "out" not in loaded.defaults:
+            if or_resume:
+                raise InputError("--resume needs --out, to name the run folder that may already exist.")
             given["out"] = _next_folder((loaded.source or problem).parent / "runs")
-        calibrate(
-            new_calibration(loaded, given, default_backend="local"), stdout, detach=detach, as_json=as_json
-        )
+        if or_resume:
+            calibration = new_or_resumed(loaded, given, accept_model_change=accept_model_change)
+        else:
+            calibration = new_calibration(loaded, given, default_backend="local")
+        calibrate(calibration, stdout, detach=detach, as_json=as_json)
 
 
 def resume(
@@ -70,9 +84,7 @@ def resume(
     duplicates: Duplicates = None,
     max_wait: MaxWait = None,
     problem: Annotated[Path | None, Option(help="The problem file, if it has moved.")] = None,
-    accept_model_change: Annotated[
-        bool, Option("--accept-model-change", help="The model's files changed, but its outputs did not.")
-    ] = False,
+    accept_model_change: AcceptModelChange = False,
     detach: Detach = False,
     as_json: AsJson = False,
 ) -> None:
@@ -93,7 +105,7 @@ def resume(
 
 def _settings(arguments: dict[str, Any]) -> dict[str, Any]:
     """The arguments that `solve` takes under the same name."""
-    others = ("problem", "folder", "accept_model_change", "detach", "as_json")
+    others = ("problem", "folder", "or_resume", "accept_model_change", "detach", "as_json")
     return {name: value for name, value in arguments.items() if name not in others}
 
 

@@ -1,13 +1,15 @@
-"""Ending a process group: now, or when this process ends."""
+"""Process groups that end with this process, and other work that must be done even after `kill -9`."""
 
 import contextlib
 import os
 import signal
 import subprocess
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 
-# The watcher is orphaned and in a session of its own, out of reach of whatever kills its parent's children or
-# group. It needs no Python, so a simulator that hangs while holding the interpreter cannot block it.
-_WATCHER = 'exec 3<&0; (read -r line <&3 || kill -s KILL -- "-$0") &'
+#: How long a killed process is waited for. One that is stuck in the kernel is then given up on.
+_DYING_SECONDS = 1.0
 
 
 def kill_group(group: int) -> None:
@@ -16,21 +18,89 @@ def kill_group(group: int) -> None:
         os.killpg(group, signal.SIGKILL)
 
 
-class GroupWatcher:
-    """Kills a process group when this process ends, even by `kill -9`."""
+class _Watcher:
+    """Runs a line of shell, with `argument` as $0, when this process ends.
 
-    def __init__(self, group: int) -> None:
+    The watcher is orphaned and in a session of its own, out of reach of whatever kills its parent's children or
+    group. It needs no Python, so a simulator that hangs while holding the interpreter cannot block it.
+    """
+
+    def __init__(self, action: str, argument: str) -> None:
         watched, self._held = os.pipe()
         quiet = subprocess.DEVNULL
-        command = ["/bin/sh", "-c", _WATCHER, str(group)]
+        command = ["/bin/sh", "-c", f"exec 3<&0; (read -r line <&3 || {{ {action}; }}) &", argument]
         subprocess.run(command, stdin=watched, stdout=quiet, stderr=quiet, start_new_session=True, check=True)
         os.close(watched)
 
     def release(self) -> None:
-        """Let the watcher go without killing anything."""
+        """Let the watcher go without doing anything."""
         try:
             os.write(self._held, b"\n")
         except BrokenPipeError:
             pass
         finally:
             os.close(self._held)
+
+
+class GroupWatcher(_Watcher):
+    """Kills a process group when this process ends."""
+
+    def __init__(self, group: int) -> None:
+        super().__init__('kill -s KILL -- "-$0"', str(group))
+
+
+class FolderWatcher(_Watcher):
+    """Removes a temporary folder when this process ends, once the processes that die with it have stopped writing."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__('sleep 5; rm -rf -- "$0"', str(folder))
+
+
+class ProcessGroup:
+    """A program that leads a process group, all of which ends with it or with this process."""
+
+    def __init__(self, command: Sequence[str], environment: Mapping[str, str], descriptor: int) -> None:
+        self._popen = subprocess.Popen(
+            command, stdin=subprocess.DEVNULL, pass_fds=[descriptor], env=environment, start_new_session=True
+        )
+        self.pid = self._popen.pid
+        self._watcher = GroupWatcher(self.pid)
+
+    def has_ended(self) -> bool:
+        return self._popen.poll() is not None
+
+    def end(self, deadline: float = 0.0) -> int:
+        """Kill the group, at `deadline` if its leader has not ended. Returns the status, negative for a signal."""
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self._popen.wait(max(deadline - time.monotonic(), 0))
+        kill_group(self.pid)
+        self._watcher.release()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            return self._popen.wait(_DYING_SECONDS)
+        return -signal.SIGKILL
+
+
+class Toucher:
+    """Renews a file's modification time for as long as this process and the file exist, whatever Python is doing."""
+
+    _PROGRAM = 'trap "" TERM; while sleep "$1"; kill -0 "$2" && [ -e "$0" ]; do touch -c -- "$0"; done'
+
+    def __init__(self, file: Path, seconds: float) -> None:
+        self._command = ["/bin/sh", "-c", self._PROGRAM, str(file), f"{seconds:.3f}", str(os.getpid())]
+        self._popen = self._start()
+
+    def _start(self) -> subprocess.Popen[bytes]:
+        quiet, path = subprocess.DEVNULL, {"PATH": f"{os.defpath}:{os.environ.get('PATH', '')}"}
+        return subprocess.Popen(
+            self._command, stdin=quiet, stdout=quiet, stderr=quiet, env=path, start_new_session=True
+        )
+
+    def revive(self) -> None:
+        """Start again if something has killed it."""
+        if self._popen.poll() is not None:
+            self._popen = self._start()
+
+    def close(self) -> None:
+        if self._popen.poll() is None:
+            kill_group(self._popen.pid)
+            self._popen.wait()

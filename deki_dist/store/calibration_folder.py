@@ -1,10 +1,9 @@
-"""The run folder: its files, its format version and the lock that gives it to one coordinator.
+"""The run folder: its files, its format version and who may write to it.
 
 The journal is the record. The checkpoint only spares a resume from replaying the method from its first step.
 """
 
 import contextlib
-import fcntl
 import json
 import os
 import sqlite3
@@ -16,6 +15,7 @@ from typing import Any
 
 from deki_dist.arrays import Array
 from deki_dist.errors import InputError, RunError
+from deki_dist.store import lease
 from deki_dist.store.description import Description
 from deki_dist.store.journal import Journal
 from deki_dist.store.records import Status
@@ -24,8 +24,9 @@ from deki_dist.store.saving import DAMAGE, field_values, load_tree, replacing, s
 from deki_dist.store.uncertainty import Uncertainty
 
 FORMAT = 1
-JOURNAL, LOCK, PROBLEM = "journal.sqlite", ".deki-lock", "problem.npz"
+JOURNAL, PROBLEM = "journal.sqlite", "problem.npz"
 CHECKPOINT, ESTIMATE, STATUS, STOP = "checkpoint.npz", "estimate.npz", "status.json", ".stop"
+IN_FLIGHT = ".in-flight.json"
 #: How long a folder may wait for its coordinator before it counts as dead.
 _STARTING_SECONDS = 60.0
 
@@ -44,6 +45,8 @@ class Snapshot:
 
 
 class CalibrationFolder:
+    _lease: lease.Lease | None = None
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).absolute()
 
@@ -53,7 +56,7 @@ class CalibrationFolder:
             raise InputError(
                 f"{self.path} already holds a run. Go on with it by `deki resume`, or choose another folder."
             )
-        if self.path.is_file() or (any(self.path.glob("*")) and not (self.path / LOCK).exists()):
+        if self.path.is_file() or (any(self.path.glob("*")) and not (self.path / lease.LOCK).exists()):
             raise InputError(f"{self.path} is in use for something else. Choose a new or empty folder.")
 
     def create(self, settings: dict[str, Any], description: Description) -> None:
@@ -79,7 +82,9 @@ class CalibrationFolder:
             latest = max(below, key=lambda path: path.stat().st_mtime, default=None)
             remedy = f"Did you mean {latest.parent}?" if latest else "Start one with `deki run`."
             raise InputError(f"{self.path} is not a run folder: it has no {JOURNAL}. {remedy}")
-        with contextlib.closing(Journal(self.path / JOURNAL)) as journal:
+        unseen_writer = not (self._lease or lease.is_locked(self.path)) and lease.is_leased(self.path)
+        opened = Journal(self.path / JOURNAL, unseen_writer=unseen_writer, before_commit=self.check_held)
+        with contextlib.closing(opened) as journal:
             try:
                 version = journal.settings().get("format")
             except sqlite3.Error as error:
@@ -107,26 +112,20 @@ class CalibrationFolder:
 
     @contextlib.contextmanager
     def locked(self, patience: float = 1.0) -> Iterator[None]:
-        """Hold the folder. The kernel drops the lock when this process dies, so it is never stale."""
-        with (self.path / LOCK).open("a") as file:
-            deadline = time.monotonic() + patience
-            while not _try_lock(file.fileno(), fcntl.LOCK_EX):
-                if time.monotonic() > deadline:
-                    raise InputError(
-                        f"{self.path} is in use by another coordinator. See `deki status`, or `deki stop` it."
-                    )
-                time.sleep(0.05)
-            _held_locks.add(file.fileno())
+        """Hold the folder, as its only writer. `lease.py` explains how."""
+        with lease.holding(self.path, patience) as self._lease:
             try:
                 yield
             finally:
-                _held_locks.discard(file.fileno())
-                fcntl.flock(file, fcntl.LOCK_UN)  # children forked by compiled code share the descriptor
+                self._lease = None
+
+    def check_held(self) -> None:
+        """Within `locked`, raise `RunError` if another coordinator has taken over."""
+        if self._lease is not None:
+            self._lease.check()
 
     def is_live(self) -> bool:
-        with contextlib.suppress(FileNotFoundError), (self.path / LOCK).open() as file:
-            return not _try_lock(file.fileno(), fcntl.LOCK_SH)
-        return False
+        return lease.is_locked(self.path) or lease.is_leased(self.path)
 
     def request_stop(self, *, drain: bool) -> None:
         with replacing(self.path / STOP) as scratch:
@@ -140,7 +139,21 @@ class CalibrationFolder:
     def clear_stop(self) -> None:
         (self.path / STOP).unlink(missing_ok=True)
 
+    def save_in_flight(self, note: dict[str, Any] | None) -> None:
+        """Leave a note for a restarted coordinator, or with None remove it."""
+        if note is None:
+            (self.path / IN_FLIGHT).unlink(missing_ok=True)
+            return
+        with replacing(self.path / IN_FLIGHT) as scratch:
+            scratch.write_text(json.dumps(note))
+
+    def in_flight(self) -> dict[str, Any] | None:
+        with contextlib.suppress(FileNotFoundError, ValueError):
+            return json.loads((self.path / IN_FLIGHT).read_text())
+        return None
+
     def save_status(self, status: Status) -> None:
+        self.check_held()
         with replacing(self.path / STATUS) as scratch:
             scratch.write_text(json.dumps(asdict(status), indent=1))
 
@@ -217,25 +230,6 @@ class CalibrationFolder:
                 uncertainty=snapshot.uncertainty,
                 folder=self.path,
             )
-
-
-def _drop_inherited_locks() -> None:
-    """A simulator's forked child shares the lock, and would keep it after the coordinator's death."""
-    while _held_locks:
-        with Path(os.devnull).open() as nothing:
-            os.dup2(nothing.fileno(), _held_locks.pop(), inheritable=False)
-
-
-_held_locks: set[int] = set()
-os.register_at_fork(after_in_child=_drop_inherited_locks)
-
-
-def _try_lock(descriptor: int, kind: int) -> bool:
-    try:
-        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:

@@ -13,6 +13,7 @@ import sqlite3
 import threading
 import time
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from typing import Any
 import numpy as np
 
 from deki_dist.arrays import Array
+from deki_dist.errors import RunError
 from deki_dist.store.records import Run, Step, cause_of
 
 GROUP_SECONDS = 0.25
@@ -28,6 +30,8 @@ MOST_PARAMETERS = 10_000
 _MOST_CAUSES = 50
 #: How long a reader waits for the writer, and the writer for readers.
 _READER_SECONDS, _WRITER_SECONDS = 120.0, 2.0
+#: How long a reader that no lock protects waits for a commit to pass.
+_UNLOCKED_SECONDS = 10.0
 _KEPT_OUT = (
     "Another program is reading journal.sqlite, so new results are only in memory. Close its query or cursor. "
     "The job cannot end before that."
@@ -61,16 +65,29 @@ class Cause:
 
 
 class Journal:
-    """Reads see what has been committed. With no path the journal lives in memory, without good runs."""
+    """Reads see what has been committed. With no path the journal lives in memory, without good runs.
 
-    def __init__(self, path: Path | None, *, create: bool = False) -> None:
-        self._in_memory = path is None
-        self._db = sqlite3.connect(path or ":memory:", timeout=_READER_SECONDS, check_same_thread=False)
+    `unseen_writer`: a coordinator is at work on a node whose locks do not reach this one. SQLite would take a commit
+    in progress for the remains of a crash and roll it back, so the file is then opened only for reading.
+    `before_commit` may forbid a commit by raising `RunError`.
+    """
+
+    def __init__(
+        self,
+        path: Path | None,
+        *,
+        create: bool = False,
+        unseen_writer: bool = False,
+        before_commit: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._in_memory, self._unseen_writer, self._before_commit = path is None, unseen_writer, before_commit
+        name = f"{path.absolute().as_uri()}?mode={'ro' if unseen_writer else 'rwc'}" if path else ":memory:"
+        self._db = sqlite3.connect(name, timeout=_READER_SECONDS, check_same_thread=False, uri=True)
         self._db_lock = threading.Lock()
         self._pending_lock = threading.Lock()
         self._pending: list[tuple[str, tuple[Any, ...]]] = []
         self._timer: threading.Timer | None = None
-        self._trouble: sqlite3.Error | None = None
+        self._trouble: Exception | None = None
         self._holds_slow_run = self._kept_out = False
         if create or path is None:
             self._db.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
@@ -124,7 +141,7 @@ class Journal:
     def _commit_in_background(self) -> None:
         try:
             self.try_commit()
-        except sqlite3.Error as error:
+        except (sqlite3.Error, OSError, RunError) as error:
             self._trouble = error
 
     def commit(self) -> None:
@@ -143,6 +160,7 @@ class Journal:
                 timer.cancel()
             if not group:
                 return True
+            self._before_commit()
             self._kept_out = not self._lock_out_readers()
             if self._kept_out:
                 with self._pending_lock:
@@ -159,6 +177,8 @@ class Journal:
         """Begin a transaction. Waiting holds up new readers and the job, so it is not tried twice in a row."""
         self._db.execute(f"PRAGMA busy_timeout = {0 if self._kept_out else 1000 * _WRITER_SECONDS:.0f}")
         try:
+            # A commit is the removal of the rollback journal. Only EXTRA syncs the folder after that.
+            self._db.execute("PRAGMA synchronous = EXTRA")
             self._db.execute("BEGIN EXCLUSIVE")
         except sqlite3.OperationalError as error:
             if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
@@ -178,8 +198,15 @@ class Journal:
                 self._db.close()
 
     def _read(self, query: str, *values: Any) -> list[Any]:
-        with self._db_lock:
-            return self._db.execute(query, values).fetchall()
+        deadline = time.monotonic() + _UNLOCKED_SECONDS
+        while True:
+            try:
+                with self._db_lock:
+                    return self._db.execute(query, values).fetchall()
+            except sqlite3.DatabaseError:
+                if not self._unseen_writer or time.monotonic() > deadline:
+                    raise
+                time.sleep(0.01)
 
     def settings(self) -> dict[str, Any]:
         return {key: json.loads(value) for key, value in self._read("SELECT key, value FROM settings")}

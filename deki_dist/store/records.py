@@ -61,6 +61,7 @@ class Status:
     failures: dict[str, int] = field(default_factory=dict)
     stop_reason: str | None = None
     message: str | None = None
+    restarts: int = 0  # of the coordinator, by Ray
 
 
 def duration(seconds: float) -> str:

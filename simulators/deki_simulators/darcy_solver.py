@@ -7,6 +7,7 @@ matrix's sparsity and the symbolic factorisation are made once; a run only assem
 import contextlib
 import fcntl
 import os
+import socket
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -58,9 +59,10 @@ class DarcySolver:
         self._column, self._row = (constants.tabulate_dof_coordinates()[:, :2] * cells).astype(int).T
 
         v, w = ufl.TrialFunction(space), ufl.TestFunction(space)
-        with _compiler_lock():
-            self._stiffness = fem.form(self._permeability * ufl.inner(ufl.grad(v), ufl.grad(w)) * ufl.dx)
-            load = fem.form(source(ufl.SpatialCoordinate(square)) * w * ufl.dx(degree=4))
+        with _form_cache() as cache:
+            stiffness = self._permeability * ufl.inner(ufl.grad(v), ufl.grad(w)) * ufl.dx
+            self._stiffness = fem.form(stiffness, jit_options=cache)
+            load = fem.form(source(ufl.SpatialCoordinate(square)) * w * ufl.dx(degree=4), jit_options=cache)
         self._load = petsc.assemble_vector(load)
         petsc.set_bc(self._load, self._boundary)
         self._matrix = petsc.create_matrix(self._stiffness)
@@ -91,10 +93,18 @@ class DarcySolver:
 
 
 @contextlib.contextmanager
-def _compiler_lock() -> Iterator[None]:
-    """Let one process at a time use the form cache: FFCx waits only ten seconds for another's compilation."""
-    cache = Path(jit.get_options()["cache_dir"])
+def _form_cache() -> Iterator[dict[str, Path]]:
+    """Give the compiler's options for a cache that no other process is using, and that holds nothing half made.
+
+    FFCx claims a form by making its C file, and marks it done with a second file. Whoever finds only the first
+    waits ten seconds and fails, even if the claimant died long ago. Each host has its own cache, since a lock
+    may reach no further.
+    """
+    cache = Path(jit.get_options()["cache_dir"], f"deki-{socket.gethostname()}")
     cache.mkdir(parents=True, exist_ok=True)
     with (cache / "deki.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        yield
+        for claim in cache.glob("*.c"):
+            if not claim.with_suffix(".c.cached").exists():
+                claim.unlink()
+        yield {"cache_dir": cache}

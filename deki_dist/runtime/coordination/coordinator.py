@@ -24,9 +24,11 @@ from deki_dist.errors import RunError
 from deki_dist.runtime.coordination.calibration import Calibration
 from deki_dist.runtime.coordination.inversion import Inversion
 from deki_dist.runtime.coordination.recorder import Recorder
+from deki_dist.runtime.coordination.restarts import InFlightNote
 from deki_dist.runtime.coordination.step_answers import StepAnswers, signature_probe
 from deki_dist.runtime.pools.pool import Pool
-from deki_dist.runtime.scheduling.scheduler import Demand, Scheduler
+from deki_dist.runtime.scheduling.demand import Demand
+from deki_dist.runtime.scheduling.scheduler import Scheduler
 from deki_dist.runtime.stop_request import GRACE_SECONDS, StopRequest
 from deki_dist.store.journal import count_cause
 from deki_dist.store.records import Run, Status, Step
@@ -47,11 +49,17 @@ class _Halt(Exception):
 
 
 class Coordinator:
-    """`watch` is called with the status a few times a second."""
+    """`watch` is called with the status a few times a second. A simulation gives its own `clock`."""
 
     def __init__(
-        self, calibration: Calibration, pool: Pool, stop: StopRequest, watch: Callable[[Status], None]
+        self,
+        calibration: Calibration,
+        pool: Pool,
+        stop: StopRequest,
+        watch: Callable[[Status], None],
+        clock: Callable[[], float] = time.monotonic,
     ) -> None:
+        self._now = clock
         self._calibration, self._pool, self._stop, self._watch = calibration, pool, stop, watch
         self._options = calibration.options
         self._probe = signature_probe(calibration.setup.unknowns)
@@ -72,9 +80,11 @@ class Coordinator:
             self._closed = {step.step: step for step in journal.steps(self._inversion.step)}
             self._last_journalled, self._last_success = journal.last_step(), journal.last_success()
             self._forgiven_until = journal.settings().get("forgiven_until", 0)
+            self._restarts = journal.settings().get("restarts", 0)
+            self._in_flight = InFlightNote(self._recorder, self._pool.home)
             self._failures = Counter({cause.cause: cause.count for cause in journal.causes()})
             self._began = (journal.wall_time(), journal.run_count(), self._inversion.step)
-            self._epoch = time.monotonic() - self._began[0]
+            self._epoch = self._now() - self._began[0]
             self._scheduler = Scheduler(
                 self._pool,
                 calibration.simulator,
@@ -93,7 +103,7 @@ class Coordinator:
             return self._finish(reason)
 
     def _clock(self) -> float:
-        return time.monotonic() - self._epoch
+        return self._now() - self._epoch
 
     def _loop(self) -> StopReason:
         try:
@@ -156,7 +166,7 @@ class Coordinator:
         return allowed and step >= self._last_success and answers.has_tries_left(options.retries)
 
     def _gather(self, answers: StepAnswers) -> int:
-        """Get the step's queries answered as far as the budget allows. Returns how many leading queries the method gets."""
+        """Get the step's queries answered within the budget. Returns how many leading queries the method gets."""
         inversion, size = self._inversion, len(answers.queries)
         if inversion.step >= (self._options.max_steps or math.inf):
             raise _Halt(StopReason.MAX_STEPS)
@@ -179,6 +189,7 @@ class Coordinator:
 
     def _await(self, demand: Demand) -> None:
         scheduler = self._scheduler
+        self._in_flight.take_on(demand, scheduler)
         scheduler.begin(demand)
         queries = len(demand.open)
         while demand.open:
@@ -192,6 +203,7 @@ class Coordinator:
                 raise _Halt(StopReason.MAX_TIME)
             scheduler.advance(send=not (late or self._stop.requested))
             self._journal.commit_slow_runs()
+            self._in_flight.update(scheduler, due=self._now() >= self._next_status)
             # Here, where the workers need not wait for it.
             self._recorder.save_if_due(self._inversion, settled=self._settled)
             # If nothing has ever worked, retries are not waited for.
@@ -240,9 +252,9 @@ class Coordinator:
         return "\n".join(lines)
 
     def _tick(self) -> None:
-        if time.monotonic() < self._next_status:
+        if self._now() < self._next_status:
             return
-        self._next_status = time.monotonic() + _STATUS_SECONDS
+        self._next_status = self._now() + _STATUS_SECONDS
         if request := self._recorder.stop_request():
             self._stop.request(math.inf if request == "drain" else GRACE_SECONDS)
         status = self._status()
@@ -266,6 +278,7 @@ class Coordinator:
             starting_workers=len(roster.starting),
             failures=dict(self._failures.most_common()),
             message=self._journal.obstacle() or stopping or roster.obstacle(),
+            restarts=self._restarts,
         )
 
     def _time_left(self) -> float | None:

@@ -21,6 +21,8 @@ def summary(status: Status) -> str:
         parts.append(f"loss {status.loss:.6g}")
     if status.failures:
         parts.append(f"failed {sum(status.failures.values())}")
+    if status.restarts:
+        parts.append(f"restarts {status.restarts}")
     parts.append(f"elapsed {duration(status.wall_time)}")
     if status.time_left is not None:
         parts.append(f"left ≤ {duration(status.time_left)}")
@@ -34,9 +36,13 @@ def watching(*, show: bool) -> Iterator[Watch]:
     with _display() if show else contextlib.nullcontext(lambda status: None) as display:
 
         def watch(status: Status) -> None:
-            if status.message and status.message not in told:
-                told.add(status.message)
-                logger.warning("%s", status.message)
+            restart = (
+                status.restarts and f"The coordinator was killed, and Ray made restart {status.restarts}."
+            )
+            for news in (restart, status.message):
+                if news and news not in told:
+                    told.add(news)
+                    logger.warning("%s", news)
             for cause in status.failures:
                 if show and cause not in told:
                     told.add(cause)

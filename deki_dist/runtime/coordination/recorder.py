@@ -13,6 +13,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+from deki_dist.errors import RunError
 from deki_dist.runtime.coordination.calibration import Calibration
 from deki_dist.runtime.coordination.inversion import Inversion
 from deki_dist.store.calibration_folder import CalibrationFolder, Snapshot
@@ -23,6 +24,8 @@ from deki_dist.store.records import Run, Status
 from deki_dist.store.report.live import LiveReport
 from deki_dist.store.result import StopReason
 
+#: A restarted actor may have to wait this long for its predecessor's lock to be dropped.
+LOCK_PATIENCE = 10.0
 _CHECKPOINT_SECONDS = 2.0
 #: Disk space held back, and given up when the disk fills, so that the last results can still be committed.
 _RESERVE_BYTES = 2 << 20
@@ -41,8 +44,7 @@ class Recorder:
             with contextlib.closing(Journal(None)) as journal:
                 yield Recorder(journal)
             return
-        # A restarted actor may have to wait for its predecessor's lock to be dropped.
-        with folder.writing(), folder.locked(patience=10), folder.journal() as journal:
+        with folder.writing(), folder.locked(LOCK_PATIENCE), folder.journal() as journal:
             recorder = FolderRecorder(journal, folder, calibration)
             try:
                 recorder.reserve.write_bytes(os.urandom(_RESERVE_BYTES))
@@ -63,6 +65,11 @@ class Recorder:
 
     def stop_request(self) -> str | None:
         return None
+
+    def in_flight(self) -> dict[str, Any] | None:
+        return None
+
+    def save_in_flight(self, note: dict[str, Any]) -> None: ...
 
     def save_if_due(self, inversion: Inversion, *, settled: bool) -> None: ...
 
@@ -97,6 +104,12 @@ class FolderRecorder(Recorder):
     def stop_request(self) -> str | None:
         return self._folder.stop_request()
 
+    def in_flight(self) -> dict[str, Any] | None:
+        return self._folder.in_flight()
+
+    def save_in_flight(self, note: dict[str, Any]) -> None:
+        self._folder.save_in_flight(note)
+
     def save_if_due(self, inversion: Inversion, *, settled: bool) -> None:
         """Save after every slow step, and otherwise so seldom that saving takes under a twentieth of the time."""
         started, progress = time.monotonic(), (inversion.step, settled)
@@ -108,6 +121,7 @@ class FolderRecorder(Recorder):
 
     def _save(self, inversion: Inversion, snapshot: Snapshot | None, settled: bool) -> None:
         """Call this after a commit: a checkpoint must never be ahead of the journal."""
+        self._folder.check_held()
         if settled:
             self._folder.save_checkpoint(inversion.checkpoint())
         if snapshot is not None:
@@ -149,6 +163,7 @@ class FolderRecorder(Recorder):
             with _dispensable("the report"):
                 publish(self._folder, status, pictures=status.state == "finished" or outdated)
         self._folder.clear_stop()
+        self._folder.save_in_flight(None)
         self.save_status(status)
 
     def fail(self, inversion: Inversion, status: Status, error: Exception) -> None:
@@ -157,7 +172,7 @@ class FolderRecorder(Recorder):
         status = replace(
             status, state="failed", stop_reason=StopReason.FAILED, time_left=None, message=str(error)
         )
-        with contextlib.suppress(OSError, sqlite3.Error):
+        with contextlib.suppress(OSError, sqlite3.Error, RunError):
             self.journal.commit()
             self.save_status(status)
             if snapshot := inversion.snapshot(with_uncertainty=False):

@@ -40,12 +40,13 @@ def registered(calibration: Calibration, workers: int) -> Calibration:
             del settings["simulator"]  # files that have appeared since the start are clutter
         if changed or last.state == "failed":
             settings["forgiven_until"] = journal.run_count()  # the cause may be mended: try those runs afresh
-        journal.set(**settings)
+        journal.set(**settings, restarts=0, last_restart=None)
         try:
             folder.description()
         except InputError:
             folder.save_description(Description.of(calibration.problem))
         folder.clear_stop()
+        folder.save_in_flight(None)
         folder.save_status(Status(method=last.method, runs=last.runs, steps=last.steps, loss=last.loss))
     return calibration
 

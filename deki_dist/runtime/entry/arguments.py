@@ -21,7 +21,15 @@ _RUN_KEYS = ["method", "settings", "ensemble_size", "seed", "out", *OPTION_NAMES
 def new_calibration(
     problem: Problem, given: Mapping[str, Any], *, default_backend: str = "serial"
 ) -> Calibration:
-    """Check the arguments of `solve`. Those that are None come from the problem file's [run] table."""
+    """Check the arguments of `solve`, and that its run folder is free."""
+    calibration = described_calibration(problem, given, default_backend)
+    if calibration.folder is not None:
+        calibration.folder.check_unused()
+    return calibration
+
+
+def described_calibration(problem: Problem, given: Mapping[str, Any], default_backend: str) -> Calibration:
+    """What the arguments ask for. Those that are None come from the problem file's [run] table."""
     check_is_problem(problem)
     defaults: dict[str, Any] = dict(problem.defaults)
     for key in defaults:
@@ -36,7 +44,7 @@ def new_calibration(
     chosen = overlay({"backend": default_backend}, defaults)
     chosen = overlay(chosen, given)
     try:
-        calibration = Calibration(
+        return Calibration(
             problem=problem,
             method=make_method(
                 chosen.get("method", "auto"), chosen.get("settings"), chosen.get("ensemble_size")
@@ -52,9 +60,6 @@ def new_calibration(
         raise InputError(
             f"{error} (Run settings come from the arguments and [run] in {problem.source}.)"
         ) from None
-    if calibration.folder is not None:
-        calibration.folder.check_unused()
-    return calibration
 
 
 def check_is_problem(problem: object) -> None:

@@ -7,12 +7,19 @@ from typing import Any
 
 from deki_dist.errors import InputError
 from deki_dist.loading import load_problem
-from deki_dist.methods.registry import make_method
+from deki_dist.methods.registry import make_method, settings_of
 from deki_dist.problem.problem import Problem
 from deki_dist.runtime.coordination.calibration import Calibration, changed_parts
-from deki_dist.runtime.entry.arguments import check_is_problem, make_setup, model_fingerprint, overlay
-from deki_dist.runtime.options import Options
-from deki_dist.store.calibration_folder import CalibrationFolder
+from deki_dist.runtime.entry.arguments import (
+    check_is_problem,
+    described_calibration,
+    make_setup,
+    model_fingerprint,
+    new_calibration,
+    overlay,
+)
+from deki_dist.runtime.options import OPTION_NAMES, Options
+from deki_dist.store.calibration_folder import JOURNAL, CalibrationFolder
 
 
 def resumed_calibration(
@@ -47,6 +54,26 @@ def resumed_calibration(
             "outputs are still the same, resume with --accept-model-change. Otherwise start a new run."
         )
     return calibration
+
+
+def new_or_resumed(problem: Problem, given: Mapping[str, Any], *, accept_model_change: bool) -> Calibration:
+    """For a command line that a batch system repeats: start the calibration, or go on with it under these options."""
+    asked = described_calibration(problem, given, "local")
+    if asked.folder is None or not (asked.folder.path / JOURNAL).exists():
+        return new_calibration(problem, given, default_backend="local")
+    options = {name: value for name, value in given.items() if name in OPTION_NAMES}
+    resumed = resumed_calibration(asked.folder, problem, options, accept_model_change=accept_model_change)
+    for flag, now, then in (
+        ("method", asked.method.name, resumed.method.name),
+        ("seed", asked.setup.seed, resumed.setup.seed),
+        ("ensemble_size", given.get("ensemble_size"), settings_of(resumed.method).get("ensemble_size")),
+    ):
+        if given.get(flag) is not None and now != then:
+            raise InputError(
+                f"{asked.folder.path} was started with {flag} {then}, which a resume cannot change to {now}. "
+                "Leave that option out, or choose another folder."
+            )
+    return resumed
 
 
 def _note_ignored_budgets(calibration: Calibration, given: Mapping[str, Any]) -> None:

@@ -4,22 +4,22 @@ They start as fresh interpreters: forking is unsafe with threads and MPI, and `m
 user's script again. Each leads a process group that is killed when the worker or the coordinator ends.
 """
 
-import contextlib
-import os
+import selectors
 import signal
 import socket
-import subprocess
 import sys
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from multiprocessing.connection import Connection, wait
 
 from deki_dist.arrays import Array
 from deki_dist.problem.simulator import Simulator
-from deki_dist.processes.groups import GroupWatcher, kill_group
+from deki_dist.processes.environment import environment
+from deki_dist.processes.groups import ProcessGroup
+from deki_dist.processes.heartbeat import Heartbeat, is_frozen, patience
 from deki_dist.runtime.pools import machine
-from deki_dist.runtime.pools.pool import CLOSING_SECONDS, Done, Event, Lost, Pool, Ready
+from deki_dist.runtime.pools.channel import Channel
+from deki_dist.runtime.pools.pool import CLOSING_SECONDS, FROZE, Done, Event, Lost, Pool, Ready
 from deki_dist.runtime.pools.shipping import Parcel
 from deki_dist.runtime.pools.worker import OutputSpec
 
@@ -31,9 +31,8 @@ _PROGRAM = (
 
 @dataclass(frozen=True)
 class _Process:
-    popen: subprocess.Popen[bytes]
-    connection: Connection
-    watcher: GroupWatcher
+    group: ProcessGroup
+    channel: Channel
     gpus: list[str]
 
 
@@ -43,48 +42,56 @@ class LocalPool(Pool):
         self._needs = simulator.resources
         self._limit = workers
         self._processes: dict[int, _Process] = {}
+        self._heartbeat: Heartbeat[int] = Heartbeat(patience())
 
     def limit(self) -> int:
         return self._limit
 
     def start(self, worker: int) -> None:
-        environment = os.environ | self._needs.thread_variables()
         taken = {gpu for process in self._processes.values() for gpu in process.gpus}
         gpus = [gpu for gpu in machine.gpus() if gpu not in taken][: self._needs.gpus]
-        if gpus:
-            environment["CUDA_VISIBLE_DEVICES"] = ",".join(gpus)
+        variables = environment(self._needs, {"CUDA_VISIBLE_DEVICES": ",".join(gpus)} if gpus else {})
         ours, theirs = socket.socketpair()
         with theirs:
-            popen = subprocess.Popen(
-                [sys.executable, "-u", "-c", _PROGRAM, str(theirs.fileno()), *self._parcel.import_path],
-                stdin=subprocess.DEVNULL,
-                pass_fds=[theirs.fileno()],
-                env=environment,
-                start_new_session=True,
-            )
-        self._processes[worker] = _Process(popen, Connection(ours.detach()), GroupWatcher(popen.pid), gpus)
-        self._send(worker, self._parcel)
+            command = [sys.executable, "-u", "-c", _PROGRAM, str(theirs.fileno()), *self._parcel.import_path]
+            group = ProcessGroup(command, variables, theirs.fileno())
+        self._processes[worker] = _Process(group, Channel(ours, blocking=False), gpus)
+        self._processes[worker].channel.send(self._parcel)
 
     def submit(self, worker: int, chunk: Sequence[Array]) -> None:
-        self._send(worker, chunk)
-
-    def _send(self, worker: int, message: object) -> None:
-        with contextlib.suppress(ConnectionError):  # `wait` will find the worker lost
-            self._processes[worker].connection.send(message)
+        self._processes[worker].channel.send(chunk)
 
     def wait(self, timeout: float) -> list[Event]:
-        readable = set(wait([process.connection for process in self._processes.values()], timeout))
         events: list[Event] = []
-        for worker, process in list(self._processes.items()):
-            if process.connection in readable:
-                events.append(self._receive(worker))
-            elif not readable and process.popen.poll() is not None and not process.connection.poll():
-                events.append(Lost(worker, self._end(worker)))  # a forked child holds its socket open
+        deadline = time.monotonic() + timeout
+        while not events:  # a long message takes many rounds
+            events += filter(None, map(self._serve, self._ready(deadline - time.monotonic())))
+            if time.monotonic() >= deadline:
+                break
+        if not events:  # a forked child may hold a dead worker's socket open
+            ended = [worker for worker, process in self._processes.items() if process.group.has_ended()]
+            events += [self._serve(worker) or Lost(worker, self._end(worker)) for worker in ended]
+        if self._heartbeat.due():
+            frozen = (worker for worker, process in self._processes.items() if is_frozen(process.group.pid))
+            for worker in self._heartbeat.beat(frozen):
+                self._end(worker)
+                events.append(Lost(worker, FROZE))
         return events
 
-    def _receive(self, worker: int) -> Event:
+    def _ready(self, timeout: float) -> list[int]:
+        with selectors.PollSelector() as selector:
+            for worker, process in self._processes.items():
+                writing = selectors.EVENT_WRITE if process.channel.has_unsent else 0
+                selector.register(process.channel, selectors.EVENT_READ | writing, worker)
+            return [key.data for key, _ in selector.select(timeout)]
+
+    def _serve(self, worker: int) -> Event | None:
+        channel = self._processes[worker].channel
         try:
-            message = self._processes[worker].connection.recv()
+            channel.flush()
+            message = channel.receive()
+        except BlockingIOError:
+            return None
         except (EOFError, OSError):
             return Lost(worker, self._end(worker, time.monotonic() + 1))
         if isinstance(message, str):
@@ -97,7 +104,7 @@ class LocalPool(Pool):
 
     def dismiss(self, idle: Sequence[int] = (), busy: Sequence[int] = ()) -> None:
         for worker in idle:
-            self._send(worker, None)
+            self._processes[worker].channel.send(None)
         for worker in busy:
             self._end(worker)
         deadline = time.monotonic() + CLOSING_SECONDS
@@ -107,11 +114,8 @@ class LocalPool(Pool):
     def _end(self, worker: int, deadline: float = 0.0) -> str:
         """Kill a worker's process group, at `deadline` if the worker has not ended. Says how it died."""
         process = self._processes.pop(worker)
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            process.popen.wait(max(deadline - time.monotonic(), 0))
-        kill_group(process.popen.pid)
-        process.watcher.release()
-        process.connection.close()
-        if (status := process.popen.wait()) < 0:
+        status = process.group.end(deadline)
+        process.channel.close()
+        if status < 0:
             return f"the worker died of signal {-status} ({signal.strsignal(-status)})"
         return f"the worker exited with status {status}"

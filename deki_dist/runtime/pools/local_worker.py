@@ -3,16 +3,17 @@
 import contextlib
 import faulthandler
 import os
+import socket
 import sys
-from multiprocessing.connection import Connection
 
 from threadpoolctl import threadpool_limits
 
+from deki_dist.runtime.pools.channel import Channel
 from deki_dist.runtime.pools.worker import Worker, describe
 
 
-def serve(pool: Connection) -> None:
-    parcel = pool.recv()
+def serve(pool: Channel) -> None:
+    parcel = pool.receive()
     try:
         simulator, spec = parcel.open()
         worker = Worker(simulator, spec)
@@ -21,7 +22,7 @@ def serve(pool: Connection) -> None:
         return
     with contextlib.closing(worker), threadpool_limits(simulator.resources.cores):
         pool.send(None)
-        while (chunk := pool.recv()) is not None:
+        while (chunk := pool.receive()) is not None:
             for progress in worker.run_chunk(chunk):
                 pool.send(progress)
 
@@ -31,5 +32,6 @@ def main() -> None:
     descriptor = int(sys.argv[1])
     del sys.argv[1:]  # libraries such as PETSc read them
     os.set_inheritable(descriptor, False)
-    with contextlib.suppress(EOFError, ConnectionError):
-        serve(Connection(descriptor))
+    pool = Channel(socket.socket(fileno=descriptor), blocking=True)
+    with contextlib.closing(pool), contextlib.suppress(EOFError):
+        serve(pool)

@@ -7,6 +7,7 @@ import psutil
 
 from deki_dist.errors import InputError
 from deki_dist.problem.simulator import Resources
+from deki_dist.processes.control_groups import ControlGroups
 
 
 def gpus() -> list[str]:
@@ -16,18 +17,28 @@ def gpus() -> list[str]:
     return [str(number) for number, _ in enumerate(Path("/dev").glob("nvidia[0-9]*"))]
 
 
-def local_workers(needs: Resources, asked: int | None) -> int:
+def cores() -> int:
+    """The cores that this process may use, and has the processor time for."""
+    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, int(min(visible, ControlGroups().cores())))
+
+
+def memory() -> float:
+    """The bytes that this process and its children may use."""
+    return min(psutil.virtual_memory().total, ControlGroups().memory())
+
+
+def local_workers(needs: Resources, asked: int | None, granted_memory: float | None = None) -> int:
     """`asked`, or else as many as fit. Cores may be oversubscribed on request, but not memory or GPUs."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    fitting = max(1, cores // needs.total_cores)
+    fitting = max(1, cores() // needs.total_cores)
     for what, need, present in (
         ("GPUs", needs.gpus, len(gpus())),
-        ("GB of memory", (needs.memory or 0) / 1e9, psutil.virtual_memory().total / 1e9),
+        ("GB of memory", (needs.memory or 0) / 1e9, (granted_memory or memory()) / 1e9),
     ):
         if need * (asked or 1) > present:
             raise InputError(
-                f"{asked or 1} worker(s) need {need:.3g} {what} each, but this machine has {present:.3g}. "
-                "Ask for less, use fewer workers, or join a cluster with --address."
+                f"{asked or 1} worker(s) need {need:.3g} {what} each, but this machine has {present:.3g} "
+                "to give. Ask for less, use fewer workers, or join a cluster with --address."
             )
         if need:
             fitting = min(fitting, int(present // need))

@@ -9,6 +9,7 @@ from deki_dist.runtime.pools.worker import Outcome
 
 #: How long a dismissed worker gets to close its simulator.
 CLOSING_SECONDS = 5.0
+FROZE = "the worker froze"
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,15 @@ class Done:
 
 @dataclass(frozen=True)
 class Lost:
-    """A worker is gone, or could not build its simulator. `blameless`: the simulator cannot be the cause."""
+    """A worker is gone, or could not build its simulator.
+
+    `blameless`: the simulator cannot be the cause. `out_of_memory`: any run on that host can be.
+    """
 
     worker: int
     reason: str
     blameless: bool = False
+    out_of_memory: bool = False
 
 
 Event = Ready | Done | Lost
@@ -45,6 +50,8 @@ class Pool(ABC):
 
     #: True if each run is reported as it ends, so that a lost worker takes only one run with it.
     streams: bool = True
+    #: The host whose runs can get the coordinator killed and restarted, by using up its memory.
+    home: str | None = None
 
     @abstractmethod
     def limit(self) -> int | None:

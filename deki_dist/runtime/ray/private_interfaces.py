@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import ray
-from ray._private import ray_constants
+from ray._private import ray_constants, state
 
 
 def init_on_loopback(**arguments: Any) -> None:
@@ -20,6 +20,17 @@ def init_on_loopback(**arguments: Any) -> None:
         ray.init(**arguments)
     finally:
         ray_constants.ENABLE_RAY_CLUSTER = clusters
+
+
+def forget_token() -> None:
+    """Make this process look for its token afresh. Ray keeps the first one that it finds."""
+    compiled: Any = ray._raylet
+    compiled.AuthenticationTokenLoader.instance().reset_cache()
+
+
+def draining_nodes() -> set[str]:
+    """The nodes that have been told to go, as on notice of pre-emption. `ray.nodes` lists them as alive."""
+    return set(state.state.get_draining_nodes())
 
 
 def session_folder() -> Path:

@@ -1,9 +1,7 @@
-"""Connecting to Ray: a cluster that exists, or a private one that makes no outside connection."""
+"""Connecting to Ray: joining a cluster that exists, and what its nodes have room for."""
 
 import contextlib
-import json
 import logging
-import os
 import signal
 import socket
 import threading
@@ -16,51 +14,7 @@ import ray
 
 from deki_dist.errors import InputError, RunError
 from deki_dist.problem.simulator import Resources
-from deki_dist.runtime.pools import machine
 from deki_dist.runtime.ray.private_interfaces import init_on_loopback
-
-_USER_ENVIRONMENT = "DEKI_USER_ENVIRONMENT"
-# A Ray head asks cloud metadata addresses for the provider's name even with usage statistics off. A proxy at a
-# closed loopback port stops that. The last variable turns clusters off, which keeps Ray on loopback.
-_OFFLINE = {
-    "RAY_USAGE_STATS_ENABLED": "0",
-    "http_proxy": "http://127.0.0.1:9",
-    "no_proxy": "127.0.0.1,localhost",
-    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
-}
-
-
-@contextlib.contextmanager
-def private_ray(cores: int) -> Iterator[None]:
-    """A Ray of this process's own, on loopback, with token authentication."""
-    theirs = {name: os.environ.get(name) for name in _OFFLINE}
-    with contextlib.ExitStack() as stack:
-        stack.callback(ray.shutdown)
-        try:
-            _set_environment(_OFFLINE | {_USER_ENVIRONMENT: json.dumps(theirs)})
-            _init(
-                loopback_only=True,
-                address="local",
-                num_cpus=cores,
-                num_gpus=len(machine.gpus()),
-                include_dashboard=False,
-            )
-        finally:
-            _set_environment(theirs | {_USER_ENVIRONMENT: None})
-        yield
-
-
-def restore_user_environment() -> None:
-    """In a private Ray's worker, give the simulator back the user's own proxy settings."""
-    _set_environment(json.loads(os.environ.pop(_USER_ENVIRONMENT, "{}")))
-
-
-def _set_environment(values: Mapping[str, str | None]) -> None:
-    for name, value in values.items():
-        if value is None:
-            os.environ.pop(name, None)
-        else:
-            os.environ[name] = value
 
 
 @contextlib.contextmanager
@@ -72,7 +26,7 @@ def joined_ray(address: str | None) -> Iterator[None]:
     if address != "auto":
         _check_reachable(str(address))
     try:
-        _init(loopback_only=_listens_on_loopback_only(str(address)), address=address)
+        connect(loopback_only=_listens_on_loopback_only(str(address)), address=address)
     except (ConnectionError, ValueError, RuntimeError) as error:
         ray.shutdown()
         raise RunError(
@@ -110,7 +64,7 @@ def _listens_on_loopback_only(address: str) -> bool:
     return False
 
 
-def _init(*, loopback_only: bool, **arguments: Any) -> None:
+def connect(*, loopback_only: bool, **arguments: Any) -> None:
     handler = signal.getsignal(signal.SIGTERM)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Ray's notes on its own future, and files that it leaves open

@@ -3,20 +3,23 @@
 - A run that fails is tried `retries` more times, after every query's first try. Then its query stays unanswered.
 - A run whose worker is lost is sent again. From its second loss on, it is taken to have killed the worker, and
   each loss counts as a failure.
-- Idle workers duplicate an overdue run, and the first answer wins. Only the user's time-out kills a run.
+- A run that is lost for lack of memory may be the victim of another. It fails only once it had a host to itself.
+- Idle workers duplicate an overdue run, and the first answer wins. Only the user's time-out kills a live run.
 - Every run handed to a worker counts against the budget, and first tries have the first claim on it.
 """
 
 import math
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from deki_dist.arrays import Array
 from deki_dist.problem.simulator import Simulator
 from deki_dist.runtime.options import Options
 from deki_dist.runtime.pools.pool import Done, Lost, Pool, Ready
 from deki_dist.runtime.pools.worker import CHUNK_SECONDS, Outcome
+from deki_dist.runtime.scheduling.demand import Chunk, Demand
+from deki_dist.runtime.scheduling.placement import free_worker
 from deki_dist.runtime.scheduling.run_times import RunTimes
 from deki_dist.runtime.scheduling.worker_roster import WorkerRoster
 from deki_dist.store.records import Run, Verdict
@@ -27,26 +30,6 @@ _TIMEOUT_MARGIN = 60.0
 _MOST_NUMBERS_A_CHUNK = 1_000_000
 #: A worker's first run may include lazy imports and compilation, so it is overdue this much later.
 _WARM_UP_SECONDS = 30.0
-
-
-@dataclass(eq=False)
-class Demand:
-    """The queries of one step that still want an answer. `parameters` gives a query's in the user's units."""
-
-    step: int
-    parameters: Callable[[int], Array]
-    open: set[int]
-    failures: Counter[int] = field(default_factory=Counter)
-    losses: Counter[int] = field(default_factory=Counter)
-
-
-@dataclass(frozen=True)
-class _Chunk:
-    demand: Demand
-    queries: list[int]
-    parameters: list[Array]
-    sent: float
-    duplicate: bool
 
 
 class Scheduler:
@@ -66,7 +49,7 @@ class Scheduler:
         clock: Callable[[], float],
         stopping: Callable[[], bool] = lambda: False,
     ) -> None:
-        self.roster: WorkerRoster[_Chunk] = WorkerRoster(pool, options.max_wait)
+        self.roster: WorkerRoster[Chunk] = WorkerRoster(pool, options.max_wait, clock)
         self.runs = runs
         self._pool, self._options, self._record, self._clock = pool, options, record, clock
         self._stopping, self._timeout = stopping, simulator.timeout
@@ -88,6 +71,19 @@ class Scheduler:
         """Whether a worker is busy with a query that still wants an answer."""
         return any(self._wanted(chunk) for chunk in self.roster.busy.values())
 
+    def running_on(self, host: str) -> dict[int, bool]:
+        """The open queries in flight on a host, and whether each has the host to itself."""
+        chunks = (chunk for worker, chunk in self.roster.busy.items() if self.roster.hosts[worker] == host)
+        return {query: chunk.alone for chunk in chunks if self._wanted(chunk) for query in chunk.queries}
+
+    def blame(self, demand: Demand, query: int, host: str, error: str) -> None:
+        """Before `begin`, record the failure of a run that an earlier coordinator started."""
+        if self.runs_left > 0:
+            self.runs += 1
+            demand.failures[query] += 1
+            facts = (host, self._clock(), 0.0, demand.parameters(query), None, error)
+            self._record(Run(demand.step, query, "failed", *facts), {})
+
     def begin(self, demand: Demand) -> None:
         """Take on a step. Call `advance` until `demand.open` is empty."""
         demand.open -= {query for query in demand.open if demand.failures[query] > self._options.retries}
@@ -106,10 +102,10 @@ class Scheduler:
             self._send_queued()
         events = self._pool.wait(_POLL_SECONDS)
         for event in events:
-            match event:
-                case Ready():
+            match event:  # a late word from a worker that was given up on is dropped
+                case Ready() if event.worker in self.roster.starting:
                     self.roster.add_ready(event)
-                case Done():
+                case Done() if event.worker in self.roster.busy:
                     self._finish(event)
                 case Lost():
                     self._lose(event)
@@ -125,7 +121,7 @@ class Scheduler:
         for worker, chunk in busy.items():
             self._write_off(self._cut_short(chunk), labels[worker], "unused", None)
 
-    def _wanted(self, chunk: _Chunk) -> bool:
+    def _wanted(self, chunk: Chunk) -> bool:
         return chunk.demand is self._demand and not self._demand.open.isdisjoint(chunk.queries)
 
     def _send_queued(self) -> None:
@@ -134,18 +130,20 @@ class Scheduler:
         # Where messages are cheap, chunks shrink with the queue, so that the workers finish together.
         work = len(self._queue) / 1.5 if self._pool.streams else self._batch_size
         size = min(self._run_times.chunk_size(), math.ceil(work / self.roster.ready))
-        while self._queue and self.roster.idle:
+        singly = self._singly | self._demand.suspects
+        while self._queue and (worker := free_worker(self.roster, self._demand, self._queue[0])) is not None:
             queries = [self._queue.popleft()]
             parameters = [self._demand.parameters(queries[0])]
-            most = 1 if queries[0] in self._singly else min(size, _MOST_NUMBERS_A_CHUNK // parameters[0].size)
-            while self._queue and len(queries) < most and self._queue[0] not in self._singly:
+            most = 1 if queries[0] in singly else min(size, _MOST_NUMBERS_A_CHUNK // parameters[0].size)
+            while self._queue and len(queries) < most and self._queue[0] not in singly:
                 queries.append(self._queue.popleft())
                 parameters.append(self._demand.parameters(queries[-1]))
-            self._send(queries, parameters, duplicate=False)
+            self._send(worker, queries, parameters, duplicate=False)
 
-    def _send(self, queries: list[int], parameters: list[Array], *, duplicate: bool) -> None:
-        worker = self.roster.idle.popleft()
-        self.roster.busy[worker] = _Chunk(self._demand, queries, parameters, self._clock(), duplicate)
+    def _send(self, worker: int, queries: list[int], parameters: list[Array], *, duplicate: bool) -> None:
+        self.roster.idle.remove(worker)
+        alone = queries[0] in self._demand.suspects
+        self.roster.busy[worker] = Chunk(self._demand, queries, parameters, self._clock(), duplicate, alone)
         self.runs += len(queries)
         self._pool.submit(worker, parameters)
 
@@ -158,10 +156,10 @@ class Scheduler:
             if chunk.demand is not self._demand or now - chunk.sent < allowance:
                 continue
             for query, parameters in zip(chunk.queries, chunk.parameters, strict=True):
-                fresh = query in self._demand.open and query not in self._duplicated
-                if fresh and self.roster.idle and self.runs_left > 0:
+                fresh = query in self._demand.open and query not in self._duplicated and self.runs_left > 0
+                if fresh and (twin := free_worker(self.roster, self._demand, query, worker)) is not None:
                     self._duplicated.add(query)
-                    self._send([query], [parameters], duplicate=True)
+                    self._send(twin, [query], [parameters], duplicate=True)
 
     def _finish(self, event: Done) -> None:
         chunk, count = self.roster.busy.pop(event.worker), len(event.outcomes)
@@ -180,17 +178,17 @@ class Scheduler:
             self._record(Run(chunk.demand.step, query, verdict, *facts), outcome.files)
             started += outcome.seconds
 
-    def _take_back(self, chunk: _Chunk, started: int) -> _Chunk:
+    def _take_back(self, chunk: Chunk, started: int) -> Chunk:
         """Queue again what a worker did not get to, and give the rest of the chunk."""
         self.runs -= len(chunk.queries[started:])
         self._requeue(chunk.demand, chunk.queries[started:], first=True)
         return replace(chunk, queries=chunk.queries[:started], parameters=chunk.parameters[:started])
 
-    def _cut_short(self, chunk: _Chunk) -> _Chunk:
+    def _cut_short(self, chunk: Chunk) -> Chunk:
         """The runs that may have begun in a chunk whose worker is gone."""
         return self._take_back(chunk, 1) if self._pool.streams else chunk
 
-    def _judge(self, chunk: _Chunk, query: int, outcome: Outcome) -> Verdict:
+    def _judge(self, chunk: Chunk, query: int, outcome: Outcome) -> Verdict:
         demand = chunk.demand
         if demand is not self._demand or query not in demand.open:
             return "unused"
@@ -218,13 +216,17 @@ class Scheduler:
         self._singly.update(chunk.queries)
         # Of several runs, there is no telling which one it was.
         if len(chunk.queries) == 1 and self._wanted(chunk):
-            if timed_out or (demand.losses[query] and not (event.blameless or self._stopping())):
+            excused = event.blameless or self._stopping()
+            guilty = chunk.alone if event.out_of_memory else demand.losses[query] > 0
+            if timed_out or (guilty and not excused):
                 verdict = "failed"
-            (demand.failures if verdict == "failed" else demand.losses)[query] += 1
+            (demand.failures if verdict == "failed" else demand.losses)[query] += not event.blameless
+            if event.out_of_memory:
+                demand.suspects.add(query)
         self._requeue(demand, chunk.queries)
         self._write_off(chunk, label, verdict, event.reason)
 
-    def _write_off(self, chunk: _Chunk, label: str, verdict: Verdict, error: str | None) -> None:
+    def _write_off(self, chunk: Chunk, label: str, verdict: Verdict, error: str | None) -> None:
         seconds = (self._clock() - chunk.sent) / len(chunk.queries)
         for place, (query, parameters) in enumerate(zip(chunk.queries, chunk.parameters, strict=True)):
             started = chunk.sent + place * seconds

@@ -2,8 +2,8 @@
 
 import itertools
 import math
-import time
 from collections import deque
+from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from deki_dist.errors import RunError
@@ -17,18 +17,19 @@ _QUIET_SECONDS = 5.0
 
 
 class WorkerRoster(Generic[Work]):
-    def __init__(self, pool: Pool, max_wait: float) -> None:
+    def __init__(self, pool: Pool, max_wait: float, clock: Callable[[], float]) -> None:
         self.starting: set[int] = set()
         self.idle: deque[int] = deque()
         self.busy: dict[int, Work] = {}
         self.labels: dict[int, str] = {}
-        self._pool, self._max_wait = pool, max_wait
+        self.hosts: dict[int, str] = {}
+        self._pool, self._max_wait, self._clock = pool, max_wait, clock
         self._numbers = itertools.count(1)
         self._target = 0
         self._failed_starts = 0
         self._last_failure = ""
         self._next_start = 0.0
-        self._last_staffed = time.monotonic()
+        self._last_staffed = self._clock()
 
     @property
     def ready(self) -> int:
@@ -36,7 +37,7 @@ class WorkerRoster(Generic[Work]):
 
     def resize(self, useful: int) -> None:
         """Start or dismiss workers until there are `useful` of them, or the pool's limit."""
-        now = time.monotonic()
+        now = self._clock()
         self._target = min(useful, self._pool.limit() or useful)
         while self.ready + len(self.starting) < self._target and now >= self._next_start:
             self.starting.add(worker := next(self._numbers))
@@ -54,7 +55,7 @@ class WorkerRoster(Generic[Work]):
     def obstacle(self) -> str | None:
         if self._failed_starts and self.ready:
             return f"Some workers cannot build the simulator: {cause_of(self._last_failure)}"
-        if self.ready or time.monotonic() - self._last_staffed < _QUIET_SECONDS:
+        if self.ready or self._clock() - self._last_staffed < _QUIET_SECONDS:
             return None
         return f"Waiting for a worker. {self._pool.obstacle()}"
 
@@ -62,6 +63,7 @@ class WorkerRoster(Generic[Work]):
         self.starting.remove(event.worker)
         self.idle.append(event.worker)
         self.labels[event.worker] = f"{event.host} #{event.worker}"
+        self.hosts[event.worker] = event.host
         self._failed_starts = 0
 
     def remove_lost(self, event: Lost) -> None:
@@ -74,7 +76,7 @@ class WorkerRoster(Generic[Work]):
         older_at_work = any(worker < event.worker for worker in self.starting)  # it may hold the only licence
         if not (self.ready or older_at_work) and self._failed_starts >= max(2, self._target):
             raise RunError(f"The workers cannot build the simulator: {event.reason}")
-        self._next_start = time.monotonic() + 0.1 * math.pow(2, min(self._failed_starts, 10))
+        self._next_start = self._clock() + 0.1 * math.pow(2, min(self._failed_starts, 10))
 
     def dismiss(self, *workers: int) -> None:
         idle = [worker for worker in workers if worker in self.idle]
@@ -86,5 +88,6 @@ class WorkerRoster(Generic[Work]):
         self.starting.discard(worker)
         self.busy.pop(worker, None)
         self.labels.pop(worker, None)
+        self.hosts.pop(worker, None)
         if worker in self.idle:
             self.idle.remove(worker)

@@ -24,7 +24,7 @@ from deki_dist import (
     resume,
     solve,
 )
-from deki_dist.runtime.entry.arguments import new_plan
+from deki_dist.runtime.entry.arguments import new_calibration
 from deki_dist.runtime.entry.launch import launch
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.journal import GROUP_SECONDS
@@ -182,11 +182,11 @@ def test_a_simulators_forked_child_does_not_keep_the_folder_locked(deki, tmp_pat
 def test_a_new_worker_refuses_a_model_that_was_edited_since_the_job_began(tmp_path, simulator):
     project = Project(tmp_path)
     project.file.write_text(project.file.read_text().replace('python = "model.py:forward"', simulator))
-    plan = new_plan(load_problem(project.file), {"backend": "local", "workers": 1})
+    calibration = new_calibration(load_problem(project.file), {"backend": "local", "workers": 1})
     with (project.folder / "model.py").open("a") as model:
         model.write("MATRIX *= 2\n")
     with pytest.raises(RunError, match=r"model\.py was edited while the job ran"):
-        launch(plan, progress=False)
+        launch(calibration, progress=False)
     assert not project.ledger()
 
 

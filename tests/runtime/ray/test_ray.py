@@ -12,8 +12,8 @@ from deki_dist import Gaussian, Problem, Resources, RunError, load_problem, load
 from deki_dist.runtime.pools.worker import Function
 from deki_dist.store.calibration_folder import CalibrationFolder
 from tests.conftest import is_running, wait_until
+from tests.runtime.coordination.test_durability import SMALL, unbroken
 from tests.runtime.project import Project, answer
-from tests.runtime.test_durability import SMALL, unbroken
 
 
 def coordinator_of(folder):

@@ -9,7 +9,8 @@ import pytest
 from deki_dist.runtime.options import Options
 from deki_dist.runtime.pools.pool import Done, Lost, Pool, Ready
 from deki_dist.runtime.pools.worker import Function, Outcome
-from deki_dist.runtime.scheduling.scheduler import Demand, Scheduler
+from deki_dist.runtime.scheduling.demand import Demand
+from deki_dist.runtime.scheduling.scheduler import Scheduler
 
 
 class UnrulyPool(Pool):

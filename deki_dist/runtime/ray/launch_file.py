@@ -1,0 +1,51 @@
+"""What a coordinator's actor starts from, kept in the run folder.
+
+Ray keeps an actor's arguments for its restarts only if they are small. Larger ones die with the launcher.
+"""
+
+import contextlib
+import hashlib
+import pickle
+from dataclasses import dataclass
+from pathlib import Path
+
+from deki_dist.errors import RunError
+from deki_dist.runtime.pools.shipping import Parcel
+from deki_dist.store.calibration_folder import CalibrationFolder
+from deki_dist.store.saving import replacing
+
+
+@dataclass(frozen=True)
+class LaunchFile:
+    """The digest travels through Ray, so that nothing is unpickled that someone else put in the folder."""
+
+    folder: CalibrationFolder
+    digest: str
+
+    @classmethod
+    def save(cls, folder: CalibrationFolder, parcel: Parcel) -> "LaunchFile":
+        pickled = pickle.dumps(parcel)
+        file = cls(folder, hashlib.sha256(pickled).hexdigest())
+        with folder.writing(), replacing(file._path) as scratch:
+            scratch.touch(0o600)  # a simulator's settings may hold secrets
+            scratch.write_bytes(pickled)
+        return file
+
+    @property
+    def _path(self) -> Path:
+        return self.folder.path / ".launch.pickle"
+
+    def _read(self) -> bytes | None:
+        with contextlib.suppress(OSError):
+            if hashlib.sha256(pickled := self._path.read_bytes()).hexdigest() == self.digest:
+                return pickled
+        return None
+
+    def load(self) -> Parcel:
+        if (pickled := self._read()) is None:
+            raise RunError(f"{self._path} was removed or replaced, so the coordinator cannot start from it.")
+        return pickle.loads(pickled)
+
+    def remove(self) -> None:
+        if self._read() is not None:
+            self._path.unlink(missing_ok=True)

@@ -1,0 +1,32 @@
+"""What the scheduler is asked for, and the parts of it that workers hold."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from deki_dist.arrays import Array
+
+
+@dataclass(eq=False)
+class Demand:
+    """The queries of one step that still want an answer. `parameters` gives a query's in the user's units."""
+
+    step: int
+    parameters: Callable[[int], Array]
+    open: set[int]
+    failures: Counter[int] = field(default_factory=Counter)
+    losses: Counter[int] = field(default_factory=Counter)
+    #: Queries that may have used up a host's memory. Each is run with a host to itself.
+    suspects: set[int] = field(default_factory=set)
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """The runs that one worker was sent. `alone`: it is a suspect's, and its host gets no other."""
+
+    demand: Demand
+    queries: list[int]
+    parameters: list[Array]
+    sent: float
+    duplicate: bool
+    alone: bool
