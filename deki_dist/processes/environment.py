@@ -89,7 +89,9 @@ def set_variables(values: Mapping[str, str | None]) -> None:
 
 
 def _outside_any_job(*, keep_allocation: bool) -> dict[str, str]:
-    dropped: tuple[str, ...] = _MPI_JOB_PREFIXES if keep_allocation else _MPI_JOB_PREFIXES + _ALLOCATION_PREFIXES
+    dropped: tuple[str, ...] = (
+        _MPI_JOB_PREFIXES if keep_allocation else _MPI_JOB_PREFIXES + _ALLOCATION_PREFIXES
+    )
     if not keep_allocation and any(os.environ.get(name) in ("slurm", "lsf", "pbs") for name in _LAUNCHERS):
         dropped += _LAUNCHERS
     return {

@@ -35,10 +35,7 @@ class Network:
             "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin:/sbin",
             "REMOTE": str(self.remote),
             "RAY_TMPDIR": str(ray_folder),
-            # Give up on a silent host after about 15 s, not the default minute.
-            "RAY_health_check_period_ms": "1000",
-            "RAY_health_check_timeout_ms": "3000",
-            "RAY_health_check_failure_threshold": "4",
+            "DEKI_FROZEN_SECONDS": "8",
             "RAY_raylet_start_wait_time_s": "120",
             # The head's look for a cloud provider goes nowhere.
             "http_proxy": "http://127.0.0.1:9",

@@ -16,6 +16,25 @@ echo "$host" >> {root}/ledger
 if [ "$host" = 10.77.0.2 ] && mkdir {root}/failed 2>/dev/null; then echo "disk on fire" >&2; exit 3; fi
 tr -c '0-9.eE+-' ' ' < parameters.json | awk -f data/model.awk > outputs.txt
 """
+SLOW_BUILD = """
+import pathlib, time
+
+class Model:
+    def __init__(self):
+        pathlib.Path("{root}/building").touch()
+        while not pathlib.Path("{root}/built").exists():
+            time.sleep(0.1)
+
+    def __call__(self, x):
+        return x
+"""
+DRAIN = """
+import ray, subprocess
+ray.init("{head}:6379")
+node = next(node["NodeID"] for node in ray.nodes() if node["NodeManagerAddress"] == "{host}")
+why = ["--reason=DRAIN_NODE_REASON_PREEMPTION", "--reason-message=test", "--deadline-remaining-seconds=900"]
+subprocess.run(["ray", "drain-node", "--address={head}:6379", "--node-id", node, *why], check=True)
+"""
 
 
 @pytest.fixture
@@ -46,16 +65,40 @@ def write_problem(root):
     return folder / "problem.toml"
 
 
+def lose_the_only_host_while_its_workers_build(network, root, head, host):
+    """Returns the run folder of a calibration that is then waiting for another host."""
+    problem = write_problem(root)
+    command = 'command = "./model.sh"\noutputs = ["outputs.txt"]'
+    problem.write_text(problem.read_text().replace(command, 'python = "slow.py:Model"'))
+    (problem.parent / "slow.py").write_text(SLOW_BUILD.format(root=root))
+    folder = CalibrationFolder(root / "out")
+    network.shell(
+        head,
+        f"deki run {problem} --out {folder.path} --address {head}:6379 --detach --workers 2 --max-steps 1",
+    )
+    wait_until((root / "building").exists)
+    network.kill(host)
+    wait_until(lambda: "no node of the cluster" in (folder.status().message or ""))
+    (root / "built").touch()
+    return folder
+
+
 @pytest.mark.timeout(600)
-def test_a_calibration_survives_a_killed_host_a_cut_link_and_takes_up_a_new_host(network, tmp_path):
+def test_calibrations_outlive_hosts_that_are_killed_drained_or_cut_off_and_take_up_new_ones(
+    network, tmp_path
+):
     problem, out, ledger = write_problem(tmp_path), tmp_path / "out", tmp_path / "ledger"
     ledger.touch()
     head = network.add_host()
-    doomed, severed, newcomer = (network.add_host(hidden=problem.parent) for _ in range(3))
+    first, doomed, drained, severed, newcomer = (network.add_host(hidden=problem.parent) for _ in range(5))
     assert network.shell(doomed, f"ls {problem.parent}; ip route show default") == ""
     small = "--object-store-memory=100000000"
     options = {"HEAD_OPTIONS": f"--num-cpus=0 {small}", "WORKER_OPTIONS": f"--num-cpus=2 {small}"}
-    network.hosts_script("up", head, doomed, severed, **options)
+    network.hosts_script("up", head, first, **options)
+    waiting = lose_the_only_host_while_its_workers_build(network, tmp_path / "slow", head, first)
+    network.hosts_script("add", head, doomed, severed, **options)
+    wait_until(lambda: waiting.status().state == "finished")
+    network.hosts_script("add", head, drained, WORKER_OPTIONS=f"--num-cpus=1 {small}")
     network.shell(head, f"deki run {problem} --out {out} --address {head}:6379 --detach")
 
     def runs_on(host):
@@ -64,8 +107,11 @@ def test_a_calibration_survives_a_killed_host_a_cut_link_and_takes_up_a_new_host
     def status():
         return CalibrationFolder(out).status()
 
-    wait_until(lambda: min(runs_on(doomed), runs_on(severed)) >= 4 and status().workers == 4)
+    wait_until(lambda: min(runs_on(doomed), runs_on(severed)) >= 4 and status().workers == 5)
     assert len(network.shell(severed, "ls -d $RAY_TMPDIR/ray/session_2*/deki-models/*/").split()) == 1
+    network.shell(head, f"python - <<'END'{DRAIN.format(head=head, host=drained)}END")
+    wait_until(lambda: status().workers == 4)
+    runs_when_drained = runs_on(drained)
     network.kill(doomed)
     wait_until(lambda: status().workers == 2)
     network.cut_off(severed)
@@ -76,6 +122,8 @@ def test_a_calibration_survives_a_killed_host_a_cut_link_and_takes_up_a_new_host
 
     result = load_result(out)
     assert runs_on(newcomer) > 0
+    assert runs_on(drained) == runs_when_drained
+    assert "the worker's node stopped answering" in result.failures
     assert result.parameters.tolist() == solve(load_problem(problem)).parameters.tolist()
     assert any("disk on fire" in path.read_text() for path in out.glob("failures/*/*") if path.is_file())
     network.hosts_script("down", newcomer, head)

@@ -1,8 +1,9 @@
 """The deployment files that cannot be run here, held against schemas and linters."""
 
 import json
-import shlex
+import re
 import subprocess
+from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 
@@ -30,7 +31,16 @@ def test_the_rayjobs_pods_follow_the_kubernetes_schema():
         pod = {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "pod"}} | group["template"]
         kubernetes_validate.validate(pod, "1.31", strict=True)
     assert cluster["authOptions"] == {"mode": "token"}
-    subprocess.run(["sh", "-n", "-c", shlex.split(job["entrypoint"])[2]], check=True)
+    assert "--resume" in job["entrypoint"].split()
+
+
+def test_all_files_name_the_ray_that_is_tested():
+    for name, pattern in {
+        "Dockerfile": r"ray==([\d.]+)",
+        "kuberay.yaml": r'rayVersion: "([\d.]+)"',
+        "ray-cluster.yaml": r"rayproject/ray:([\d.]+)",
+    }.items():
+        assert re.findall(pattern, (DEPLOY / name).read_text()) == [version("ray")], name
 
 
 def test_the_dockerfile_parses_and_copies_what_exists():

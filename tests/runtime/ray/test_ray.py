@@ -55,6 +55,9 @@ def test_killing_a_worker_actor_and_the_coordinator_actor_leaves_the_answer_unch
 
 def test_a_detached_job_outlives_its_launcher_restarts_by_itself_and_obeys_stop(deki, ray_cluster, tmp_path):
     project = Project(tmp_path, seconds=0.11)
+    # Long names make the problem far larger than the 100 KB of arguments that Ray keeps for a restart.
+    observations = project.folder / "observations.csv"
+    observations.write_text(observations.read_text().replace("\ny", "\n" + 50_000 * "y"))
     launched = deki("run", project.file, "--out", project.out, "--address", ray_cluster, "--detach", *SMALL)
     assert "deki status" in launched.stdout
     project.wait_for_runs(15)
@@ -62,6 +65,7 @@ def test_a_detached_job_outlives_its_launcher_restarts_by_itself_and_obeys_stop(
     assert (status["state"], status["workers"] > 0) == ("running", True)
     coordinator_of(project.out).kill()
     project.wait_for_runs(15)
+    assert "restarts 1" in deki("status", project.out).stdout
     deki("stop", project.out)
     assert wait_until(lambda: not coordinators())
 
@@ -119,7 +123,7 @@ def test_the_cluster_refuses_a_wrong_token(deki, ray_cluster, tmp_path):
 
 
 @pytest.mark.xdist_group("private ray")
-def test_a_private_ray_stays_on_loopback_and_stops_cleanly(tmp_path):
+def test_a_private_ray_stays_on_loopback_stops_cleanly_and_leaves_nothing(tmp_path):
     """In a namespace whose default route ends at an empty bridge, any packet for outside needs the gateway."""
     isolate = ["unshare", "--net", "--map-root-user"]
     if subprocess.run([*isolate, "true"], capture_output=True).returncode:
@@ -132,10 +136,18 @@ def test_a_private_ray_stays_on_loopback_and_stops_cleanly(tmp_path):
     """
     command = [*isolate, "sh", "-ec", dead_end, "sh", sys.executable, "-m", "deki_dist"]
     command += ["run", str(project.file), "--out", str(project.out), "--backend", "ray", "--method", "deki"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as job:
+    home, temporary = tmp_path / "home", tmp_path / ("too-long-for-a-socket" * 5)
+    home.mkdir()
+    temporary.mkdir()
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
+    environment |= {"HOME": str(home), "TMPDIR": str(temporary)}
+    with subprocess.Popen(
+        command, env=environment, stderr=subprocess.PIPE, text=True, start_new_session=True
+    ) as job:
         try:
             project.wait_for_runs(60)
             family = psutil.Process(job.pid).children(recursive=True)
+            assert list(temporary.glob("*/session_*"))
             neighbours = Path(f"/proc/{job.pid}/net/arp").read_text()
             # Of the namespace's TCP sockets, the local addresses: 127.0.0.1 in the kernel's hexadecimal.
             tables = (
@@ -149,3 +161,13 @@ def test_a_private_ray_stays_on_loopback_and_stops_cleanly(tmp_path):
     assert addresses == {"0100007F"}
     assert (job.returncode, "deki resume" in stderr) == (130, True)
     assert wait_until(lambda: not any(is_running(member.pid) for member in family))
+    assert [*temporary.iterdir(), *home.glob(".ray/*"), *project.out.glob(".launch*")] == []
+
+
+def test_without_ray_its_backend_is_refused_and_the_others_work():
+    code = (
+        "import sys; sys.modules['ray'] = None; from deki_dist import *; p = Problem(abs, [1], 1, Gaussian([0], 1));"
+        "print(solve(p, max_runs=1).runs); solve(p, backend='ray')"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.stdout, "InputError: The backend 'ray' needs Ray" in done.stderr) == ("1\n", True)

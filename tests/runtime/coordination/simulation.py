@@ -1,0 +1,189 @@
+"""The real coordinator, scheduler, journal and run folder, on a simulated cluster that keeps going wrong.
+
+    python -m tests.runtime.coordination.simulation [SCHEDULES] [FIRST_SEED]
+
+A mode of coordination is an entry in `MODES`: its arguments to `solve`, and what it promises beyond what all do.
+"""
+
+import contextlib
+import random
+import shutil
+import sqlite3
+import sys
+import tempfile
+from collections import Counter
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+from deki_dist import Gaussian, Problem, RunError, solve
+from deki_dist.runtime.coordination.coordinator import Coordinator
+from deki_dist.runtime.coordination.registration import registered
+from deki_dist.runtime.coordination.restarts import count_restart
+from deki_dist.runtime.entry.arguments import new_calibration
+from deki_dist.runtime.entry.resuming import resumed_calibration
+from deki_dist.runtime.stop_request import StopRequest
+from deki_dist.store.journal import GROUP_SECONDS, Journal
+from tests.runtime.coordination.simulated_cluster import Killed, SimulatedPool, World
+
+MATRIX = np.random.default_rng(0).standard_normal((5, 3))
+#: A schedule that needs more waits than this hangs.
+MOST_WAITS = 30_000
+
+
+def model(parameters):
+    """The outputs repeat the parameters, so that no two points have the same."""
+    return np.concatenate([parameters, np.tanh(MATRIX @ parameters)])
+
+
+PROBLEM = Problem(model, model(np.array([0.8, -0.5, 0.3])), 0.05, Gaussian(np.zeros(3), 1))
+
+
+def same_as_unbroken(schedule, result, rows):
+    """A query is answered once. If all were, within the budget, the faults must have changed nothing."""
+    runs = [(row["step"], row["query"], row["verdict"]) for row in rows]
+    answers = Counter((step, query) for step, query, verdict in runs if verdict == "ok" and query >= 0)
+    assert set(answers.values()) == {1}, "a query was answered twice"
+    within_budget = len(rows) < (schedule.budget or np.inf) and result.stop_reason != "max_runs"
+    if within_budget and all((step, query) in answers for step, query, _ in runs):
+        unbroken = solve(PROBLEM, **schedule.arguments | {"max_runs": None})
+        assert result.parameters.tolist() == unbroken.parameters.tolist(), "the faults changed the estimate"
+        schedule.world.happened["compared"] += 1
+
+
+MODES = {"steps": ({}, same_as_unbroken)}
+
+
+class Schedule:
+    def __init__(self, seed, root, mode):
+        chance = self._chance = random.Random(seed)
+        self.world = World(chance, model)
+        self.budget = chance.choice([None, None, chance.randint(15, 70)])
+        extra, self._check_mode = MODES[mode]
+        self.arguments = extra | {
+            "method": chance.choice(["auto", "deki", "eki"]),
+            "ensemble_size": 3,
+            "seed": seed,
+            "workers": 4,
+            "max_steps": chance.randint(3, 7),
+            "max_runs": self.budget,
+            "retries": chance.randint(0, 3),
+            "duplicates": chance.random() < 0.8,
+        }
+        self._out, self._remains = root / "out", root / "remains"
+        self._greedy_number, self._greedy = chance.choice([None, None, None, chance.randint(5, 15)]), None
+        self.world.on_submit = self._on_submit
+        self.world.is_greedy = lambda parameters: parameters.tobytes() == self._greedy
+        self._rows, self._answered = [], set()
+        self._waits = self._submitted = 0
+
+    def run(self):
+        calibration = registered(new_calibration(PROBLEM, self.arguments | {"out": self._out}), 4)
+        while True:
+            try:
+                result = self._live(calibration)
+                break
+            except Killed:
+                shutil.rmtree(self._out)
+                self._remains.rename(self._out)
+            except RunError as error:  # the only fair end: chance has failed all the runs that there were
+                assert "diverged" in str(error) or "before it had an estimate" in str(error), error
+                result = None
+                break
+            self._check_journal()
+            if not self._by_memory and self._chance.random() < 0.3:
+                (self._out / "checkpoint.npz").unlink(missing_ok=True)
+            if self._by_memory or self._chance.random() < 0.5:
+                count_restart(calibration.folder)
+            else:
+                resumed = resumed_calibration(calibration.folder, PROBLEM, {}, accept_model_change=False)
+                calibration = registered(resumed, 4)
+        self._check_journal()
+        if result is not None:
+            assert result.runs == len(self._rows)
+            assert result.outputs.tolist() == model(result.parameters).tolist(), (
+                "the estimate has another's outputs"
+            )
+            self._check_mode(self, result, self._rows)
+        self.world.happened.update(row["verdict"] for row in self._rows)
+        self.world.happened["gave up"] += result is None
+        return self.world.happened
+
+    def _live(self, calibration):
+        """One coordinator's life. The journal's timer is replaced by the simulated clock."""
+        self._uncommitted, self._slow = {}, set()
+        add_run = Journal.add_run
+
+        def note_run(journal, run, signature):
+            self._uncommitted.setdefault(journal, self.world.now)
+            if run.verdict == "ok" and run.seconds >= GROUP_SECONDS:
+                self._slow.add(run.parameters.tobytes())
+            add_run(journal, run, signature)
+
+        with mock.patch.object(Journal, "add_run", note_run):
+            pool = SimulatedPool(self.world, self._on_wait, self._kill)
+            return Coordinator(calibration, pool, StopRequest(), lambda _: None, lambda: self.world.now).run()
+
+    def _on_wait(self):
+        self._waits += 1
+        assert self._waits < MOST_WAITS, "it hangs"
+        for journal, since in list(self._uncommitted.items()):
+            if self.world.now >= since + GROUP_SECONDS:
+                del self._uncommitted[journal]
+                journal.try_commit()
+
+    def _on_submit(self, parameters):
+        self._submitted += 1
+        if self._submitted == self._greedy_number:
+            self._greedy = parameters.tobytes()
+
+    def _kill(self, by_memory=False):
+        """Keep the folder as `kill -9` would leave it. What the unwinding coordinator still writes is thrown away."""
+        self._by_memory = by_memory
+        self.world.happened["restart"] += 1
+        shutil.copytree(self._out, self._remains, ignore=shutil.ignore_patterns(".deki-lease-*", ".reserve"))
+        raise Killed
+
+    def _check_journal(self):
+        with contextlib.closing(sqlite3.connect(self._out / "journal.sqlite")) as db:
+            db.row_factory = sqlite3.Row
+            rows = [dict(row) for row in db.execute("SELECT * FROM runs ORDER BY id")]
+        assert rows[: len(self._rows)] == self._rows, "a journalled run was lost"
+        assert len(rows) <= (self.budget or np.inf), "the budget was passed"
+        good = [row for row in rows if row["verdict"] == "ok"]
+        assert self._slow <= {row["parameters"] for row in good}, "a slow run was not committed at once"
+        for row in good:
+            assert model(np.frombuffer(row["parameters"])).tobytes() == row["outputs"], (
+                "an answer is another point's"
+            )
+        for row in rows[len(self._rows) :]:
+            assert row["query"] < 0 or (row["step"], row["query"]) not in self._answered, "a run was repeated"
+            if row["verdict"] == "failed" and "memory" in row["error"]:
+                self.world.happened["blamed" if row["parameters"] == self._greedy else "wrongly blamed"] += 1
+        self._rows, self._answered = rows, {(row["step"], row["query"]) for row in good}
+
+
+def simulate(seed, mode="steps"):
+    """Go through one schedule, and count what happened in it."""
+    memory = "/dev/shm" if Path("/dev/shm").is_dir() else None  # where a commit costs no wait
+    with (
+        tempfile.TemporaryDirectory(dir=memory) as root,
+        mock.patch.object(Journal, "_start_timer", lambda _: None),
+        mock.patch("deki_dist.runtime.coordination.recorder.publish"),
+    ):
+        try:
+            return Schedule(seed, Path(root), mode).run()
+        except Exception as error:
+            error.add_note(f"In mode {mode!r}, with seed {seed}.")
+            raise
+
+
+def main(schedules=1000, first=0):
+    for mode in MODES:
+        happened = sum((simulate(seed, mode) for seed in range(first, first + schedules)), Counter())
+        print(f"{mode}: {schedules} schedules passed.", dict(sorted(happened.items())))
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
