@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 #: How long a killed process is waited for. One that is stuck in the kernel is then given up on.
-_DYING_SECONDS = 1.0
+_DYING_SECONDS = 5.0
 
 
 def kill_group(group: int) -> None:

@@ -4,6 +4,7 @@ A process is looked at from outside, and is never asked to answer. A run that ho
 hours, or that gets little of a loaded machine, therefore counts as alive.
 """
 
+import contextlib
 import math
 import os
 import time
@@ -37,15 +38,14 @@ def patience() -> float:
 
 def is_frozen(pid: int) -> bool:
     """Whether a process is stopped by a signal or by its control group. One that a debugger holds is not."""
-    try:
-        process = psutil.Process(pid)
-        if process.status() == psutil.STATUS_STOPPED:
+    process = Path(f"/proc/{pid}")
+    with contextlib.suppress(psutil.Error, OSError):
+        if psutil.Process(pid).status() == psutil.STATUS_STOPPED:
             return True
-        if process.status() == psutil.STATUS_RUNNING:
-            return False
-    except psutil.Error:
-        return False
-    return ControlGroups(Path(f"/proc/{pid}")).frozen()
+        # Our own groups are not frozen, and that is much quicker to find out.
+        apart = (process / "cgroup").read_bytes() != Path("/proc/self/cgroup").read_bytes()
+        return apart and ControlGroups(process).frozen()
+    return False
 
 
 def is_gone(pid: int) -> bool:

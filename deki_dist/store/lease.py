@@ -11,6 +11,7 @@ import errno
 import fcntl
 import functools
 import hashlib
+import logging
 import os
 import random
 import secrets
@@ -93,7 +94,7 @@ def is_leased(folder: Path) -> bool:
     for file in _leases(folder):
         beat = None if _holder_is_gone(file) else _last_beat(file)
         # One that looks old is watched for a moment, in case the clocks differ.
-        if beat and (time.time() - beat < _term() or _beats_again(file, beat, 2 * _term() / _BEATS_A_TERM)):
+        if beat and (time.time() - beat < _term() or _beats_again(file, beat, _glance())):
             return True
     return False
 
@@ -101,10 +102,15 @@ def is_leased(folder: Path) -> bool:
 def _try_lease(folder: Path) -> Lease | None:
     for other in _leases(folder):
         beat = None if _holder_is_gone(other) else _last_beat(other)
-        if beat and _beats_again(other, beat, _term()):
+        if beat and _beats_again(other, beat, _glance()):
             return None
+        if beat and time.time() - beat < _CLOCK_SKEW_SECONDS:
+            note = "Waiting %g s to be sure that the last coordinator of %s is gone."
+            logging.getLogger("deki_dist").warning(note, _term(), folder)
+            if _beats_again(other, beat, _term()):
+                return None
         other.unlink(missing_ok=True)
-    file = folder / f"{_LEASE}-{_process_table()}-{os.getpid()}-{secrets.token_hex(4)}"
+    file = folder / f"{_LEASE}-{_process_table()}-{folder.stat().st_ino}-{os.getpid()}-{secrets.token_hex(4)}"
     file.touch(exist_ok=False)
     if _leases(folder) == [file]:
         return Lease(file)
@@ -116,8 +122,13 @@ def _term() -> float:
     return _TERM_FACTOR * heartbeat.patience()
 
 
+def _glance() -> float:
+    """Long enough to see a live holder beat."""
+    return 2 * _term() / _BEATS_A_TERM
+
+
 def _leases(folder: Path) -> list[Path]:
-    return list(folder.glob(f"{_LEASE}-*-*-*"))
+    return list(folder.glob(f"{_LEASE}-*-*-*-*"))
 
 
 def _last_beat(file: Path) -> float | None:
@@ -129,7 +140,7 @@ def _last_beat(file: Path) -> float | None:
 
 @functools.lru_cache(maxsize=16)  # `deki status` asks several times about one beat
 def _beats_again(file: Path, beat: float, seconds: float) -> bool:
-    if time.time() - beat > _CLOCK_SKEW_SECONDS + _term():
+    if time.time() - beat > _CLOCK_SKEW_SECONDS:
         return False
     for _ in range(round(seconds / _POLL_SECONDS) + 1):  # a count, so that a pause of ours ends no lease
         time.sleep(_POLL_SECONDS)
@@ -139,8 +150,11 @@ def _beats_again(file: Path, beat: float, seconds: float) -> bool:
 
 
 def _holder_is_gone(file: Path) -> bool:
-    table, pid, _ = file.name.split("-")[-3:]
-    return table == _process_table() and pid.isdigit() and heartbeat.is_gone(int(pid))
+    """Only the holder's own machine can tell. The lease in a copy of a live folder has no holder either."""
+    table, inode, pid, _ = file.name.split("-")[-4:]
+    if table != _process_table() or not pid.isdigit():
+        return False
+    return inode != str(file.parent.stat().st_ino) or heartbeat.is_gone(int(pid))
 
 
 def _process_table() -> str:

@@ -8,12 +8,12 @@ from deki_dist.store.calibration_folder import CalibrationFolder
 from tests.conftest import wait_until
 from tests.deploy.hosts import Network, namespaces_allowed
 
-# It runs slowly until the file "hurry" exists, and fails once, on the second host.
+# It runs slowly until the file "hurry" exists, and fails once, on the third host.
 MODEL = """#!/bin/sh
 host=$(basename "$HOME")
 echo "$host" >> {root}/ledger
 [ -e {root}/hurry ] || sleep 0.7
-if [ "$host" = 10.77.0.2 ] && mkdir {root}/failed 2>/dev/null; then echo "disk on fire" >&2; exit 3; fi
+if [ "$host" = 10.77.0.3 ] && mkdir {root}/failed 2>/dev/null; then echo "disk on fire" >&2; exit 3; fi
 tr -c '0-9.eE+-' ' ' < parameters.json | awk -f data/model.awk > outputs.txt
 """
 SLOW_BUILD = """

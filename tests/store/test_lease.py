@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import signal
 import sqlite3
 import subprocess
@@ -109,6 +110,12 @@ def test_a_reader_on_another_node_does_not_roll_back_a_commit_in_progress(folder
     monkeypatch.setattr(time, "sleep", lambda seconds: undo.unlink(missing_ok=True) or sleep(seconds))
     with folder.journal() as journal:
         assert "long" in journal.settings()
+
+
+def test_a_copy_of_a_live_folder_is_free_at_once(tmp_path):
+    (tmp_path / "live").mkdir()
+    with CalibrationFolder(tmp_path / "live").locked():
+        assert not CalibrationFolder(shutil.copytree(tmp_path / "live", tmp_path / "copy")).is_live()
 
 
 def test_a_commit_outlasts_a_power_cut(folder):

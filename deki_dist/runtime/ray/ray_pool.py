@@ -37,7 +37,10 @@ _LONGEST_DOUBT_SECONDS = 90.0
 
 @dataclass(frozen=True)
 class _Doubt:
-    """A worker's death, which is not reported until it is known whether its node died too."""
+    """A worker's death, which is not reported until it is known whether its node died too.
+
+    That takes seconds, so it is done only where the simulator would be blamed: in its build, or at a run's second loss.
+    """
 
     loss: Lost
     since: float
@@ -58,6 +61,9 @@ class RayPool(Pool):
         self._places: dict[int, Place] = {}
         self._calls: dict[Any, int] = {}
         self._doubts: dict[int, _Doubt] = {}
+        #: Hashes of the chunk that each worker was last sent, and of those whose worker died.
+        self._last_sent: dict[int, int] = {}
+        self._deadly: set[int] = set()
         self._watch = NodeWatch(home, patience)
         self._survey()
 
@@ -110,7 +116,9 @@ class RayPool(Pool):
         return hashlib.sha256(packed).hexdigest()[:24], ray.put(packed)
 
     def submit(self, worker: int, chunk: Sequence[Array]) -> None:
-        self._calls[self._actors[worker].run.remote(pickle.dumps(chunk))] = worker
+        pickled = pickle.dumps(chunk)
+        self._last_sent[worker] = hash(pickled)
+        self._calls[self._actors[worker].run.remote(pickled)] = worker
 
     def wait(self, timeout: float) -> list[Event]:
         calls = list(self._calls)
@@ -165,6 +173,9 @@ class RayPool(Pool):
                 isinstance(error, ActorDiedError | ActorUnavailableError) and not error.actor_init_failed
             )
             return self._end(Lost(worker, reason, blameless=vanished))
+        if (chunk := self._last_sent.get(worker)) is not None and chunk not in self._deadly:
+            self._deadly.add(chunk)
+            return self._end(Lost(worker, reason))
         if place.node == self._home_node:
             return self._end(Lost(worker, reason))
         ray.kill(self._actors[worker])
@@ -215,6 +226,6 @@ class RayPool(Pool):
             ray.wait(closing, num_returns=len(closing), timeout=CLOSING_SECONDS)
         for worker in (*idle, *busy):
             ray.kill(self._actors.pop(worker))
-            self._places.pop(worker, None)
-            self._doubts.pop(worker, None)
+            for known in (self._places, self._doubts, self._last_sent):
+                known.pop(worker, None)
         self._calls = {call: worker for call, worker in self._calls.items() if worker in self._actors}

@@ -142,7 +142,7 @@ class Schedule:
         """Keep the folder as `kill -9` would leave it. What the unwinding coordinator still writes is thrown away."""
         self._by_memory = by_memory
         self.world.happened["restart"] += 1
-        shutil.copytree(self._out, self._remains, ignore=shutil.ignore_patterns(".deki-lease-*", ".reserve"))
+        shutil.copytree(self._out, self._remains, ignore=shutil.ignore_patterns(".reserve"))
         raise Killed
 
     def _check_journal(self):
