@@ -95,6 +95,7 @@ def dispatch() -> None:
 
 def _seconds_a_dispatch(backend: str) -> float:
     """With the coordinator in this process, where the chunk size is patched."""
+    from deki_dist.processes.heartbeat import patience
     from deki_dist.runtime.coordination.coordinator import Coordinator
     from deki_dist.runtime.coordination.registration import registered
     from deki_dist.runtime.entry.arguments import new_calibration
@@ -106,9 +107,8 @@ def _seconds_a_dispatch(backend: str) -> float:
     with tempfile.TemporaryDirectory() as out:
         settings = {"method": Deki(ensemble_size=50, tolerance=0), "max_steps": 80, "out": out}
         calibration = registered(new_calibration(sleeping_problem(0), settings), 8)
-        pool = (RayPool if backend == "ray" else LocalPool)(
-            calibration.simulator, OutputSpec.of(calibration.problem), 8
-        )
+        arguments = (calibration.simulator, OutputSpec.of(calibration.problem), 8)
+        pool = RayPool(*arguments, patience()) if backend == "ray" else LocalPool(*arguments)
         steps = Coordinator(calibration, pool, StopRequest(), lambda status: None).run().history[50:]
     return statistics.median(step.waiting_time / step.queries for step in steps)
 

@@ -81,7 +81,6 @@ class Coordinator:
             self._last_journalled, self._last_success = journal.last_step(), journal.last_success()
             self._forgiven_until = journal.settings().get("forgiven_until", 0)
             self._restarts = journal.settings().get("restarts", 0)
-            self._in_flight = InFlightNote(self._recorder, self._pool.home)
             self._failures = Counter({cause.cause: cause.count for cause in journal.causes()})
             self._began = (journal.wall_time(), journal.run_count(), self._inversion.step)
             self._epoch = self._now() - self._began[0]
@@ -94,6 +93,7 @@ class Coordinator:
                 clock=self._clock,
                 stopping=lambda: self._stop.requested,
             )
+            self._in_flight = InFlightNote(self._recorder, self._scheduler, self._pool.home, self._clock)
             try:
                 with contextlib.closing(self._scheduler):
                     reason = self._loop()
@@ -189,7 +189,7 @@ class Coordinator:
 
     def _await(self, demand: Demand) -> None:
         scheduler = self._scheduler
-        self._in_flight.take_on(demand, scheduler)
+        self._in_flight.take_on(demand)
         scheduler.begin(demand)
         queries = len(demand.open)
         while demand.open:
@@ -201,9 +201,8 @@ class Coordinator:
                 raise _Halt(StopReason.STOPPED)
             if late and not scheduler.in_flight:
                 raise _Halt(StopReason.MAX_TIME)
-            scheduler.advance(send=not (late or self._stop.requested))
+            scheduler.advance(send=not (late or self._stop.requested), before_wait=self._in_flight.update)
             self._journal.commit_slow_runs()
-            self._in_flight.update(scheduler, due=self._now() >= self._next_status)
             # Here, where the workers need not wait for it.
             self._recorder.save_if_due(self._inversion, settled=self._settled)
             # If nothing has ever worked, retries are not waited for.

@@ -6,6 +6,7 @@ with the node to itself, and if the coordinator dies once more, that run has fai
 """
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +21,8 @@ from deki_dist.store.result import StopReason
 MOST_FRUITLESS_RESTARTS = 20
 #: One death can be chance, and must not cost the step its parallel runs.
 _DEATHS_TO_SUSPECT = 2
+#: Until there has been a restart, the note may be this old, so that cheap runs do not pay for it.
+_NOTE_SECONDS = 0.25
 _BLAME = "the coordinator was killed while this run had its node to itself, most likely for lack of memory"
 
 
@@ -46,13 +49,17 @@ def count_restart(folder: CalibrationFolder) -> None:
 class InFlightNote:
     """`home` is the coordinator's host as the pool names it, or None if nothing would restart the coordinator."""
 
-    def __init__(self, recorder: Recorder, home: str | None) -> None:
-        self._recorder, self._home = recorder, home
+    def __init__(
+        self, recorder: Recorder, scheduler: Scheduler, home: str | None, clock: Callable[[], float]
+    ) -> None:
+        self._recorder, self._scheduler, self._home, self._clock = recorder, scheduler, home, clock
+        self._interval = 0.0 if recorder.journal.settings().get("restarts") else _NOTE_SECONDS
+        self._next_save = 0.0
         self._inherited = self._saved = recorder.in_flight() if home else None
         self._step = -1
         self._deaths: Counter[int] = Counter()
 
-    def take_on(self, demand: Demand, scheduler: Scheduler) -> None:
+    def take_on(self, demand: Demand) -> None:
         """Before a demand begins, hold the last coordinator's death against its queries."""
         if demand.step != self._step:
             self._step, self._deaths = demand.step, Counter()
@@ -64,12 +71,13 @@ class InFlightNote:
             query for query, deaths in self._deaths.items() if deaths >= _DEATHS_TO_SUSPECT
         )
         for query in demand.open.intersection(note["alone"]):
-            scheduler.blame(demand, query, str(self._home), _BLAME)
+            self._scheduler.blame(demand, query, str(self._home), _BLAME)
 
-    def update(self, scheduler: Scheduler, *, due: bool) -> None:
-        """Save the note if it is `due`, or at once in a step that has already seen a death."""
-        if self._home and (due or self._deaths):
-            self._save(scheduler.running_on(self._home))
+    def update(self) -> None:
+        """Call this between handing out runs and waiting for them."""
+        if self._home and self._clock() >= self._next_save:
+            self._next_save = self._clock() + self._interval
+            self._save(self._scheduler.running_on(self._home))
 
     def _save(self, running: dict[int, bool]) -> None:
         note: dict[str, Any] = {

@@ -78,6 +78,12 @@ class LocalPool(Pool):
                 events.append(Lost(worker, FROZE))
         return events
 
+    def arrived(self) -> list[Event]:
+        events: list[Event] = []
+        while more := [event for worker in self._ready(0) if (event := self._serve(worker))]:
+            events += more
+        return events
+
     def _ready(self, timeout: float) -> list[int]:
         with selectors.PollSelector() as selector:
             for worker, process in self._processes.items():

@@ -73,6 +73,10 @@ class Pool(ABC):
     def dismiss(self, idle: Sequence[int] = (), busy: Sequence[int] = ()) -> None:
         """End workers: idle ones may close their simulator first. No further event names them."""
 
+    def arrived(self) -> list[Event]:
+        """What is already waiting to be read. It neither waits nor makes a run."""
+        return []
+
     def obstacle(self) -> str:
         """Why no worker is ready yet."""
         return "The workers are still building their simulator."

@@ -131,10 +131,13 @@ class RayPool(Pool):
         if time.monotonic() >= self._next_survey:
             self._survey()
         if self._watch.due():
-            calls = list(self._calls)  # no worker is given up on while its answer is waiting to be read
-            events += self._events(ray.wait(calls, num_returns=len(calls), timeout=0)[0] if calls else [])
+            events += self.arrived()  # no worker is given up on while its answer is waiting to be read
             events += self._beat()
         return events + self._vacate()
+
+    def arrived(self) -> list[Event]:
+        calls = list(self._calls)
+        return self._events(ray.wait(calls, num_returns=len(calls), timeout=0)[0] if calls else [])
 
     def _events(self, finished: Sequence[Any]) -> list[Event]:
         return [event for call in finished if (event := self._event(call))]

@@ -8,15 +8,17 @@
 - Every run handed to a worker counts against the budget, and first tries have the first claim on it.
 """
 
+import contextlib
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
 from deki_dist.arrays import Array
+from deki_dist.errors import RunError
 from deki_dist.problem.simulator import Simulator
 from deki_dist.runtime.options import Options
-from deki_dist.runtime.pools.pool import Done, Lost, Pool, Ready
+from deki_dist.runtime.pools.pool import Done, Event, Lost, Pool, Ready
 from deki_dist.runtime.pools.worker import CHUNK_SECONDS, Outcome
 from deki_dist.runtime.scheduling.demand import Chunk, Demand
 from deki_dist.runtime.scheduling.placement import free_worker
@@ -57,6 +59,7 @@ class Scheduler:
         self._run_times = RunTimes()
         self._demand = Demand(-1, NotImplemented, set())
         self._queue: deque[int] = deque()
+        self._unread: deque[Event] = deque()
         self._singly: set[int] = set()
         self._duplicated: set[int] = set()
         self._warm: set[int] = set()
@@ -94,32 +97,46 @@ class Scheduler:
         self._batch_size = len(self._queue)
         self._largest_batch = max(self._largest_batch, self._batch_size)
 
-    def advance(self, *, send: bool = True) -> None:
+    def advance(self, *, send: bool = True, before_wait: Callable[[], None] = lambda: None) -> None:
         """Hand out work if `send`, wait briefly, and deal with what has happened."""
         if send:
             spares = math.ceil(self._largest_batch / 4)  # for duplicates
             self.roster.resize(self._largest_batch + spares)
             self._send_queued()
-        events = self._pool.wait(_POLL_SECONDS)
-        for event in events:
-            match event:  # a late word from a worker that was given up on is dropped
+        before_wait()
+        self._unread.extend(self._pool.wait(_POLL_SECONDS))
+        if self._unread:
+            self._read_events()
+        else:  # only now is it certain that a late run's answer is not just waiting to be read
+            self._enforce_timeout()
+            if send and not self._stopping():
+                self._duplicate_overdue()
+
+    def close(self) -> None:
+        """Record the answers that have arrived, end all workers, and record the runs that this cuts short."""
+        try:
+            self._unread.extend(self._pool.arrived())
+            with contextlib.suppress(RunError):  # that workers cannot be built no longer matters
+                self._read_events()
+        finally:
+            busy, labels = dict(self.roster.busy), dict(self.roster.labels)
+            gone = {event.worker for event in self._unread if isinstance(event, Lost)}
+            self.roster.dismiss(*({*self.roster.starting, *self.roster.idle, *busy} - gone))
+            for worker, chunk in busy.items():
+                self._write_off(self._cut_short(chunk), labels[worker], "unused", None)
+
+    def _read_events(self) -> None:
+        """If one event raises, as when the disk is full, the others are kept for `close`."""
+        while self._unread:
+            match (
+                event := self._unread.popleft()
+            ):  # a late word from a worker that was given up on is dropped
                 case Ready() if event.worker in self.roster.starting:
                     self.roster.add_ready(event)
                 case Done() if event.worker in self.roster.busy:
                     self._finish(event)
                 case Lost():
                     self._lose(event)
-        if not events:  # only now is it certain that a late run's answer is not just waiting to be read
-            self._enforce_timeout()
-            if send and not self._stopping():
-                self._duplicate_overdue()
-
-    def close(self) -> None:
-        """End all workers, and record the runs that this cuts short."""
-        busy, labels = dict(self.roster.busy), dict(self.roster.labels)
-        self.roster.dismiss(*self.roster.starting, *self.roster.idle, *busy)
-        for worker, chunk in busy.items():
-            self._write_off(self._cut_short(chunk), labels[worker], "unused", None)
 
     def _wanted(self, chunk: Chunk) -> bool:
         return chunk.demand is self._demand and not self._demand.open.isdisjoint(chunk.queries)

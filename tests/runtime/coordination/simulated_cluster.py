@@ -131,7 +131,8 @@ class SimulatedPool(Pool):
             self._later(chance.random() * 2 * seconds, self._kill)
         if world.strikes("freeze"):  # perhaps an idle worker, or one that is still building
             victim = chance.choice([each for each in self._workers.values() if each.host])
-            victim.frozen_until = world.now + chance.choice([PATIENCE / 2, 2 * PATIENCE, 1e9])
+            thaw = world.now + chance.choice([PATIENCE / 2, 2 * PATIENCE, 1e9])
+            victim.frozen_until = max(victim.frozen_until, thaw)
         self._later(count * seconds, self._finish, worker, state, count, seconds)
 
     def _finish(self, worker, state, count, seconds):

@@ -39,8 +39,7 @@ class Hosts(Pool):
     def dismiss(self, idle=(), busy=()):
         pass
 
-    def work_through(self, queries):
-        runs = []
+    def scheduler(self, queries, runs):
         scheduler = Scheduler(
             self,
             Function(None),
@@ -49,8 +48,13 @@ class Hosts(Pool):
             record=lambda run, _: runs.append(run),
             clock=lambda: self.now,
         )
-        scheduler.begin(demand := Demand(0, lambda query: np.array([query]), set(range(queries))))
-        while demand.open:
+        self.demand = Demand(0, lambda query: np.array([query]), set(range(queries)))
+        scheduler.begin(self.demand)
+        return scheduler
+
+    def work_through(self, queries):
+        scheduler = self.scheduler(queries, runs := [])
+        while self.demand.open:
             scheduler.advance()
         return runs
 
@@ -64,6 +68,16 @@ def test_a_duplicate_goes_to_another_host_if_there_is_one(hosts, expected):
     pool = Hosts(hosts, lambda pool: [done(worker) for worker in pool.running if worker != 1])
     pool.work_through(7)
     assert [host for query, host in pool.sent if query == 0] == ["a", expected]
+
+
+def test_an_answer_that_is_waiting_when_the_calibration_ends_is_recorded():
+    pool, runs = Hosts("aa", lambda pool: []), []
+    pool.arrived = lambda: [done(1)]
+    scheduler = pool.scheduler(2, runs)
+    while len(pool.running) < 2:
+        scheduler.advance()
+    scheduler.close()
+    assert [run.verdict for run in runs] == ["ok", "unused"]
 
 
 def test_of_the_runs_that_die_together_for_lack_of_memory_only_the_greedy_one_fails():
