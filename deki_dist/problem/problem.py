@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from deki_dist.arrays import Array, Mask, digest
 from deki_dist.checks import real_array, refuse, vector
 from deki_dist.errors import InputError
+from deki_dist.problem.findings import Findings
 from deki_dist.problem.frames import Readings, readings_of, spread
 from deki_dist.problem.labels import aligned
 from deki_dist.problem.names import Coded, Numbered
@@ -27,6 +28,7 @@ from deki_dist.problem.observations import (
 from deki_dist.problem.parameters import Parameter, Parameters
 from deki_dist.problem.prior import Prior
 from deki_dist.problem.schedule import UNNAMED, Schedule, ScheduledNames, check_interpolation
+from deki_dist.problem.scoring import Scoring
 from deki_dist.problem.simulator import Forward, Simulator
 from deki_dist.problem.uses import mask, report_gaps, uses
 from deki_dist.times import Clock
@@ -62,6 +64,8 @@ class Problem:
 
     #: The observations' sites and times, or None if they are no time series.
     schedule: Schedule | None = None
+    #: Like `exports`, but called only at the end, with the run folder and all that was found.
+    final_exports: tuple[Callable[[Path, Findings], None], ...] = ()
 
     def __init__(
         self,
@@ -194,6 +198,11 @@ class Problem:
     def forecast(self) -> Mask:
         """True for outputs that are to be predicted."""
         return ~self.fitted
+
+    @cached_property
+    def scoring(self) -> Scoring:
+        """How outputs are scored at the start of a calibration."""
+        return Scoring(self)
 
     @cached_property
     def groups(self) -> Coded:

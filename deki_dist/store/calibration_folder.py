@@ -9,11 +9,10 @@ import os
 import sqlite3
 import time
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from deki_dist.arrays import Array
 from deki_dist.errors import InputError, RunError
 from deki_dist.store import lease
 from deki_dist.store.description import Description
@@ -21,7 +20,7 @@ from deki_dist.store.journal import Journal
 from deki_dist.store.records import Status
 from deki_dist.store.result import Result, StopReason
 from deki_dist.store.saving import DAMAGE, field_values, load_tree, replacing, save_tree
-from deki_dist.store.uncertainty import Uncertainty
+from deki_dist.store.snapshot import Snapshot
 
 FORMAT = 1
 JOURNAL, PROBLEM = "journal.sqlite", "problem.npz"
@@ -29,19 +28,6 @@ CHECKPOINT, ESTIMATE, STATUS, STOP = "checkpoint.npz", "estimate.npz", "status.j
 IN_FLIGHT = ".in-flight.json"
 #: How long a folder may wait for its coordinator before it counts as dead.
 _STARTING_SECONDS = 60.0
-
-
-@dataclass(frozen=True, kw_only=True)
-class Snapshot:
-    """The estimate in the user's units. It is saved now and then, and with its uncertainty at the end."""
-
-    parameters: Array
-    outputs: Array
-    residuals: Array  # (simulated - observed) / sd, or 0 where an observation does not count
-    loss: float
-    misfit: float
-    fields: dict[str, Array]
-    uncertainty: Uncertainty | None
 
 
 class CalibrationFolder:
@@ -202,32 +188,23 @@ class CalibrationFolder:
         return Description(**self._load(PROBLEM))
 
     def save_snapshot(self, snapshot: Snapshot) -> None:
-        uncertainty = snapshot.uncertainty and field_values(snapshot.uncertainty) | {"names": None}
-        save_tree(self.path / ESTIMATE, field_values(snapshot) | {"uncertainty": uncertainty})
+        save_tree(self.path / ESTIMATE, snapshot.tree())
 
     def snapshot(self, description: Description) -> Snapshot | None:
         if not (self.path / ESTIMATE).exists():
             return None
-        tree = self._load(ESTIMATE)
-        if tree["uncertainty"] is not None:
-            tree["uncertainty"] = Uncertainty(**tree["uncertainty"] | {"names": description.names})
-        return Snapshot(**tree)
+        return Snapshot.from_tree(self._load(ESTIMATE), description.names)
 
     def result(self, description: Description, snapshot: Snapshot, status: Status) -> Result:
         with self.journal() as journal:
-            return Result(
-                parameters=snapshot.parameters,
+            return snapshot.result(
+                description,
                 names=description.names,
-                loss=snapshot.loss,
-                misfit=snapshot.misfit,
-                fitted_observations=int(description.fitted.sum()),
-                outputs=snapshot.outputs,
                 runs=journal.run_count(),
                 method=status.method,
                 stop_reason=StopReason(status.stop_reason or StopReason.UNFINISHED),
                 history=journal.steps(),
                 failures={cause.cause: cause.count for cause in journal.causes()},
-                uncertainty=snapshot.uncertainty,
                 folder=self.path,
             )
 

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from deki_dist.store.calibration_folder import CalibrationFolder, Snapshot
+from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.description import Description
 from deki_dist.store.journal import Cause
 from deki_dist.store.records import Run, Status, Step
 from deki_dist.store.result import Result
+from deki_dist.store.snapshot import Snapshot
 
 #: The timeline shows no more than the last so many runs.
 TIMELINE_RUNS = 3000

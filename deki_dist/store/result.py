@@ -1,6 +1,6 @@
 """What a calibration gives back."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from enum import StrEnum
 from pathlib import Path
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from deki_dist.arrays import Array
+from deki_dist.problem.findings import Draws, LinearOutputs
 from deki_dist.store.observed import Observed
 from deki_dist.store.records import Step
 from deki_dist.store.uncertainty import Uncertainty
@@ -81,6 +82,11 @@ class Result:
     uncertainty: Uncertainty | None = field(repr=False)  # None if the method gives none
     folder: Path | None = field(default=None, repr=False)
     observed: Observed | None = field(default=None, repr=False)  # None in an old pickle
+    draws: Draws | None = field(default=None, repr=False)  # None unless they were asked for
+    linear_outputs: LinearOutputs | None = field(default=None, repr=False)
+    remarks: Sequence[str] = field(default=(), repr=False)  # the warnings that took the problem to find
+    scoring: Mapping[str, Any] | None = field(default=None, repr=False)  # what was learnt of the noise
+    noise_sd: Array | None = field(default=None, repr=False)  # each output's, if it was learnt
 
     @property
     def steps(self) -> int:
@@ -95,7 +101,7 @@ class Result:
     @property
     def warnings(self) -> list[str]:
         """Reasons not to take the estimate or its uncertainty at face value."""
-        found = []
+        found = list(self.remarks)
         at_rest = self.stop_reason in (StopReason.CONVERGED, StopReason.STALLED)
         if at_rest and self.uncertainty is not None and self.uncertainty.informed.max() < 1e-14:
             found.append(NO_RESPONSE)

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from deki_dist.store.calibration_folder import Snapshot
 from deki_dist.store.contents import Contents
 from deki_dist.store.records import Step
 from deki_dist.store.result import posterior_columns
 from deki_dist.store.saving import replacing
+from deki_dist.store.snapshot import Snapshot
 from deki_dist.times import spelt
 
 Columns = dict[str, Any]

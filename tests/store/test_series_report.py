@@ -120,7 +120,7 @@ def test_the_live_report_keeps_to_its_share_of_the_time(finished, monkeypatch):
 
 
 def test_the_tables_give_each_row_s_place_and_each_group_s_scores(finished):
-    result = replace(finished, observed=CalibrationFolder(finished.folder).description())
+    result = finished
     held = result.observation_table().query("site == 'good' and use == 'validate'")
     errors = held.simulated - held.observed
     score = result.group_table().set_index(["group", "use"]).loc["good", "validate"]

@@ -9,11 +9,12 @@ from deki_dist.arrays import Array
 from deki_dist.methods.method import Batch, Info, Method, Setup
 from deki_dist.problem.digits import rounding_error
 from deki_dist.problem.problem import Problem
-from deki_dist.store.calibration_folder import Snapshot
 from deki_dist.store.description import field_images
+from deki_dist.store.observed import Observed
 from deki_dist.store.records import Step
 from deki_dist.store.result import Result, StopReason
 from deki_dist.store.saving import field_values
+from deki_dist.store.snapshot import Snapshot
 from deki_dist.store.uncertainty import summarise
 
 #: A run with a larger whitened residual counts as failed, since its square could overflow.
@@ -105,17 +106,12 @@ class Inversion:
     def result(
         self, snapshot: Snapshot, reason: StopReason, runs: int, history: list[Step], failures: dict[str, int]
     ) -> Result:
-        return Result(
-            parameters=snapshot.parameters,
+        return snapshot.result(
+            Observed.of(self.problem),
             names=self.problem.prior.names,
-            loss=snapshot.loss,
-            misfit=snapshot.misfit,
-            fitted_observations=self.setup.observations,
-            outputs=snapshot.outputs,
             runs=runs,
             method=self.method.name,
             stop_reason=reason,
             history=history,
             failures=failures,
-            uncertainty=snapshot.uncertainty,
         )

@@ -16,13 +16,14 @@ from typing import Any
 from deki_dist.errors import RunError
 from deki_dist.runtime.coordination.calibration import Calibration
 from deki_dist.runtime.coordination.inversion import Inversion
-from deki_dist.store.calibration_folder import CalibrationFolder, Snapshot
+from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.journal import Journal
 from deki_dist.store.kept_files import KeptFiles
 from deki_dist.store.publish import publish
 from deki_dist.store.records import Run, Status
 from deki_dist.store.report.live import LiveReport
 from deki_dist.store.result import StopReason
+from deki_dist.store.snapshot import Snapshot
 
 #: A restarted actor may have to wait this long for its predecessor's lock to be dropped.
 LOCK_PATIENCE = 10.0

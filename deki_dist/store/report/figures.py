@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from deki_dist.arrays import Array
-from deki_dist.store.calibration_folder import Snapshot
 from deki_dist.store.contents import Contents
 from deki_dist.store.plots.progress import draw_loss, thinned
 from deki_dist.store.plots.style import AMBER, BLUE, GREY, RED, blank_figure, clipped
+from deki_dist.store.snapshot import Snapshot
 
 _MOST_LANES = 64
 

@@ -9,11 +9,11 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from deki_dist.store.calibration_folder import Snapshot
 from deki_dist.store.contents import Contents
 from deki_dist.store.records import duration
 from deki_dist.store.report.verdict import at_bound, judge
 from deki_dist.store.saving import replacing
+from deki_dist.store.snapshot import Snapshot
 
 _MOST_PARAMETERS, _MOST_RESIDUALS, _MOST_SCORES = 30, 10, 40
 #: How often a browser loads the page of a running calibration again.

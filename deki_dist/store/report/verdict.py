@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from deki_dist.store.calibration_folder import Snapshot
 from deki_dist.store.contents import Contents
 from deki_dist.store.result import NO_RESPONSE, StopReason, fit_clause, fit_sentence
+from deki_dist.store.snapshot import Snapshot
 
 _UNFINISHED = {
     "starting": ("Starting", "Wait for its first runs."),
