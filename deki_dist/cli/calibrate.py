@@ -12,6 +12,7 @@ from deki_dist.runtime.coordination.calibration import Calibration
 from deki_dist.runtime.entry.launch import NoEstimate, launch
 from deki_dist.runtime.stop_request import Interrupted
 from deki_dist.store.calibration_folder import JOURNAL
+from deki_dist.store.noise_table import noise_lines, noise_rows
 from deki_dist.store.records import duration
 from deki_dist.store.result import Result, StopReason
 
@@ -76,6 +77,7 @@ def _as_data(result: Result) -> dict[str, Any]:
         "stop_reason": result.stop_reason,
         "failures": result.failures,
         "warnings": result.warnings,
+        "noise": noise_rows(result.scoring),
     }
 
 
@@ -94,6 +96,7 @@ def _as_text(result: Result, folder: Path) -> str:
         lines.append(f"  {result.names[i]:{width}}  {result.parameters[i]:>12.6g}{sd}")
     if len(result.names) > len(shown):
         lines.append(f"  and {len(result.names) - len(shown):,} more")
+    lines += noise_lines(result.scoring)
     lines += ["", f"Estimate: {quoted(folder / 'parameters.csv')}"]
     if result.stop_reason is not StopReason.STOPPED:
         lines.append(f"Report:   {quoted(folder / 'report.html')}")

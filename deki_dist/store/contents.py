@@ -33,7 +33,7 @@ class Contents:
             return cls(
                 title="/".join(folder.path.parts[-3:]).lstrip("/"),
                 status=status,
-                problem=problem,
+                problem=problem.with_noise(snapshot.scoring if snapshot else None),
                 snapshot=snapshot,
                 result=result,
                 history=list(result.history) if result else journal.steps(),

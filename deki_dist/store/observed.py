@@ -1,9 +1,9 @@
 """The observations as a result keeps them, and how well outputs fit them."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -53,6 +53,12 @@ class Observed:
     @classmethod
     def of(cls, problem: Problem) -> "Observed":
         return Observed(**cls.fields_of(problem))
+
+    def with_noise(self, learnt: Mapping[str, Any] | None) -> Self:
+        """These observations with the noise that a calibration has learnt, which is `Result.scoring`."""
+        if not learnt:
+            return self
+        return replace(self, noise_sd=learnt["noise_sd"], stated_noise=learnt["stated_noise"])
 
     @cached_property
     def validate(self) -> Mask:

@@ -6,10 +6,10 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from deki_dist.arrays import Array
 from deki_dist.problem.findings import Draws, LinearOutputs
+from deki_dist.store.judgement import fit_clause, fit_sentence, misfit_limit, warnings_of
+from deki_dist.store.noise_table import noise_rows
 from deki_dist.store.observed import Observed
 from deki_dist.store.records import Step
 from deki_dist.store.uncertainty import Uncertainty
@@ -58,11 +58,6 @@ _ADVICE = {
     StopReason.UNFINISHED: "It has not finished.",
 }
 
-NO_RESPONSE = (
-    "No parameter changed the misfit near the estimate. Check that the model reads the parameters that it is "
-    "given, and that it responds to them there."
-)
-
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
@@ -94,34 +89,13 @@ class Result:
 
     @property
     def misfit_limit(self) -> float:
-        """The χ² that the stated noise exceeds once in a thousand (Wilson and Hilferty's approximation)."""
-        variance = 2 / (9 * self.fitted_observations)
-        return float(self.fitted_observations * (1 - variance + 3.09 * np.sqrt(variance)) ** 3)
+        """The χ² that the stated noise exceeds once in a thousand."""
+        return misfit_limit(self.fitted_observations)
 
     @property
     def warnings(self) -> list[str]:
         """Reasons not to take the estimate or its uncertainty at face value."""
-        found = list(self.remarks)
-        at_rest = self.stop_reason in (StopReason.CONVERGED, StopReason.STALLED)
-        if at_rest and self.uncertainty is not None and self.uncertainty.informed.max() < 1e-14:
-            found.append(NO_RESPONSE)
-        if self.misfit > self.misfit_limit:
-            remedy = (
-                "The noise may be understated, the prior too narrow, the model wrong or the minimum only local."
-                if self.stop_reason is StopReason.CONVERGED
-                else "More runs may lower it."
-            )
-            found.append(
-                f"The misfit is too large for the stated noise: χ² is {self.misfit:.4g} for "
-                f"{self.fitted_observations:,} observations, and noise explains up to {self.misfit_limit:.4g}. "
-                + remedy
-            )
-        if self.uncertainty is not None and self.uncertainty.explored < 1:
-            found.append(
-                f"The runs explored {np.floor(1000 * self.uncertainty.explored) / 10:g}% of the unknowns' "
-                "dimensions. The rest keep their prior variance."
-            )
-        return found
+        return warnings_of(self)
 
     def parameter_table(self) -> Any:
         """A DataFrame of the estimate and its uncertainty, indexed by name."""
@@ -152,6 +126,10 @@ class Result:
             [asdict(score) for score in self.observed.scores(self.outputs)] if self.observed else []
         )
 
+    def noise_table(self) -> Any:
+        """A DataFrame of each group's noise as the calibration found it. It is empty if the noise was stated."""
+        return _frame(noise_rows(self.scoring))
+
     def history_table(self) -> Any:
         """A DataFrame with a row for each step."""
         return _frame([asdict(step) for step in self.history])
@@ -172,23 +150,6 @@ class Result:
             self.observed,
             self.outputs,
         )
-
-
-def fit_clause(result: Result) -> str:
-    """The second half of the verdict's headline."""
-    fits = result.misfit <= result.misfit_limit
-    if result.stop_reason is StopReason.CONVERGED:
-        return "and the fit agrees with the noise" if fits else "but the misfit is too large for the noise"
-    return (
-        "though the fit already agrees with the noise" if fits else "and the fit is not yet within the noise"
-    )
-
-
-def fit_sentence(result: Result) -> str:
-    return (
-        f"The misfit χ² is {result.misfit:,.4g} for {result.fitted_observations:,} observations. "
-        f"The stated noise explains up to {result.misfit_limit:,.4g}."
-    )
 
 
 def posterior_columns(posterior: Uncertainty) -> dict[str, Array]:

@@ -47,4 +47,9 @@ class Snapshot:
         shared = {
             name: value for name, value in field_values(self).items() if name not in ("residuals", "fields")
         }
-        return Result(observed=observed, fitted_observations=int(observed.fitted.sum()), **shared, **course)
+        return Result(
+            observed=observed.with_noise(self.scoring),
+            fitted_observations=int(observed.fitted.sum()),
+            **shared,
+            **course,
+        )

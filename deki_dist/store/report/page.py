@@ -10,6 +10,7 @@ import jinja2
 import numpy as np
 
 from deki_dist.store.contents import Contents
+from deki_dist.store.noise_table import noise_cells
 from deki_dist.store.records import duration
 from deki_dist.store.report.verdict import at_bound, judge
 from deki_dist.store.saving import replacing
@@ -49,6 +50,7 @@ def _tables(contents: Contents, snapshot: Snapshot) -> dict[str, Any]:
     return {
         "parameter_rows": telling_parameters(contents, snapshot),
         "bounded": at_bound(contents, snapshot),
+        "noise": noise_cells(snapshot.scoring),
         "worst_rows": used[worst].tolist(),
         "scores": scores[:_MOST_SCORES],
         "more_scores": len(scores[_MOST_SCORES:]),

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from deki_dist.store.contents import Contents
-from deki_dist.store.result import NO_RESPONSE, StopReason, fit_clause, fit_sentence
+from deki_dist.store.judgement import NO_RESPONSE, fit_clause, fit_sentence
+from deki_dist.store.result import StopReason
 from deki_dist.store.snapshot import Snapshot
 
 _UNFINISHED = {

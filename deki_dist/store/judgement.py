@@ -1,0 +1,79 @@
+"""What is said of a result, in the same words in Python, on the command line and in the report."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from deki_dist.store.uncertainty import Uncertainty
+
+NO_RESPONSE = (
+    "No parameter changed the misfit near the estimate. Check that the model reads the parameters that it is "
+    "given, and that it responds to them there."
+)
+
+
+class Judged(Protocol):
+    """What is read of a `Result`."""
+
+    @property
+    def stop_reason(self) -> str: ...
+    @property
+    def misfit(self) -> float: ...
+    @property
+    def misfit_limit(self) -> float: ...
+    @property
+    def fitted_observations(self) -> int: ...
+    @property
+    def uncertainty(self) -> Uncertainty | None: ...
+    @property
+    def remarks(self) -> Sequence[str]: ...
+    @property
+    def scoring(self) -> Mapping[str, Any] | None: ...
+
+
+def misfit_limit(count: int) -> float:
+    """The χ² of `count` observations that noise exceeds once in a thousand (Wilson and Hilferty's approximation)."""
+    variance = 2 / (9 * count)
+    return float(count * (1 - variance + 3.09 * np.sqrt(variance)) ** 3)
+
+
+def warnings_of(result: Judged) -> list[str]:
+    found = list(result.remarks)
+    at_rest = result.stop_reason in ("converged", "stalled")
+    if at_rest and result.uncertainty is not None and result.uncertainty.informed.max() < 1e-14:
+        found.append(NO_RESPONSE)
+    if result.misfit > result.misfit_limit:
+        remedy = (
+            "The noise may be understated, the prior too narrow, the model wrong or the minimum only local."
+            if result.stop_reason == "converged"
+            else "More runs may lower it."
+        )
+        found.append(
+            f"The misfit is too large for the stated noise: χ² is {result.misfit:.4g} for "
+            f"{result.fitted_observations:,} observations, and noise explains up to {result.misfit_limit:.4g}. "
+            + remedy
+        )
+    if result.uncertainty is not None and result.uncertainty.explored < 1:
+        found.append(
+            f"The runs explored {np.floor(1000 * result.uncertainty.explored) / 10:g}% of the unknowns' "
+            "dimensions. The rest keep their prior variance."
+        )
+    return found
+
+
+def fit_clause(result: Judged) -> str:
+    """The second half of the verdict's headline."""
+    fits = result.misfit <= result.misfit_limit
+    if result.stop_reason == "converged":
+        return "and the fit agrees with the noise" if fits else "but the misfit is too large for the noise"
+    return (
+        "though the fit already agrees with the noise" if fits else "and the fit is not yet within the noise"
+    )
+
+
+def fit_sentence(result: Judged) -> str:
+    return (
+        f"The misfit χ² is {result.misfit:,.4g} for {result.fitted_observations:,} observations. "
+        f"The stated noise explains up to {result.misfit_limit:,.4g}."
+    )

@@ -1,0 +1,33 @@
+"""What a calibration has learnt of its noise, as tables. `learnt` is `Result.scoring`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+Learnt = Mapping[str, Any] | None
+
+_MOST_SHOWN = 40
+
+
+def noise_rows(learnt: Learnt) -> list[dict[str, Any]]:
+    """A record for each group. There are none if the problem states its noise in full."""
+    return [dict(row) for row in (learnt or {}).get("groups", ())]
+
+
+def noise_cells(learnt: Learnt) -> list[list[str]]:
+    """The headings and then the first groups, as texts, without the columns that say nothing."""
+    rows = noise_rows(learnt)[:_MOST_SHOWN]
+    keys = [key for key in (rows[0] if rows else ()) if any(row[key] is not None for row in rows)]
+    cells = [[_text(row[key]) if key != "group" else row[key] or "all" for key in keys] for row in rows]
+    return [[key.replace("_", " ") for key in keys], *cells] if rows else []
+
+
+def noise_lines(learnt: Learnt) -> list[str]:
+    """The table for a terminal, under a blank line and a title."""
+    if not (cells := noise_cells(learnt)):
+        return []
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["", "Noise:", *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)]
+
+
+def _text(value: Any) -> str:
+    return "" if value is None else f"{value:.3g}" if isinstance(value, float) else str(value)
