@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from deki_dist.models.commands.command import Command as Command
     from deki_dist.models.commands.inputs import Template as Template
     from deki_dist.models.readers.output_file import Output as Output
+    from deki_dist.problem.noise.settings import Noise as Noise
     from deki_dist.problem.parameters import Parameter as Parameter
     from deki_dist.problem.parameters import Parameters as Parameters
     from deki_dist.problem.prior import Gaussian as Gaussian
@@ -49,6 +50,7 @@ _HOMES = {
     "Interrupted": "runtime.stop_request",
     "Leki": "methods.leki",
     "NaiveDeki": "methods.naive_deki",
+    "Noise": "problem.noise.settings",
     "Output": "models.readers.output_file",
     "Parameter": "problem.parameters",
     "Parameters": "problem.parameters",

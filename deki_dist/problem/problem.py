@@ -16,7 +16,11 @@ from deki_dist.problem.findings import Findings
 from deki_dist.problem.frames import Readings, readings_of, spread
 from deki_dist.problem.labels import aligned
 from deki_dist.problem.names import Coded, Numbered
-from deki_dist.problem.noise import Noise
+from deki_dist.problem.noise.arguments import read_noise
+from deki_dist.problem.noise.model import NoiseModel
+from deki_dist.problem.noise.scoring import ModelScoring
+from deki_dist.problem.noise.settings import Noise
+from deki_dist.problem.noise.stated import StatedNoise
 from deki_dist.problem.observations import (
     checked_groups,
     from_columns,
@@ -49,7 +53,8 @@ class Problem:
 
     The noise is the sum, in variance, of whichever of these are given: `noise`, a standard deviation;
     `relative_noise`, a share of the observed value; and `covariance`, a full matrix. The first two are one
-    number, or one per observation.
+    number, or one per observation. `noise` may also be a `Noise`, which can estimate the sd and a correlation
+    time, discount outliers, and fit logarithms.
 
     `fitted` is False for outputs that keep their place but do not count; their observation may be NaN.
     `validate` is True for observations that are held out, as are all later than `validate_after`. `forecast`
@@ -66,12 +71,14 @@ class Problem:
     schedule: Schedule | None = None
     #: Like `exports`, but called only at the end, with the run folder and all that was found.
     final_exports: tuple[Callable[[Path, Findings], None], ...] = ()
+    #: The first scoring, if there is more to the noise than `_noise` can hold.
+    _modelled: ModelScoring | None = None
 
     def __init__(
         self,
         simulator: Forward | Simulator | None,
         observations: ArrayLike | Mapping[str, Any] | Readings,
-        noise: ArrayLike | None = None,
+        noise: ArrayLike | Noise | None = None,
         prior: Prior | Parameter | list[Parameter | Prior] | None = None,
         *,
         relative_noise: ArrayLike | None = None,
@@ -155,16 +162,6 @@ class Problem:
             )
         if (groups := each("groups", groups)) is not None:
             self.groups = checked_groups(groups, size)
-        self._noise = Noise(
-            self.observations,
-            self.fitted,
-            names,
-            each("noise", noise),
-            each("relative_noise", relative_noise),
-            in_order_of(observations, aligned("covariance", covariance, names)),
-        )
-        #: Each observation's own standard deviation, or NaN if it is not fitted.
-        self.noise_sd = self._noise.sd
         #: −1, 0 or +1 for each observation.
         sides = 0 if inequality is None else each("inequality", inequality)
         self.inequality = vector("inequality", sides, self.fitted.size)
@@ -174,6 +171,14 @@ class Problem:
         self._one_sided = bool(self.inequality[self._counted].any())
         if self._one_sided and covariance is not None:
             raise InputError("One-sided observations need independent noise: give noise, not covariance.")
+        described = read_noise(self, noise, relative_noise, each, has_covariance=covariance is not None)
+        if isinstance(described, NoiseModel):
+            self._modelled = self.scoring = ModelScoring(self, described, described.first_guess())
+        else:
+            matrix = in_order_of(observations, aligned("covariance", covariance, names))
+            self._noise = StatedNoise(self.observations, self.fitted, names, *described, matrix)
+        #: Each observation's own standard deviation, or NaN if it is not fitted. One to be estimated is a first guess.
+        self.noise_sd: Array = (self._modelled or self._noise).sd
 
         self.truth = (
             None if truth is None else vector("truth", aligned("truth", truth, prior.names), len(prior.names))
@@ -240,6 +245,8 @@ class Problem:
     @property
     def stated_noise(self) -> tuple[Array, Array]:
         """The absolute and the relative sd of every output, fitted or not. Both are 0 where none was given."""
+        if self._modelled:
+            return self._modelled.saved()["stated_noise"]
         return self._noise.stated or (np.nan_to_num(self.noise_sd), np.zeros(self.fitted.size))
 
     def residuals(self, outputs: Array) -> Array:
@@ -247,6 +254,8 @@ class Problem:
 
         A one-sided observation that is met has the residual 0.
         """
+        if self._modelled:
+            return self._modelled.residuals(outputs)
         misfits = np.asarray(outputs)[..., self._counted] - self.observations[self._counted]
         if self._one_sided:
             misfits[np.sign(misfits) * self.inequality[self._counted] > 0] = 0
@@ -261,7 +270,7 @@ class Problem:
         series = self.schedule if self.schedule and not self.schedule.implicit else None
         return ({"the observations' sites and times": series.fingerprint()} if series else {}) | {
             "the observations": digest(values, names, self.fitted.astype(float), self.inequality),
-            "the noise": self._noise.fingerprint,
+            "the noise": self._modelled.model.fingerprint() if self._modelled else self._noise.fingerprint,
             "the prior": self.prior.fingerprint(),
         }
 

@@ -5,8 +5,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from deki_dist.store.noise_table import NO_EVIDENCE, is_estimated
 from deki_dist.store.uncertainty import Uncertainty
 
+_AT_REST = ("converged", "stalled")
 NO_RESPONSE = (
     "No parameter changed the misfit near the estimate. Check that the model reads the parameters that it is "
     "given, and that it responds to them there."
@@ -39,14 +41,12 @@ def misfit_limit(count: int) -> float:
 
 
 def warnings_of(result: Judged) -> list[str]:
-    found = list(result.remarks)
-    at_rest = result.stop_reason in ("converged", "stalled")
-    if at_rest and result.uncertainty is not None and result.uncertainty.informed.max() < 1e-14:
-        found.append(NO_RESPONSE)
-    if result.misfit > result.misfit_limit:
+    found = _doubts(result)
+    if not fits(result):
         remedy = (
-            "The noise may be understated, the prior too narrow, the model wrong or the minimum only local."
-            if result.stop_reason == "converged"
+            'The noise may be understated (set sd = "estimate"), the prior too narrow, the model wrong or the '
+            "minimum only local (look for others with --starts 8). Do not trust the error bars yet."
+            if result.stop_reason in _AT_REST
             else "More runs may lower it."
         )
         found.append(
@@ -62,18 +62,47 @@ def warnings_of(result: Judged) -> list[str]:
     return found
 
 
+def fits(result: Judged) -> bool:
+    return result.misfit <= result.misfit_limit
+
+
+def is_sound(result: Judged) -> bool:
+    """Whether the estimate can be used as it is."""
+    return result.stop_reason == "converged" and fits(result) and not _doubts(result)
+
+
+def _doubts(result: Judged) -> list[str]:
+    found, uncertainty = list(result.remarks), result.uncertainty
+    if result.stop_reason in _AT_REST and uncertainty is not None:
+        # Older results do not say, but their `informed` does.
+        if not (
+            uncertainty.informed.max() >= 1e-14 if uncertainty.responsive is None else uncertainty.responsive
+        ):
+            found.append(NO_RESPONSE)
+    return found
+
+
 def fit_clause(result: Judged) -> str:
     """The second half of the verdict's headline."""
-    fits = result.misfit <= result.misfit_limit
-    if result.stop_reason == "converged":
-        return "and the fit agrees with the noise" if fits else "but the misfit is too large for the noise"
+    converged = result.stop_reason == "converged"
+    if not fits(result):
+        return (
+            "but the misfit is too large for the noise"
+            if converged
+            else "and the fit is not yet within the noise"
+        )
+    if doubts := len(_doubts(result)):
+        return f"{'but' if converged else 'and'} with {'a warning' if doubts == 1 else 'warnings'}"
+    if is_estimated(result.scoring):
+        return "with the noise estimated from the residuals"
     return (
-        "though the fit already agrees with the noise" if fits else "and the fit is not yet within the noise"
+        "and the fit agrees with the noise" if converged else "though the fit already agrees with the noise"
     )
 
 
 def fit_sentence(result: Judged) -> str:
-    return (
-        f"The misfit χ² is {result.misfit:,.4g} for {result.fitted_observations:,} observations. "
-        f"The stated noise explains up to {result.misfit_limit:,.4g}."
+    return f"The misfit χ² is {result.misfit:,.4g} for {result.fitted_observations:,} observations. " + (
+        NO_EVIDENCE
+        if is_estimated(result.scoring)
+        else f"The stated noise explains up to {result.misfit_limit:,.4g}."
     )

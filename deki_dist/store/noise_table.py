@@ -6,6 +6,15 @@ from typing import Any
 Learnt = Mapping[str, Any] | None
 
 _MOST_SHOWN = 40
+NO_EVIDENCE = (
+    "The sd was estimated from the residuals, so a small χ² is no evidence of a good model. Compare that sd with "
+    "what your measurements can explain."
+)
+
+
+def is_estimated(learnt: Learnt) -> bool:
+    """Whether any sd was estimated."""
+    return bool(learnt and learnt["estimated"])
 
 
 def noise_rows(learnt: Learnt) -> list[dict[str, Any]]:
@@ -26,7 +35,15 @@ def noise_lines(learnt: Learnt) -> list[str]:
     if not (cells := noise_cells(learnt)):
         return []
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return ["", "Noise:", *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)]
+    table = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+    more = len(noise_rows(learnt)) - _MOST_SHOWN
+    return [
+        "",
+        "Noise:",
+        *table,
+        *[f"  and {more:,} more"] * (more > 0),
+        *[NO_EVIDENCE] * is_estimated(learnt),
+    ]
 
 
 def _text(value: Any) -> str:

@@ -11,13 +11,18 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import NDArray
 
-from deki_dist.arrays import Array
+from deki_dist.arrays import Array, Mask
 from deki_dist.methods.method import stream
 from deki_dist.methods.posterior import Posterior
 from deki_dist.problem.prior import Prior
 
 _EDGE = NormalDist().inv_cdf(0.95)
 _SAMPLED_NUMBERS = 4_000_000
+_NEARBY = 1e-3
+#: Data that remove less than this share of the variance in every direction have not responded to the parameters.
+_NO_RESPONSE = 1e-14
+#: A parameter is pressed if the data put it this many sd past a bound, and have moved it this many prior sd.
+_PAST, _IN_THE_TAIL = 3.0, 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,9 +33,11 @@ class Uncertainty:
     sd: Array
     lower: Array  # the 5% quantile
     upper: Array  # the 95% quantile
-    informed: Array  # the share of the prior's variance that the data removed
+    informed: Array  # the share of the prior's variance that the data removed, in the user's units
     samples: Array  # (n, parameters): 1,000 of them, or fewer if there are over 4,000 parameters
     explored: float  # the share of the unknowns' dimensions that runs probed; the rest keep their prior
+    pressed: Mask | None = None  # whether the data would take it past a bound; None in older results
+    responsive: bool | None = None  # whether any parameter changes the misfit; likewise
 
     @property
     def ranking(self) -> list[str]:
@@ -50,17 +57,20 @@ def summarise(prior: Prior, posterior: Posterior, seed: int) -> Uncertainty:
     separable = _separable(prior)
     sd, lower, upper = _summary(prior, posterior, separable)
 
-    def width(scale: Array | float) -> Array:
-        return prior.to_user(posterior.mean + 1e-3 * scale) - prior.to_user(posterior.mean - 1e-3 * scale)
-
-    after, before = width(posterior.sd()), width(1.0)
-    if not separable.all():
-        # Close to the mean, where the prior's transform is linear, and with the same normals for both.
-        narrow = (
-            _samples(prior, gaussian, 1e-3).std(axis=0) for gaussian in (posterior, _unit(posterior.mean))
-        )
-        after, before = (np.where(separable, *pair) for pair in zip((after, before), narrow, strict=True))
-    left = np.divide(after, before, out=np.ones_like(after), where=before != 0) ** 2
+    before = _summary(prior, _unit(np.zeros(prior.size)), separable)[0]
+    # Near the mean a separable parameter is linear in its coordinate, so its change gives away that coordinate's.
+    slope, spread, position = (
+        (prior.to_user(posterior.mean + _NEARBY * move) - prior.to_user(posterior.mean - _NEARBY * move))
+        / (2 * _NEARBY)
+        for move in (1.0, posterior.sd(), posterior.mean)
+    )
+    smooth = separable & (slope != 0)
+    narrowed, position = (
+        np.divide(part, slope, out=np.ones(slope.size), where=smooth) for part in (spread, position)
+    )
+    left = np.divide(
+        sd, before, out=narrowed.copy(), where=(before > 0) & np.isfinite(before) & np.isfinite(sd)
+    )
     count = int(np.clip(_SAMPLED_NUMBERS // prior.size, 16, 1000))
     normals = stream(seed, 0, purpose=0x5A).standard_normal((count, prior.size))
     return Uncertainty(
@@ -68,10 +78,25 @@ def summarise(prior: Prior, posterior: Posterior, seed: int) -> Uncertainty:
         sd=sd,
         lower=lower,
         upper=upper,
-        informed=np.clip(1 - left, 0, 1),
+        informed=1 - np.minimum(left, 1) ** 2,
         samples=prior.to_user(posterior.transform(normals)),
         explored=float(posterior.explored),
+        pressed=smooth & _pressed(prior, prior.to_user(posterior.mean), slope, position, narrowed**2),
+        responsive=bool(posterior.variances.min(initial=1) < 1 - _NO_RESPONSE),
     )
+
+
+def _pressed(prior: Prior, values: Array, slope: Array, position: Array, variance: Array) -> Mask:
+    """Whether the data alone, without a parameter's own prior, would put it clearly past a bound.
+
+    Its coordinate has the posterior N(position, variance). Without the prior, that is N(position, variance) / told,
+    with told = 1 − variance. The simulator is taken to be linear in the parameter, and not in the coordinate.
+    """
+    told, (lower, upper) = np.maximum(1 - variance, _NO_RESPONSE), prior.bounds()
+    with np.errstate(over="ignore", invalid="ignore"):
+        shift, sd = slope * position * variance / told, np.abs(slope) * np.sqrt(variance / told)
+        room = np.where(shift > 0, upper - values, values - lower)
+        return (np.abs(position) > _IN_THE_TAIL) & (np.abs(shift) - room > _PAST * sd)
 
 
 def _unit(mean: Array) -> Posterior:

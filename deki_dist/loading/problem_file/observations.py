@@ -13,9 +13,10 @@ from deki_dist.checks import real_array
 from deki_dist.errors import InputError, suggestion
 from deki_dist.loading.problem_file.named_files import NamedFiles
 from deki_dist.loading.problem_file.observation_rows import Rows, listed_rows, table_rows
-from deki_dist.loading.problem_file.schema import ObservationFileSection, ObservationsSection
+from deki_dist.loading.problem_file.schema import Level, ObservationFileSection, ObservationsSection
 from deki_dist.problem.frames import Readings
 from deki_dist.problem.names import Coded, Numbered
+from deki_dist.problem.noise.settings import ESTIMATE, Noise
 from deki_dist.problem.schedule import UNNAMED, ScheduledNames
 from deki_dist.problem.uses import report_gaps
 from deki_dist.times import Clock, Times, converted
@@ -24,6 +25,9 @@ log = logging.getLogger("deki_dist")
 
 #: Values that loggers write for "no data", and that nobody measures.
 _USUAL_CODES = (-999, -9999, -99999, -999999, -999.9, -9999.9, -999.25, -999.99)
+#: What stands for "estimate" in a column of sds, where NaN stands for an empty cell.
+_TO_ESTIMATE = float(np.finfo(float).min)
+_NOISE_KEYS = {"correlation_time", "outliers", "log"}
 
 
 def read_observations(files: NamedFiles, given: str | list[Any] | dict[str, Any]) -> dict[str, Any]:
@@ -38,6 +42,8 @@ def read_observations(files: NamedFiles, given: str | list[Any] | dict[str, Any]
     size = rows.values.size
     names = rows.names or (ScheduledNames(rows.sites, rows.times) if rows.times else Numbered("y", size))
     sd, relative = _filled(rows, "sd", section.sd), _filled(rows, "relative_sd", section.relative_sd)
+    free_sd, free_relative = sd == _TO_ESTIMATE, relative == _TO_ESTIMATE
+    sd, relative = np.where(free_sd, 0, sd), np.where(free_relative, 0, relative)
     values = np.where(rows.coded, np.nan, rows.values)
     forecast, validate = (_marked(rows.uses, use) for use in ("forecast", "validate"))
     gaps = np.isnan(values) & ~forecast
@@ -56,8 +62,16 @@ def read_observations(files: NamedFiles, given: str | list[Any] | dict[str, Any]
         )
     if section.covariance is None:
         no_sd = fitted & np.isnan(sd) & np.isnan(relative)
-        refuse(no_sd, "has no sd. Give one in the table, or sd under [observations].")
-        refuse(fitted & (sd == 0) & ~(relative > 0), "has the sd {}. It must be finite and above zero.", sd)
+        refuse(
+            no_sd, 'has no sd. Give one in the table, or sd under [observations], which may be "estimate".'
+        )
+        silent = fitted & (sd == 0) & ~((relative > 0) | free_sd | free_relative)
+        refuse(silent, "has the sd {}. It must be finite and above zero.", sd)
+    for name, free in (("sd", free_sd), ("relative_sd", free_relative)):
+        if getattr(section, name) == ESTIMATE and not (free & fitted).any():
+            log.warning(
+                '%s = "estimate" has no effect, because the table gives every observation its own.', name
+            )
     if (relative[fitted] >= 1).any():
         log.warning("relative_sd is up to %g%%. It is a share: 5%% is 0.05.", 100 * np.nanmax(relative))
     if (suspect := np.isin(values, _USUAL_CODES)).any():
@@ -65,6 +79,9 @@ def read_observations(files: NamedFiles, given: str | list[Any] | dict[str, Any]
         advice = "%s: %g is taken as a measurement. If it stands for no data, set missing = [%g]."
         log.warning(advice, rows.place(row), values[row], values[row])
     report_gaps(gaps, rows.coded, names)
+    noise = _levels(sd, free_sd)
+    if free_sd.any() or free_relative.any() or section.model_fields_set & _NOISE_KEYS:
+        noise = Noise(noise, **section.model_dump(include=_NOISE_KEYS))
     return {
         "observations": Readings(rows.sites, rows.times, values) if rows.times else values,
         "observation_names": rows.names if rows.times else names,
@@ -72,13 +89,20 @@ def read_observations(files: NamedFiles, given: str | list[Any] | dict[str, Any]
         "validate": validate & ~gaps,
         "forecast": forecast,
         "groups": rows.groups,
-        "noise": None if np.isnan(sd).all() else np.nan_to_num(sd),
-        "relative_noise": None if np.isnan(relative).all() else np.nan_to_num(relative),
+        "noise": noise,
+        "relative_noise": _levels(relative, free_relative),
         "covariance": files.matrix(section.covariance, names),
         **section.model_dump(
             include={"validate_after", "interpolation", "start_date", "time_unit", "time_zone"}
         ),
     }
+
+
+def _levels(column: Array, free: Mask) -> Any:
+    """A column of sds as `Problem` takes it."""
+    if free.any():
+        return ESTIMATE if free.all() else np.where(free, ESTIMATE, np.nan_to_num(column).astype(object))
+    return None if np.isnan(column).all() else np.nan_to_num(column)
 
 
 def _marked(uses: Coded, use: str) -> Mask:
@@ -158,7 +182,11 @@ def _joined(parts: Sequence[Rows], clocks: Sequence[Clock], clock: Clock) -> Row
     )
 
 
-def _filled(rows: Rows, name: str, default: float | list[Any] | dict[str, float] | None) -> Array:
+def _number(level: Any) -> Any:
+    return _TO_ESTIMATE if level == ESTIMATE else level
+
+
+def _filled(rows: Rows, name: str, default: Level | list[Any] | dict[str, Level] | None) -> Array:
     """A table's column, with the problem file's default where it is empty."""
     column: Array = getattr(rows, name)
     if default is None:
@@ -167,9 +195,13 @@ def _filled(rows: Rows, name: str, default: float | list[Any] | dict[str, float]
         if unknown := sorted(default.keys() - set(rows.groups.labels)):
             hint = suggestion(unknown[0], rows.groups.labels)
             raise InputError(f"{name} names {unknown[0]!r}, which is no group. {hint}")
-        values = np.array([default.get(group, np.nan) for group in rows.groups.labels])[rows.groups.codes]
+        values = np.array([_number(default.get(group, np.nan)) for group in rows.groups.labels])[
+            rows.groups.codes
+        ]
     else:
-        values = real_array(name, default)
+        values = real_array(
+            name, list(map(_number, default)) if isinstance(default, list) else _number(default)
+        )
     if values.shape not in ((), column.shape):
         raise InputError(f"{name} must be one number or {column.size} numbers, but has shape {values.shape}.")
     return np.where(np.isnan(column), values, column)

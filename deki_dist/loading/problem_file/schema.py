@@ -17,6 +17,7 @@ MAX_KEY_PARTS = 32
 _KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 _LONG_KEY = re.compile(rf"(?:^|[\[{{,])(?:{_KEY_PART}\.){{{MAX_KEY_PARTS}}}", re.M)
 
+Level = float | Literal["estimate"]
 Numbers = float | list[Any] | str | None
 _NUMBERS = "a number, a list of numbers or the name of a file of numbers"
 
@@ -80,11 +81,11 @@ class ObservationFileSection(TableSection, ClockSection):
     group: str | None = _key("the name of a group")
     use: Literal["fit", "validate", "forecast"] | None = _key('"fit", "validate" or "forecast"')
     missing: float | str | list[float | str] = _key("a list of no-data codes, as [-9999]", [])
-    sd: float | list[Any] | dict[str, float] | None = _key(
-        "a number, a list of one for each observation, or a table of one for each group"
+    sd: Level | list[Any] | dict[str, Level] | None = _key(
+        'a number, "estimate", a list of one for each observation, or a table of one for each group'
     )
-    relative_sd: float | list[Any] | dict[str, float] | None = _key(
-        "a share of the value, as 0.05, or a list or a table of such"
+    relative_sd: Level | list[Any] | dict[str, Level] | None = _key(
+        'a share of the value, as 0.05, or "estimate", or a list or a table of such'
     )
 
 
@@ -92,6 +93,11 @@ class ObservationsSection(ObservationFileSection):
     files: list[str | dict[str, Any]] | None = _key("a list of file names, or of tables with file")
     values: list[Any] | dict[str, float] | None = _key("a list of numbers, or a table of names and numbers")
     covariance: str | list[Any] | None = _key("a matrix, or the name of its file")
+    correlation_time: float | str | dict[str, float | str] | None = _key(
+        '"estimate", a number or a duration, as "3 d", or a table of one for each group'
+    )
+    outliers: bool | dict[str, bool] = _key("true or false, or a table of one for each group", False)
+    log: bool | dict[str, bool] = _key("true or false, or a table of one for each group", False)
     validate_after: datetime.date | datetime.datetime | float | str | None = _key("a date or a number")
     interpolation: Literal["linear", "step"] = _key('"linear" or "step"', "linear")
 

@@ -6,8 +6,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from deki_dist.store import bounds
 from deki_dist.store.contents import Contents
-from deki_dist.store.judgement import NO_RESPONSE, fit_clause, fit_sentence
+from deki_dist.store.judgement import fit_clause, fit_sentence, fits, is_sound
 from deki_dist.store.result import StopReason
 from deki_dist.store.snapshot import Snapshot
 
@@ -27,15 +28,9 @@ class Verdict:
 
 
 def at_bound(contents: Contents, snapshot: Snapshot) -> NDArray[np.bool_]:
-    """The parameters that have all but reached a bound: within 1% of the way from their start, or on it."""
     problem = contents.problem
-    flags = np.zeros(snapshot.parameters.size, dtype=bool)
-    for bound in (problem.lower_bound, problem.upper_bound):
-        # A positive parameter that has shrunk a hundredfold is no nearer to zero than its prior allows.
-        room = np.minimum(np.abs(problem.prior_lower - bound), np.abs(problem.prior_upper - bound))
-        room = np.minimum(np.abs(problem.start - bound) / 100, room / 4)
-        flags |= np.isfinite(bound) & (np.abs(snapshot.parameters - bound) <= room)
-    return flags & (problem.prior_upper > problem.prior_lower)
+    ranges = (problem.prior_lower, problem.prior_upper), (problem.lower_bound, problem.upper_bound)
+    return bounds.at_bound(snapshot.parameters, problem.start, *ranges, snapshot.uncertainty)
 
 
 def judge(contents: Contents) -> Verdict:
@@ -50,26 +45,17 @@ def judge(contents: Contents) -> Verdict:
             "bad" if status.state == "failed" else "unsure", headline, "There is no estimate yet.", [first]
         )
 
-    converged, fits = result.stop_reason is StopReason.CONVERGED, result.misfit <= result.misfit_limit
-    advice = [] if converged else [first]
-    if NO_RESPONSE in result.warnings:
-        advice.append(NO_RESPONSE)
-    if converged and not fits:
-        advice.append(
-            "Do not trust the error bars yet. Look at the worst residuals: the noise may be understated, the "
-            "prior too narrow, the model wrong or the minimum only local."
-        )
-    if bounded := int(at_bound(contents, contents.snapshot).sum()):
-        advice.append(f"{bounded:,} parameter(s) sit at a bound. Check that the bounds are what you mean.")
+    converged = result.stop_reason is StopReason.CONVERGED
+    advice = ([] if converged else [first]) + result.warnings
     if failed := sum(cause.count for cause in contents.causes):
         advice.append(
             f"{failed:,} of {status.runs:,} runs failed or were lost. Their causes are listed below."
         )
     if result.uncertainty is None and status.state == "finished":
         advice.append(f"{result.method} gives no error bars. For those, use the method deki-memory.")
-    if converged and fits:
+    if is_sound(result):
         advice.insert(0, "Use the estimate: it is in parameters.csv and result.nc.")
-    tone: Literal["good", "unsure", "bad"] = "good" if converged and fits else "unsure"
-    if status.state == "failed" or (converged and not fits):
+    tone: Literal["good", "unsure", "bad"] = "good" if is_sound(result) else "unsure"
+    if status.state == "failed" or (converged and not fits(result)):
         tone = "bad"
     return Verdict(tone, f"{headline}, {fit_clause(result)}", fit_sentence(result), advice)

@@ -1,4 +1,4 @@
-"""The noise of the observations: independent, partly relative, or correlated."""
+"""Noise that the problem states in full: independent, partly relative, or with a covariance matrix."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,7 @@ from deki_dist.errors import InputError
 from deki_dist.problem.covariance import cholesky_factor, decorrelate, square_matrix
 
 
-class Noise:
+class StatedNoise:
     """Gaussian noise whose covariance sums the parts given: diag(sd² + (relative × value)²) + matrix.
 
     What is given for an observation that is not fitted is not checked, and counts only in `stated`.
@@ -35,8 +35,8 @@ class Noise:
                 "The observations need their noise: give noise (a standard deviation), relative_noise or "
                 "covariance."
             )
-        absolute = _part("noise", sd, fitted, names, alone=parts == 1)
-        share = _part("relative_noise", relative, fitted, names, alone=parts == 1)
+        absolute = checked_part("noise", sd, fitted, names, alone=parts == 1)
+        share = checked_part("relative_noise", relative, fitted, names, alone=parts == 1)
         own = np.hypot(absolute, share * np.where(fitted, observations, 0))
         given = [absolute, share]
         self._factor: Array | None = None
@@ -71,7 +71,7 @@ def _usable(value: ArrayLike | None, size: int) -> Array:
     return np.where(np.isfinite(array) & (array > 0), array, 0.0)
 
 
-def _part(
+def checked_part(
     name: str, value: ArrayLike | None, fitted: NDArray[np.bool_], names: Sequence[str], *, alone: bool
 ) -> Array:
     """One value for each observation, 0 where it is not fitted. A part that stands alone may not be 0."""

@@ -1,0 +1,170 @@
+"""Scoring by a `NoiseModel`: with correlated errors, in logarithms, or with noise that is learnt on the way."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from deki_dist.arrays import Array, Indices
+from deki_dist.problem.findings import LinearFit
+from deki_dist.problem.noise import outliers
+from deki_dist.problem.noise.likelihood import most_likely
+from deki_dist.problem.noise.model import Levels, NoiseModel
+from deki_dist.problem.noise.refit import Linearised, Refit
+from deki_dist.problem.noise.whitening import Whitening
+from deki_dist.problem.scoring import Scoring
+
+if TYPE_CHECKING:
+    from deki_dist.problem.problem import Problem
+
+#: A group's noise is changed only by more than this many standard errors, and by more than this share.
+_STANDARD_ERRORS, _SHARE = 0.25, 0.01
+#: A discounted reading's sd follows its error to within this factor. Its pull on the fit is small either way.
+_WIDTH_FACTOR = 2.0
+#: So many verdicts of convergence may be taken back. Two readings could otherwise take turns at being the outlier.
+MOST_RESTS = 12
+#: The search for outliers and the estimate of the noise alternate at most so many times.
+_MOST_TURNS = 4
+
+
+class ModelScoring(Scoring):
+    """`revisions` counts the scorings before this one, and `rests` those that ended with the method at rest."""
+
+    def __init__(
+        self, problem: "Problem", model: NoiseModel, levels: Levels, revisions: int = 0, rests: int = 0
+    ) -> None:
+        super().__init__(problem)
+        self.model, self.levels, self.revisions, self.rests = model, levels, revisions, rests
+        self.learns = model.learns
+        ordinary = model.whitening(levels)
+        self.whitening = replace(ordinary, sd=np.maximum(ordinary.sd, levels.widths))
+
+    @property
+    def sd(self) -> Array:
+        model, sd = self.model, np.full(self.model.fitted.size, np.nan)
+        sd[model.fitted] = self.whitening.sd * np.where(model.log[model.fitted], model.values, 1)
+        return sd
+
+    @property
+    def discounted(self) -> Indices:
+        """The outputs whose readings are discounted, with the furthest off first."""
+        distances = self.levels.widths / self.model.whitening(self.levels).sd
+        return np.flatnonzero(self.model.fitted)[
+            np.argsort(-distances, kind="stable")[: np.count_nonzero(distances)]
+        ]
+
+    def residuals(self, outputs: Array) -> Array:
+        return self.whitening.whiten(self.model.errors(outputs))
+
+    def revised(self, fit: LinearFit, *, at_rest: bool) -> "ModelScoring | None":
+        if not self.learns or self.rests >= MOST_RESTS:
+            return None
+        linear = Linearised.of(fit, self.whitening)
+        levels, refit = _learnt(self.model, linear, self.levels)
+        # Far from the minimum, the linearisation's own error passes for noise.
+        doubt = 0 if at_rest else refit.gain
+        first = not self.revisions and self.model.estimated.any() and at_rest
+        if not (first or self._differs(levels, refit, doubt)):
+            return None
+        return ModelScoring(self.problem, self.model, levels, self.revisions + 1, self.rests + at_rest)
+
+    def _differs(self, levels: Levels, refit: Refit, doubt: float) -> bool:
+        old, new = self.levels.widths, levels.widths
+        if np.any((old > _WIDTH_FACTOR * new) | (new > _WIDTH_FACTOR * old)):
+            return True
+        divergence = self.model.total(refit.freedom * _divergence(self.whitening, refit.whitening))
+        least = np.maximum(_STANDARD_ERRORS**2 / 2 + doubt, _SHARE**2 * self.model.total(refit.freedom))
+        return bool(np.any(divergence > least))
+
+    def saved(self) -> dict[str, Any]:
+        """Beside the state, this has what `Result` shows: `noise_sd`, `stated_noise`, `groups` and `discounted`."""
+        model, levels = self.model, self.levels
+        absolute, relative = (
+            np.where(np.isnan(stated), found[model.codes], stated)
+            for stated, found in ((model.absolute, levels.absolute), (model.relative, levels.relative))
+        )
+        return {
+            "levels": vars(levels),
+            "revisions": self.revisions,
+            "rests": self.rests,
+            "estimated": bool(model.estimated.any()),
+            "noise_sd": self.sd,
+            "stated_noise": (np.where(model.log, 0, absolute), np.where(model.log, absolute, relative)),
+            "groups": self._groups(absolute, relative),
+            "discounted": self.discounted,
+        }
+
+    def restored(self, saved: Mapping[str, Any]) -> "ModelScoring":
+        if not saved:
+            return self
+        return ModelScoring(
+            self.problem, self.model, Levels(**saved["levels"]), saved["revisions"], saved["rests"]
+        )
+
+    def _groups(self, absolute: Array, relative: Array) -> tuple[dict[str, Any], ...]:
+        """A record for each group with fitted readings. Where their sds differ, it has the median."""
+        model, levels, (unit, length) = self.model, self.levels, self.model.time_unit
+        sd, share = (
+            np.where(found > 0, found, model.typical(part[model.fitted], part[model.fitted] > 0))
+            for part, found in ((absolute, levels.absolute), (relative, levels.relative))
+        )
+        counts, logged, watched, discounted = (
+            model.total(rows)
+            for rows in (model.groups >= 0, model.log[model.fitted], model.discountable, levels.widths > 0)
+        )
+        free = {
+            "sd": levels.absolute > 0,
+            "relative_sd": levels.relative > 0,
+            "correlation_time": model.free_time,
+        }
+        return tuple(
+            {
+                "group": self.problem.groups.labels[group],
+                "readings": int(counts[group]),
+                "sd": float(sd[group]) or None,
+                "relative_sd": float(share[group]) or None,
+                "correlation_time": float(levels.time[group] / length) if model.time[group] else None,
+                "time_unit": (unit or None) if model.time[group] else None,
+                "discounted": int(discounted[group]) if watched[group] else None,
+                "fitted_in": "logarithms" if logged[group] else None,
+                "estimated": ", ".join(name for name, found in free.items() if found[group]) or None,
+            }
+            for group in np.flatnonzero(counts)
+        )
+
+
+def _learnt(model: NoiseModel, linear: Linearised, levels: Levels) -> tuple[Levels, Refit]:
+    """The noise that suits a linearised fit best. `levels` is only where the search starts."""
+
+    def fitted(levels: Levels, unlinked: Any) -> tuple[Levels, Refit]:
+        levels = most_likely(model, linear, replace(levels, widths=unlinked * 1.0))
+        return levels, Refit(linear, model.whitening(levels))
+
+    if model.free_relative.any():
+        # A share of the observed value would give the readings that happen to be low more weight, and bias the fit.
+        simulated = model.values + Refit(linear, model.whitening(levels)).errors
+        levels = replace(levels, sizes=np.maximum(np.abs(simulated), np.abs(model.values) / 2))
+    nothing = np.zeros(model.groups.size)
+    if not model.discountable.any():
+        return fitted(levels, nothing)
+
+    tests = model.discountable, np.where(model.estimated, model.groups + 1, 0), ~model.estimated
+    refit = Refit(linear, model.whitening(replace(levels, widths=nothing)))
+    for turn in range(_MOST_TURNS):
+        if (without := outliers.set_aside(linear, refit, *tests)) is refit and turn:
+            break
+        levels, refit = fitted(levels, ~without.whitening.linked)
+    for _ in range(_MOST_TURNS):
+        if np.array_equal(wrong := outliers.confirmed(refit, *tests)[0], ~refit.whitening.linked):
+            break
+        levels, refit = fitted(levels, wrong)
+    # Its own error is the most likely sd for an outlier. Its pull then falls as 1 / error, as with Student's t.
+    widths = np.maximum(np.abs(refit.errors), refit.whitening.sd)
+    return replace(levels, widths=np.where(refit.whitening.linked, 0, widths)), refit
+
+
+def _divergence(old: Whitening, new: Whitening) -> Array:
+    """Each reading's share of the Kullback-Leibler divergence between two noises, to second order."""
+    scale = np.log(old.sd * old.fresh / (new.sd * new.fresh))
+    return scale**2 + ((old.rho - new.rho) / np.maximum(old.fresh, new.fresh)) ** 2 / 2
