@@ -76,7 +76,7 @@ class _Residuals:
         self.wrong, self.distances = outliers.confirmed(self.without, *tests)
 
     def total(self, values: Array | Mask) -> Array:
-        return np.bincount(self.groups, values, minlength=len(self.problem.groups.labels))
+        return np.bincount(self.groups, values, minlength=len(self.problem.groups.labels)).astype(float)
 
     def contradicted(self) -> Iterator[str]:
         if (wrong := np.flatnonzero(self.wrong)).size:
@@ -219,7 +219,7 @@ def _of_the_estimates(scoring: ModelScoring, refit: Refit) -> Iterator[str]:
     if (missed := missed & estimated & (model.total(paired) >= _ENOUGH_TO_EXPLAIN)).any():
         yield (
             f"The model fits the readings{named(missed)} hardly better than their mean does, or worse, and the "
-            "estimated noise has absorbed the difference. Check the model, or look for a better minimum with --starts 8."
+            "estimated noise has absorbed the difference. Check the model, or try other minima with --starts 8."
         )
 
 

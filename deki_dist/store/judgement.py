@@ -73,13 +73,13 @@ def is_sound(result: Judged) -> bool:
 
 def _doubts(result: Judged) -> list[str]:
     found, uncertainty = list(result.remarks), result.uncertainty
-    if result.stop_reason in _AT_REST and uncertainty is not None:
-        # Older results do not say, but their `informed` does.
-        if not (
-            uncertainty.informed.max() >= 1e-14 if uncertainty.responsive is None else uncertainty.responsive
-        ):
-            found.append(NO_RESPONSE)
-    return found
+    if result.stop_reason not in _AT_REST or uncertainty is None:
+        return found
+    # Older results do not say whether the misfit responds, but their `informed` does.
+    responsive = (
+        uncertainty.informed.max() >= 1e-14 if uncertainty.responsive is None else uncertainty.responsive
+    )
+    return found if responsive else [*found, NO_RESPONSE]
 
 
 def fit_clause(result: Judged) -> str:

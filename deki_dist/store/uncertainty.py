@@ -4,7 +4,7 @@ A parameter that depends on one coordinate alone is summarised exactly, by quadr
 block or a field are summarised from samples, whose first two moments are exact when there are enough of them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -15,6 +15,8 @@ from deki_dist.arrays import Array, Mask
 from deki_dist.methods.method import stream
 from deki_dist.methods.posterior import Posterior
 from deki_dist.problem.prior import Prior
+
+Map = Callable[[Array], Array]
 
 _EDGE = NormalDist().inv_cdf(0.95)
 _SAMPLED_NUMBERS = 4_000_000
@@ -33,7 +35,9 @@ class Uncertainty:
     sd: Array
     lower: Array  # the 5% quantile
     upper: Array  # the 95% quantile
-    informed: Array  # the share of the prior's variance that the data removed, in the user's units
+    informed: (
+        Array  # the share of the prior's variance that the data removed: of the logarithm, for a log prior
+    )
     samples: Array  # (n, parameters): 1,000 of them, or fewer if there are over 4,000 parameters
     explored: float  # the share of the unknowns' dimensions that runs probed; the rest keep their prior
     pressed: Mask | None = None  # whether the data would take it past a bound; None in older results
@@ -50,14 +54,13 @@ class Uncertainty:
 
 def prior_range(prior: Prior) -> tuple[Array, Array]:
     """Each parameter's 5% and 95% quantiles under the prior."""
-    return _summary(prior, _unit(np.zeros(prior.size)), _separable(prior))[1:]
+    return _summary(prior.to_user, _unit(np.zeros(prior.size)), _separable(prior))[1:]
 
 
 def summarise(prior: Prior, posterior: Posterior, seed: int) -> Uncertainty:
     separable = _separable(prior)
-    sd, lower, upper = _summary(prior, posterior, separable)
+    sd, lower, upper = _summary(prior.to_user, posterior, separable)
 
-    before = _summary(prior, _unit(np.zeros(prior.size)), separable)[0]
     # Near the mean a separable parameter is linear in its coordinate, so its change gives away that coordinate's.
     slope, spread, position = (
         (prior.to_user(posterior.mean + _NEARBY * move) - prior.to_user(posterior.mean - _NEARBY * move))
@@ -68,9 +71,10 @@ def summarise(prior: Prior, posterior: Posterior, seed: int) -> Uncertainty:
     narrowed, position = (
         np.divide(part, slope, out=np.ones(slope.size), where=smooth) for part in (spread, position)
     )
-    left = np.divide(
-        sd, before, out=narrowed.copy(), where=(before > 0) & np.isfinite(before) & np.isfinite(sd)
-    )
+    scale = _logarithms(prior)
+    after = _summary(scale, posterior, separable)[0] if scale else sd
+    before = _summary(scale or prior.to_user, _unit(np.zeros(prior.size)), separable)[0]
+    left = np.divide(after, before, out=narrowed.copy(), where=(before > 0) & np.isfinite(before + after))
     count = int(np.clip(_SAMPLED_NUMBERS // prior.size, 16, 1000))
     normals = stream(seed, 0, purpose=0x5A).standard_normal((count, prior.size))
     return Uncertainty(
@@ -99,6 +103,27 @@ def _pressed(prior: Prior, values: Array, slope: Array, position: Array, varianc
         return (np.abs(position) > _IN_THE_TAIL) & (np.abs(shift) - room > _PAST * sd)
 
 
+def _logarithms(prior: Prior) -> Map | None:
+    """`to_user`, but with the logarithm of each log-normal or log-uniform parameter. None if there are none.
+
+    Those are known by their symmetry: opposite moves multiply the distance from 0, or from a bound, by inverse factors.
+    """
+    move = 0.1 * np.random.default_rng(0).choice([-1.0, 1.0], prior.size)
+    low, middle, high = prior.to_user(np.array([-move, 0 * move, move]))
+    origins = np.full(middle.size, np.nan)
+    with np.errstate(all="ignore"):
+        for origin in (*prior.bounds(), 0.0):
+            down, up = (low - middle) / (middle - origin), (high - middle) / (middle - origin)
+            origins = np.where(np.abs(down + up + down * up) < np.abs(down * up) / 1000, origin, origins)
+
+    def mapped(whitened: Array) -> Array:
+        values = prior.to_user(whitened)
+        with np.errstate(all="ignore"):
+            return np.where(np.isnan(origins), values, np.log(np.abs(values - origins)))
+
+    return None if np.isnan(origins).all() else mapped
+
+
 def _unit(mean: Array) -> Posterior:
     return Posterior(mean, np.empty((0, mean.size)), np.empty(0), explored=0.0)
 
@@ -114,30 +139,29 @@ def _separable(prior: Prior) -> NDArray[np.bool_]:
     return separable
 
 
-def _summary(prior: Prior, gaussian: Posterior, separable: NDArray[np.bool_]) -> tuple[Array, Array, Array]:
+def _summary(to_user: Map, gaussian: Posterior, separable: NDArray[np.bool_]) -> tuple[Array, Array, Array]:
     """Each parameter's sd, 5% quantile and 95% quantile."""
-    scale, middle = gaussian.sd(), prior.to_user(gaussian.mean)
+    scale, middle = gaussian.sd(), to_user(gaussian.mean)
     first = second = np.zeros(middle.size)
     nodes, weights = np.polynomial.hermite_e.hermegauss(21)
     with np.errstate(over="ignore", invalid="ignore"):
         for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-            offset = prior.to_user(gaussian.mean + node * scale) - middle
+            offset = to_user(gaussian.mean + node * scale) - middle
             first, second = first + weight * offset, second + weight * offset**2
         sd = np.where(np.isfinite(second), np.sqrt(np.maximum(second - first**2, 0)), np.inf)
-        lower, upper = np.sort(
-            [prior.to_user(gaussian.mean + side * scale) for side in (-_EDGE, _EDGE)], axis=0
-        )
+        lower, upper = np.sort([to_user(gaussian.mean + side * scale) for side in (-_EDGE, _EDGE)], axis=0)
         if not separable.all():
-            samples = _samples(prior, gaussian)[:, ~separable]
+            samples = _samples(to_user, gaussian)[:, ~separable]
             sd[~separable] = samples.std(axis=0)
             lower[~separable], upper[~separable] = np.quantile(samples, [0.05, 0.95], axis=0)
     return sd, lower, upper
 
 
-def _samples(prior: Prior, gaussian: Posterior, scale: float = 1.0) -> Array:
-    count = int(np.clip(_SAMPLED_NUMBERS // prior.size, 32, 4000))
-    normals = np.random.default_rng(0).standard_normal((count, prior.size))
+def _samples(to_user: Map, gaussian: Posterior) -> Array:
+    size = gaussian.mean.size
+    count = int(np.clip(_SAMPLED_NUMBERS // size, 32, 4000))
+    normals = np.random.default_rng(0).standard_normal((count, size))
     normals -= normals.mean(axis=0)
-    if count > prior.size:
+    if count > size:
         normals = np.linalg.qr(normals)[0] * np.sqrt(count)
-    return prior.to_user(gaussian.mean + scale * (gaussian.transform(normals) - gaussian.mean))
+    return to_user(gaussian.transform(normals))

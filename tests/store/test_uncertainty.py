@@ -53,3 +53,10 @@ def test_a_misfit_too_large_for_the_noise_is_warned_of(noise, warned):
     result = solve(Problem(lambda x: np.full(40, x[0]), data, noise, Gaussian([0], 1)))
     assert result.misfit_limit == pytest.approx(chi2.ppf(0.999, 40), rel=0.01)
     assert any("too large for the stated noise" in warning for warning in result.warnings) == warned
+
+
+def test_informed_is_the_share_of_the_variance_in_the_users_units_or_of_the_logarithm():
+    prior = Parameters([Parameter("share", lower=0, upper=1), Parameter("k", lower=1e-6, upper=1, log=True)])
+    found = summarise(prior, Posterior(np.array([-3.0, -3.0]), np.eye(2), np.array([0.9, 0.9]), 1), seed=0)
+    np.testing.assert_allclose(found.informed, 1 - 12 * found.sd[0] ** 2, atol=1e-3)
+    assert found.informed[0] > 0.95

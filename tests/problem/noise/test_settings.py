@@ -25,7 +25,13 @@ def test_noise_that_is_stated_in_full_is_the_same_problem_either_way():
 
 
 def test_every_setting_changes_the_fingerprint():
-    settings = [{}, {"outliers": True}, {"log": True}, {"correlation_time": 2}, {"correlation_time": "estimate"}]
+    settings = [
+        {},
+        {"outliers": True},
+        {"log": True},
+        {"correlation_time": 2},
+        {"correlation_time": "estimate"},
+    ]
     noises = [Noise(sd, **setting) for sd in (0.1, "estimate") for setting in settings]
     assert len({problem(noise).fingerprint()["the noise"] for noise in noises}) == len(noises)
 
@@ -70,7 +76,11 @@ def test_logarithms_are_fitted_by_group_and_a_simulated_zero_still_has_a_residua
         (Noise(relative_sd=0.1, log=True), {}, "already relative"),
         (Noise(relative_sd=0.1), {"relative_noise": 0.1}, "given twice"),
         (Noise({"wier": "estimate"}), {"groups": ["weir"] * 6}, "'wier', which is no group.*weir"),
-        (Noise("estimate"), {"groups": list("aaaabb")}, "group 'b' needs at least 3 fitted readings, but has 2"),
+        (
+            Noise("estimate"),
+            {"groups": list("aaaabb")},
+            "group 'b' needs at least 3 fitted readings, but has 2",
+        ),
         (Noise(1, correlation_time="estimate"), {"groups": list("aaabbb")}, "at least 5"),
         (Noise(outliers=True), {"covariance": np.eye(6)}, "states the noise in full"),
         (Noise("estimate"), {"inequality": [0, 0, 1, 0, 0, 0]}, "'y2' is one-sided"),
@@ -82,7 +92,9 @@ def test_a_bad_setting_is_refused_with_its_remedy(noise, more, message):
 
 
 def from_file(folder, keys):
-    rows = [f"{site},{day},{value},{sd}" for site, sd in (("a", ""), ("b", 0.5)) for day, value in DATED.items()]
+    rows = [
+        f"{site},{day},{value},{sd}" for site, sd in (("a", ""), ("b", 0.5)) for day, value in DATED.items()
+    ]
     (folder / "gauges.csv").write_text("\n".join(["site,time,value,sd", *rows]))
     (folder / "problem.toml").write_text(
         'parameters = { k = { mean = 1, sd = 1 } }\nsimulator = { command = "true", outputs = ["out.csv"] }\n'
@@ -94,7 +106,10 @@ def from_file(folder, keys):
 def test_a_problem_file_gives_the_same_noise_as_python(tmp_path):
     keys = 'sd = "estimate"\ncorrelation_time = { a = "estimate", b = "2 d" }\noutliers = true\nlog = { a = true }'
     noise = Noise(
-        {"a": "estimate", "b": 0.5}, correlation_time={"a": "estimate", "b": "2 d"}, outliers=True, log={"a": True}
+        {"a": "estimate", "b": 0.5},
+        correlation_time={"a": "estimate", "b": "2 d"},
+        outliers=True,
+        log={"a": True},
     )
     expected = problem(noise, {"a": DATED, "b": DATED})
     assert from_file(tmp_path, keys).fingerprint()["the noise"] == expected.fingerprint()["the noise"]
