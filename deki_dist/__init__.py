@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from deki_dist.problem.prior import Gaussian as Gaussian
     from deki_dist.problem.problem import Problem as Problem
     from deki_dist.problem.random_field import RandomField as RandomField
+    from deki_dist.problem.sample_prior import SamplePrior as SamplePrior
     from deki_dist.problem.simulator import Resources as Resources
     from deki_dist.problem.simulator import Simulator as Simulator
     from deki_dist.runtime.entry.ask_tell import AskTell as AskTell
@@ -59,6 +60,7 @@ _HOMES = {
     "Resources": "problem.simulator",
     "Result": "store.result",
     "RunError": "errors",
+    "SamplePrior": "problem.sample_prior",
     "Simulator": "problem.simulator",
     "SimulatorError": "errors",
     "StopReason": "store.result",

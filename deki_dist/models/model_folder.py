@@ -46,7 +46,10 @@ class ModelFolder:
 
     `link` and `exclude` are glob patterns. `fresh` are the paths that each run writes, and `untracked` those
     that are copied but do not count as the model's. An environment is left out, unless `command` mentions it.
+    The command starts in the subfolder `start_in`. Only the files and folders in `parts` belong to the model.
     """
+
+    _start_in = "."
 
     def __init__(
         self,
@@ -57,7 +60,10 @@ class ModelFolder:
         fresh: Collection[str] = (),
         untracked: Collection[str] = (),
         command: str = "",
+        start_in: str = ".",
+        parts: Collection[str] = (".",),
     ) -> None:
+        self._start_in, self._parts = start_in, set(parts)
         self._link, self._exclude, self._command = link, exclude, command
         self._fresh = {path.casefold() for path in fresh}
         self._written = {str(parent) for path in fresh for parent in PurePosixPath(path).parents}
@@ -100,7 +106,16 @@ class ModelFolder:
 
     def _is_read(self, path: str) -> bool:
         """Whether the command names this file other than as the target of a redirection."""
-        return any(not before.rstrip().endswith(">") for before in self._command.split(path)[:-1])
+        return any(
+            not before.rstrip().endswith(">") for before in self._command.split(self._named(path))[:-1]
+        )
+
+    def _named(self, path: str) -> str:
+        """A path as the command would write it."""
+        return path if self._start_in == "." else os.path.relpath(f"/{path}", f"/{self._start_in}")
+
+    def _is_part(self, path: str) -> bool:
+        return "." in self._parts or not self._parts.isdisjoint(_upwards(path))
 
     def _list(self, root: Path, here: Path, prefix: str, above: tuple[Path, ...], *, linked: bool) -> None:
         if len(above) > MAX_DEPTH:
@@ -108,13 +123,15 @@ class ModelFolder:
         above = (*above, here.resolve())
         for item in sorted(here.iterdir()):
             path = prefix + item.name
+            if not (self._is_part(path) or any(part.startswith(f"{path}/") for part in self._parts)):
+                continue
             if not item.exists() or self._leaves_out(path, status := item.stat()):
                 continue
             is_folder = stat.S_ISDIR(status.st_mode)
             if is_folder and _is_run_folder(item):
                 continue
             if is_folder and _is_environment(item):
-                if f"{path}/" in self._command:
+                if f"{self._named(path)}/" in self._command:
                     self.entries.append(Entry(path, status.st_mode, 0, link=""))
                 continue
             target = item.resolve() if item.is_symlink() else None
@@ -130,7 +147,7 @@ class ModelFolder:
             link = "" if shared and path not in self._written else None
             if link == "" and target and target.is_relative_to(above[0]) and not linked:
                 inside = target.relative_to(above[0]).as_posix()
-                if not matches(inside, (*_CLUTTER, *self._exclude), parents=True):
+                if self._is_part(inside) and not matches(inside, (*_CLUTTER, *self._exclude), parents=True):
                     link = os.path.relpath(target, above[0] / prefix)
             entry = Entry(path, status.st_mode, 0 if is_folder else status.st_size, link)
             if not linked:

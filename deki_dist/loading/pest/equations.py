@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from deki_dist.arrays import Array, digest
 from deki_dist.errors import InputError, suggestion
-from deki_dist.files.text import parse_number
 from deki_dist.loading.pest.external import read_external
+from deki_dist.loading.pest.numbers import fortran_number
 from deki_dist.loading.pest.parameters import ParameterData
 from deki_dist.loading.pest.rows import Layout, Rows
 from deki_dist.loading.pest.sections import ControlFile
@@ -100,7 +100,7 @@ def _parse(text: str) -> tuple[list[tuple[float, str, bool]], float]:
         match = _TERM.match(left, end)
         if match is None or (terms and not match["sign"]):
             raise ValueError(text)
-        factor = parse_number(match["factor"]) * (-1 if match["sign"] == "-" else 1)
+        factor = fortran_number(match["factor"]) * (-1 if match["sign"] == "-" else 1)
         terms.append((factor, match["log"] or match["plain"], bool(match["log"])))
         end = match.end()
-    return terms, parse_number(right)
+    return terms, fortran_number(right)

@@ -47,17 +47,17 @@ def _entry(control: ControlFile, line: Line) -> tuple[str, str | None, str]:
     name, *rest = line.words()
     words = [part for word in rest for part in word.split("=", 1) if part]
     options = dict(zip(map(str.lower, words[::2]), words[1::2], strict=False))
-    if len(words) % 2 or options.keys() - {"sep", "missing_values"}:
+    if len(words) % 2 or options.keys() - {"sep", "missing_value", "missing_values"}:
         raise control.error(
             line.number,
             "expected a file name, in quotes if it has blanks, and then at most 'sep X' and "
-            f"'missing_values X', but got {line.text[:80]!r}.",
+            f"'missing_value X', but got {line.text[:80]!r}.",
         )
     separator = options.get("sep")
     separator = separator and {"w": " ", "\\t": "\t"}.get(separator.lower(), separator)
     if separator is not None and separator not in SEPARATORS:
         raise control.error(line.number, f"sep {separator[:20]!r} is not supported. Use one of , ; | \\t w")
-    return name, separator, options.get("missing_values", "").lower()
+    return name, separator, options.get("missing_value", options.get("missing_values", "")).lower()
 
 
 def _find_header(path: Path, sheets: list[Sheet], layout: Layout) -> tuple[Sheet, int, list[str]]:

@@ -1,16 +1,25 @@
 """The observation data and the prior information of a control file, as one list of things to fit."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from deki_dist.arrays import Array
-from deki_dist.errors import InputError
-from deki_dist.files.text import parse_number
+from deki_dist.arrays import Array, Mask
+from deki_dist.errors import InputError, suggestion
+from deki_dist.loading.pest.covariances import (
+    Block,
+    Factor,
+    apply_covariance,
+    read_covariance,
+    read_group_covariance,
+)
 from deki_dist.loading.pest.equations import Equations, read_equations
 from deki_dist.loading.pest.external import read_external
+from deki_dist.loading.pest.numbers import fortran_number
 from deki_dist.loading.pest.parameters import ParameterData
 from deki_dist.loading.pest.rows import Layout, Rows
 from deki_dist.loading.pest.sections import ControlFile
@@ -41,7 +50,21 @@ class ObservationData:
     names: list[str]
     groups: list[str]
     values: Array
+    #: 1/sd, also where a covariance gives the sd.
     weights: Array
+    correlations: list[Factor]
+
+    def forecasts(self, settings: Settings) -> Mask:
+        """The observations that the options name, or if they name none, all that have no weight."""
+        if unknown := [name for name in settings.forecasts if name not in self.index]:
+            settings.remarks.append(
+                f"{len(unknown)} of the forecasts are not observations and are left out, as {unknown[0][:200]!r}. "
+                f"{suggestion(unknown[0][:200], self.index)}"
+            )
+        rows = np.arange(len(self.names))
+        if named := [self.index[name] for name in settings.forecasts if name in self.index]:
+            return np.isin(rows, named)
+        return (self.weights == 0) & (rows < len(self.index))
 
     def inequality(self) -> NDArray[np.int_]:
         """-1 where the output should be at most the value, +1 where at least, and else 0."""
@@ -55,7 +78,6 @@ class ObservationData:
 
 
 def read_observations(control: ControlFile, settings: Settings, parameters: ParameterData) -> ObservationData:
-    _refuse_group_covariances(control)
     rows = Rows()
     rows.extend_classic(control, _LAYOUT, control.words(_LAYOUT.section))
     read_external(control, _LAYOUT, rows)
@@ -66,7 +88,14 @@ def read_observations(control: ControlFile, settings: Settings, parameters: Para
     weights = _weights(rows, names)
     rows.refuse([name == "dum" for name in names], names, "is kept for what instruction files skip.")
     _refuse_other_features(rows, names, weights > 0)
-    settings.ignored += [f"the observations' {name}" for name in _NOISE_COLUMNS if any(rows.texts(name))]
+    if columns := [name for name in _NOISE_COLUMNS if any(rows.texts(name))]:
+        settings.remarks.append(
+            f"the observations' {', '.join(columns)} is passed over. Draws take their noise from the weights."
+        )
+    if {"true", "t", "1", "1.0"} & set(rows.names("drop_violations")):
+        settings.remarks.append(
+            "drop_violations is passed over. A limit counts by its weight, and drops no draw."
+        )
 
     prior_rows, equations = read_equations(control, parameters)
     labels = list(prior_rows.index("pilbl"))
@@ -75,10 +104,11 @@ def read_observations(control: ControlFile, settings: Settings, parameters: Para
     if not weights.any():
         raise InputError(f"{control.path}: every weight is zero, so there is nothing to fit.")
     groups = rows.names("obgnme") + prior_rows.names("obgnme")
+    correlations = _read_noise(control, settings, names + labels, groups, weights)
     one_word = {group: "_".join(group.split()) or "obgnme" for group in set(groups)}
     groups = [one_word[group] for group in groups]
     values = np.concatenate([rows.numbers("obsval"), equations.values])
-    return ObservationData(rows, index, equations, names + labels, groups, values, weights)
+    return ObservationData(rows, index, equations, names + labels, groups, values, weights, correlations)
 
 
 def _weights(rows: Rows, names: list[str]) -> Array:
@@ -95,22 +125,48 @@ def _refuse_other_features(rows: Rows, names: list[str], fitted: NDArray[np.bool
             f"has a value under {column}, which is not supported. Give the limit as its OBSVAL, in a group "
             f"whose name begins with {prefix}.",
         )
-    dropping = [word in ("true", "t", "1", "1.0") for word in rows.names("drop_violations")]
-    rows.refuse(fitted & dropping, names, "has drop_violations set, which is not supported.")
     rows.refuse(
         rows.numbers("cycle", -1.0) > 0, names, "has a cycle. Assimilation in cycles is not supported."
     )
 
 
-def _refuse_group_covariances(control: ControlFile) -> None:
-    """A group's line is OBGNME [GTARG] [COVFLE], where GTARG is a number that steers regularisation."""
+def _read_noise(
+    control: ControlFile, settings: Settings, names: list[str], groups: list[str], weights: Array
+) -> list[Factor]:
+    """Replace the `weights` above zero that a covariance covers, and return its correlations."""
+    blocks: list[Block] = []
+    for group, path in _group_files(control):
+        members = [name for name, own in zip(names, groups, strict=True) if own == group]
+        blocks += read_group_covariance(path, members) if members else []
+    if settings.obscov is not None:
+        blocks += read_covariance(settings.obscov, control.folder, names)
+    if not blocks:
+        return []
+    sd = np.full(len(names), np.nan)
+    factors = apply_covariance(blocks, {name: row for row, name in enumerate(names)}, weights > 0, sd)
+    for rows, _ in factors:
+        for row in rows.tolist():
+            if groups[row].startswith(_AT_MOST + _AT_LEAST):
+                raise InputError(
+                    f"{control.path}: {names[row]!r} is a limit, so its noise cannot be correlated with that of "
+                    "others. Take it out of the covariance."
+                )
+    if settings.obscov is not None and (absent := np.isnan(sd) & (weights > 0)).any():
+        settings.remarks.append(
+            f"{absent.sum():,} weighted observation(s) are not in {settings.obscov.name} and keep their weights, as "
+            f"{names[int(absent.argmax())]!r}."
+        )
+    np.divide(1, sd, out=weights, where=~np.isnan(sd))
+    return factors
+
+
+def _group_files(control: ControlFile) -> Iterator[tuple[str, Path]]:
+    """A group's line is OBGNME [GTARG] [COVFLE], where GTARG is a number that steers PEST's own solver."""
     for line in control.lines("observation groups"):
-        for word in line.words()[1:3]:
+        group, *words = line.words()
+        for word in words[:2]:
             try:
-                parse_number(word)
+                fortran_number(word)
             except ValueError:
-                raise control.error(
-                    line.number,
-                    f"a covariance file for a group (COVFLE, here {word[:60]!r}) is not supported. Remove it "
-                    "to use the weights, or give the covariance in a problem.toml.",
-                ) from None
+                yield group.lower(), control.folder.existing(word, control.place(line.number))
+                break

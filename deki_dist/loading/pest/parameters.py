@@ -1,6 +1,5 @@
 """The parameter data of a control file, and the prior that follows from it."""
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,14 +7,13 @@ from numpy.typing import NDArray
 
 from deki_dist.arrays import Array
 from deki_dist.errors import InputError, suggestion
+from deki_dist.loading.pest.covariances import apply_covariance, read_covariance
+from deki_dist.loading.pest.ensemble import apply_ensemble
 from deki_dist.loading.pest.external import read_external
-from deki_dist.loading.pest.parcov import Block, read_covariance
 from deki_dist.loading.pest.prior import PestPrior
 from deki_dist.loading.pest.rows import Layout, Rows
 from deki_dist.loading.pest.sections import ControlFile
 from deki_dist.loading.pest.settings import Settings
-
-log = logging.getLogger("deki_dist")
 
 _LAYOUT = Layout(
     "parameter data",
@@ -87,20 +85,25 @@ def read_parameters(control: ControlFile, settings: Settings) -> ParameterData:
     sd = rows.numbers("standard_deviation", np.nan)
     rows.refuse(adjustable & (sd <= 0), names, "needs a standard_deviation above zero, or none.")
     factors = []
-    if settings.parcov is None:
-        with np.errstate(all="ignore"):
-            width = np.where(is_log, np.log10(upper) - np.log10(lower), upper - lower)
-            sd = np.where(np.isnan(sd), width / settings.sigma_range, sd)
-    else:
+    stated = np.full(len(names), np.nan)
+    if settings.parcov is not None:
         blocks = read_covariance(settings.parcov, control.folder, names)
-        factors = _apply_covariance(blocks, index, adjustable, (start == lower) | (start == upper), sd)
+        factors = apply_covariance(
+            blocks, index, adjustable, stated, first=(start == lower) | (start == upper)
+        )
+    sampled = apply_ensemble(control, settings, index, adjustable, is_log, start, stated)
+    sd = np.where(np.isnan(stated), sd, stated)
+    if settings.parcov is not None and settings.ensemble is None:
         rows.refuse(adjustable & np.isnan(sd), names, f"is missing from parcov, {settings.parcov.name}.")
+    with np.errstate(all="ignore"):
+        width = np.where(is_log, np.log10(upper) - np.log10(lower), upper - lower)
+        sd = np.where(np.isnan(sd), width / settings.sigma_range, sd)
     rows.refuse(
         adjustable & ~(np.isfinite(sd) & (sd > 0)), names, "has a prior too wide or narrow to compute."
     )
 
     parents = _parents(rows, index, tied, adjustable & (start != 0))
-    prior = PestPrior(names, start, lower, upper, sd, adjustable, is_log, parents, factors)
+    prior = PestPrior(names, start, lower, upper, sd, adjustable, is_log, parents, factors, sampled)
     return ParameterData(rows, index, prior, scale, offset)
 
 
@@ -162,53 +165,3 @@ def _parents(
             continue
         raise InputError(f"{rows.place(row)}: {names[row]!r} is tied, but {fault}")
     return parents
-
-
-def _apply_covariance(
-    blocks: list[Block],
-    index: dict[str, int],
-    adjustable: NDArray[np.bool_],
-    on_bound: NDArray[np.bool_],
-    sd: Array,
-) -> list[tuple[NDArray[np.intp], Array]]:
-    """Put the blocks' standard deviations into `sd`. Returns (rows, Cholesky factor of their correlation)."""
-    factors, seen = [], set()
-    for block in blocks:
-        for name in block.names:
-            if name in seen:
-                raise InputError(f"{block.place}: {name!r} is given an uncertainty twice.")
-            seen.add(name)
-        kept = [at for at, name in enumerate(block.names) if name in index and adjustable[index[name]]]
-        kept.sort(key=lambda at: not on_bound[index[block.names[at]]])  # the first keeps exact bounds
-        rows = np.array([index[block.names[at]] for at in kept], dtype=np.intp)
-        is_full = block.covariance.ndim == 2
-        variances = (block.covariance.diagonal() if is_full else block.covariance)[kept]
-        if (bad := ~(np.isfinite(variances) & (variances > 0))).any():
-            name = block.names[kept[int(np.argmax(bad))]]
-            raise InputError(f"{block.place}: the variance of {name!r} must be finite and above zero.")
-        sd[rows] = np.sqrt(variances)
-        if is_full and np.count_nonzero(matrix := block.covariance[np.ix_(kept, kept)]) > len(kept):
-            with np.errstate(all="ignore"):
-                factors.append((rows, _cholesky(matrix / sd[rows] / sd[rows, None], block.place)))
-            if (count := on_bound[rows].sum()) > 1:
-                log.warning(
-                    "%s correlates %d parameters that start on a bound. If the best fit leaves several of them "
-                    "there, the calibration can end short of it: mark those as fixed.",
-                    block.place,
-                    count,
-                )
-    return factors
-
-
-def _cholesky(correlation: Array, place: str) -> Array:
-    if not np.abs(correlation - correlation.T).max() <= 1e-4:
-        raise InputError(f"{place}: the covariance matrix is not symmetric.")
-    correlation = (correlation + correlation.T) / 2
-    # A smooth field's covariance is singular to within the digits that a file holds.
-    for nugget in (0, 1e-10, 1e-8, 1e-6, 1e-4):
-        try:
-            factor = np.linalg.cholesky((1 - nugget) * correlation + nugget * np.eye(len(correlation)))
-            return np.asarray(factor, dtype=float)
-        except np.linalg.LinAlgError:
-            continue
-    raise InputError(f"{place}: the matrix is not positive definite, so it is no covariance.")

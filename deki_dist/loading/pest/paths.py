@@ -10,6 +10,8 @@ from deki_dist.errors import InputError
 
 _WORD = re.compile(r""""[^"]*"|'[^']*'|[^\s"'<>|;&]+""")
 
+_CD = re.compile(r"\bcd\s")
+
 
 class Folder:
     """A folder in which names are looked up as Windows would."""
@@ -17,6 +19,35 @@ class Folder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._listings: dict[Path, dict[str, list[str]]] = {}
+        #: The files and folders above or beside this one that a run needs. Each is copied whole.
+        self.reached: set[Path] = set()
+        #: The folder that holds all of those and this one.
+        self.root = path.resolve()
+        self._home = self.root
+
+    def has(self, name: str) -> bool:
+        return _is_file(self.path / name)
+
+    def has_folder(self, name: str) -> bool:
+        return os.path.isdir(self.path / name)  # noqa: PTH112 (as in _is_file)
+
+    def reach(self, name: str, place: str, *, whole: bool = False) -> None:
+        """Note a relative path that a run uses. Of a folder above this one, only a `whole` one brings its content."""
+        parts = PurePosixPath(os.path.normpath(name)).parts
+        if not (ups := parts.count("..")):
+            return
+        if ups >= len(self._home.parents):
+            raise InputError(
+                f"{place}: {name[:200]!r} reaches the top of the file system, which no run can copy."
+            )
+        above = self._home.parents[ups - 1]
+        self.root = min(self.root, above, key=lambda folder: len(folder.parts))
+        if whole or len(parts) > ups:
+            self.reached.add(above.joinpath(*parts[ups : ups + 1]))
+
+    def from_root(self, name: str | Path) -> str:
+        """A path relative to `root`, once all that a run needs has been noted."""
+        return os.path.relpath(self._home / name, self.root)
 
     def spelling(self, name: str) -> str:
         """`name` with forward slashes, and with each part that exists spelt as it is on disk."""
@@ -50,12 +81,20 @@ class Folder:
     def model_file(self, name: str, place: str) -> str:
         """The relative path of a file that each run writes in its own copy of the folder."""
         path = os.path.normpath(name.replace("\\", "/"))
-        if PureWindowsPath(path).anchor or path.split("/")[0] in ("..", ".") or "\0" in path:
+        if PureWindowsPath(path).anchor or path.split("/")[-1] in ("..", ".") or "\0" in path:
             raise InputError(
-                f"{place}: {name[:200]!r} is not a file inside the control file's folder. Each run works in "
-                "its own copy of that folder, so move the control file above the model's files."
+                f"{place}: {name[:200]!r} is not a relative path to a file. Each run works in its own copy of the "
+                "model, so name the file as seen from the control file's folder."
             )
-        return self.spelling(path)
+        path = self.spelling(path)
+        self.reach(os.path.dirname(path), place, whole=True)  # noqa: PTH120
+        return path
+
+    def unquoted(self, line: str) -> str:
+        """PEST takes quotes round a whole command line, which a shell would take for one word."""
+        if re.fullmatch(r""""[^"]*"|'[^']*'""", line) and not self.has(self.spelling(line[1:-1])):
+            return line[1:-1]
+        return line
 
     def command(self, line: str, place: str) -> str:
         """A command line for a POSIX shell: only words that name a file in the folder are changed."""
@@ -65,8 +104,12 @@ class Folder:
             name = self.spelling(written)
             before = line[: match.start()].rstrip()
             is_program = before[-1:] in ("", ";", "|", "&") and not before.endswith(">&")
-            if is_program and name.lower().endswith((".bat", ".cmd")):
-                self._check_batch_file(name, place)
+            if name.startswith("..") and not _CD.search(before.removesuffix("cd")):
+                is_entered = bool(re.search(r"\bcd$", before))
+                if self.has_folder(name) or self.has(name) or self.has(name := self._program(name) or name):
+                    self.reach(name, place, whole=is_entered)
+                    if is_entered:
+                        return shlex.quote(name)
             # Windows looks for a program in the current folder, and a shell does not.
             if is_program and (program := self._program(name)):
                 return shlex.quote(f"./{program}")
@@ -74,9 +117,7 @@ class Folder:
                 return shlex.quote(f"./{name}" if written.startswith(("./", ".\\")) else name)
             return match[0]
 
-        # PEST takes quotes round a whole command line, which a shell would take for one word.
-        if re.fullmatch(r""""[^"]*"|'[^']*'""", line) and not _is_file(self.path / self.spelling(line[1:-1])):
-            line = line[1:-1]
+        line = self.unquoted(line)
         return _WORD.sub(respell, line)
 
     def _is_respelt(self, written: str, name: str) -> bool:
@@ -96,12 +137,19 @@ class Folder:
                 return file
         return name if _is_file(self.path / name) and not shutil.which(name) else None
 
-    def _check_batch_file(self, name: str, place: str) -> None:
-        if _is_file(self.path / name) and not os.access(self.path / name, os.X_OK):
-            raise InputError(
-                f"{place}: {name} is a Windows batch file, which cannot run here. List its commands under "
-                f"'* model command line', or if it is a shell script, run: chmod +x {shlex.quote(name)}"
-            )
+    def check_batch_files(self, line: str, place: str) -> None:
+        """Refuse a line for the shell that holds a batch file which the shell cannot run."""
+        for word in _WORD.findall(self.unquoted(line))[:1] + re.findall(r"[;|&]\s*([^\s;|&<>]+)", line):
+            name = self.spelling(word.strip("\"'"))
+            if (
+                name.lower().endswith((".bat", ".cmd"))
+                and self.has(name)
+                and not os.access(self.path / name, os.X_OK)
+            ):
+                raise InputError(
+                    f"{place}: {name} cannot run as a part of this line. Give a Windows batch file a line of its own, "
+                    f"or if it is a shell script, run: chmod +x {shlex.quote(name)}"
+                )
 
 
 def _is_file(path: Path) -> bool:

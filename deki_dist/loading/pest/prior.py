@@ -1,23 +1,35 @@
 """PEST's prior: Gaussian around the starting values, in log10 for log parameters, and cut off at the bounds."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from deki_dist.arrays import Array, digest
+from deki_dist.arrays import Array, Indices, digest
+from deki_dist.problem.covariance import decorrelate
+from deki_dist.problem.cushion import confine, release, slope
 from deki_dist.problem.prior import Prior
+from deki_dist.problem.sample_correlation import SampleCorrelation
 
 _LN10 = np.log(10)
-#: In standard deviations: how far before a bound a correlated parameter begins to approach it smoothly.
-_CUSHION = 0.05
+
+
+class Sampled(NamedTuple):
+    """The parameters whose prior comes from an ensemble."""
+
+    rows: Indices
+    correlation: SampleCorrelation
+    digest: str  # of the members
 
 
 class PestPrior(Prior):
     """Each adjustable parameter has one whitened coordinate, and fixed and tied ones have none.
 
     The arrays have one entry for each parameter. `parents` maps each tied parameter to its parent, and
-    `factors` pairs groups of parameters with the Cholesky factor of their correlation.
+    `factors` pairs groups of parameters with the Cholesky factor of their correlation, and `sampled` does so for
+    those whose correlation comes from an ensemble.
 
     Everything is computed as a shift from the start, so that 0 gives exactly the starting values and bounds
     of ±1e10 cost no precision.
@@ -27,6 +39,8 @@ class PestPrior(Prior):
     `to_user` merely clips. Only correlated parameters, whose bounds are no box in whitened coordinates, are
     kept inside by the map itself. The first of each group is spared that, as it has a coordinate to itself.
     """
+
+    _sampled: Sampled | None = None
 
     def __init__(
         self,
@@ -39,6 +53,7 @@ class PestPrior(Prior):
         log: NDArray[np.bool_],
         parents: Mapping[int, int],
         factors: Sequence[tuple[NDArray[np.intp], Array]] = (),
+        sampled: Sampled | None = None,
     ) -> None:
         self._names, self.start = names, start
         self.adjustable = np.flatnonzero(adjustable)
@@ -49,6 +64,9 @@ class PestPrior(Prior):
         self.tied = np.array(list(parents), dtype=np.intp)
         self.parents = np.array(list(parents.values()), dtype=np.intp)
         self._factors = [(np.searchsorted(self.adjustable, rows), factor) for rows, factor in factors]
+        self._sampled = (
+            sampled._replace(rows=np.searchsorted(self.adjustable, sampled.rows)) if sampled else None
+        )
         #: From the parameters to the step to which each is rounded on its way to the model.
         self.rounding: Callable[[Array], Array] = np.zeros_like
 
@@ -57,12 +75,8 @@ class PestPrior(Prior):
         return self._names
 
     def to_user(self, whitened: Array) -> Array:
-        shifts = np.array(whitened, dtype=float)
-        for rows, factor in self._factors:
-            mixed = rows[1:]
-            shifts[..., mixed] = _confine(
-                shifts[..., rows] @ factor[1:].T, self._low[mixed], self._high[mixed]
-            )
+        shifts, mixed = self.correlate(whitened), self._mixed
+        shifts[..., mixed] = confine(shifts[..., mixed], self._low[mixed], self._high[mixed])
         start = self.start[self.adjustable]
         with np.errstate(over="ignore", invalid="ignore"):
             values = np.where(self._log, start * np.exp(_LN10 * self._sd * shifts), start + self._sd * shifts)
@@ -73,17 +87,54 @@ class PestPrior(Prior):
 
     def to_whitened(self, parameters: Array) -> Array:
         shifts = self._shifts(np.clip(parameters[..., self.adjustable], self._lower, self._upper))
+        mixed = self._mixed
+        shifts[..., mixed] = release(shifts[..., mixed], self._low[mixed], self._high[mixed])
         for rows, factor in self._factors:
-            mixed = rows[1:]
-            shifts[..., mixed] = _release(shifts[..., mixed], self._low[mixed], self._high[mixed])
-            free = shifts[..., rows]
-            shifts[..., rows] = np.linalg.solve(factor, free.reshape(-1, rows.size).T).T.reshape(free.shape)
+            shifts[..., rows] = decorrelate(factor, shifts[..., rows])
+        if self._sampled:
+            rows, correlation, _ = self._sampled
+            shifts[..., rows] = correlation.decorrelate(shifts[..., rows])
         return shifts
+
+    def correlate(self, whitened: Array) -> Array:
+        """From whitened coordinates to shifts from the start in standard deviations, without regard to bounds."""
+        shifts = np.array(whitened, dtype=float)
+        for rows, factor in self._factors:
+            shifts[..., rows[1:]] = shifts[..., rows] @ factor[1:].T
+        if self._sampled:
+            rows, correlation, _ = self._sampled
+            shifts[..., rows] = correlation.correlate(shifts[..., rows])
+        return shifts
+
+    def slopes(self, whitened: Array) -> Array:
+        """The derivative of each adjustable parameter, or of its log10, by its shift."""
+        slopes, mixed = self._sd.copy(), self._mixed
+        slopes[mixed] *= slope(self.correlate(whitened)[mixed], self._low[mixed], self._high[mixed])
+        return slopes
+
+    def per_parameter(self, derivatives: Array, whitened: Array) -> Array:
+        """Turn (rows, size) derivatives at a point into those by the adjustable parameters, or by their log10."""
+        from scipy.linalg import solve_triangular
+
+        turned = derivatives.copy()
+        for rows, factor in self._factors:
+            turned[:, rows] = solve_triangular(factor, turned[:, rows].T, lower=True, trans="T").T
+        if self._sampled:
+            rows, correlation, _ = self._sampled
+            turned[:, rows] = correlation.per_variable(turned[:, rows])
+        return turned / self.slopes(whitened)
+
+    @cached_property
+    def _mixed(self) -> Indices:
+        """The adjustable parameters that depend on other coordinates than their own."""
+        parts = [np.empty(0, dtype=np.int64), *(rows[1:] for rows, _ in self._factors)]
+        return np.concatenate(
+            parts + ([self._sampled.rows[self._sampled.correlation.mixed]] if self._sampled else [])
+        )
 
     def box(self) -> tuple[Array, Array]:
         low, high = self._low.copy(), self._high.copy()
-        for rows, _ in self._factors:
-            low[rows[1:]], high[rows[1:]] = -np.inf, np.inf
+        low[self._mixed], high[self._mixed] = -np.inf, np.inf
         return low, high
 
     def scales(self) -> Array:
@@ -111,10 +162,15 @@ class PestPrior(Prior):
         return np.minimum(*ends), np.maximum(*ends)
 
     def fingerprint(self) -> str:
+        sd = self._sd.copy()
+        if self._sampled:
+            sd[self._sampled.rows] = (
+                0  # its last digits differ between machines, and the members stand for it
+            )
         arrays = (
             self.start,
             self.adjustable,
-            self._sd,
+            sd,
             self._log,
             self._lower,
             self._upper,
@@ -123,7 +179,8 @@ class PestPrior(Prior):
         )
         # A Cholesky factor's last digits differ between machines.
         groups = (part for rows, factor in self._factors for part in (rows, factor.round(4) + 0.0))
-        return digest(self._names, *(np.asarray(part, dtype=float) for part in (*arrays, *groups)))
+        parts = [np.asarray(part, dtype=float) for part in (*arrays, *groups)]
+        return digest(self._names, *parts, *([self._sampled.digest] if self._sampled else []))
 
     def _shifts(self, values: Array) -> Array:
         """How many standard deviations the adjustable parameters' `values` lie from their start."""
@@ -140,27 +197,3 @@ class PestPrior(Prior):
             ratios = parameters[..., self.parents] / self.start[self.parents]
             parameters[..., self.tied] *= ratios
         return parameters
-
-
-def _confine(free: Array, low: Array, high: Array) -> Array:
-    """The identity, except close to a bound, which is approached exponentially, and at a start on a bound,
-    which is a mirror so that a move in either direction leaves it."""
-    free = np.where(low == 0, np.abs(free), np.where(high == 0, -np.abs(free), free))
-    knee, cushion = _knee(free, low, high)
-    with np.errstate(over="ignore"):
-        beyond = np.maximum(np.abs(free) - knee, 0) / cushion
-    return np.sign(free) * (np.minimum(np.abs(free), knee) - cushion * np.expm1(-beyond))
-
-
-def _release(shifts: Array, low: Array, high: Array) -> Array:
-    """The inverse of `_confine`."""
-    knee, cushion = _knee(shifts, low, high)
-    share = np.clip((np.abs(shifts) - knee) / cushion, 0, 1 - 1e-15)
-    return np.sign(shifts) * (np.minimum(np.abs(shifts), knee) - cushion * np.log1p(-share))
-
-
-def _knee(shifts: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """On the side of each shift: the distance from the start to the cushion, and the cushion's depth."""
-    room = np.where(shifts > 0, high, -low)
-    cushion = np.clip(room / 2, 1e-300, _CUSHION)
-    return np.maximum(room - cushion, 0), cushion

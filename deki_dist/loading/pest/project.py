@@ -2,17 +2,22 @@
 
 import contextlib
 import gc
+import glob
 import logging
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from deki_dist.errors import InputError
-from deki_dist.loading.pest.command import PestCommand
+from deki_dist.loading.pest.command import PestCommand, read_commands
+from deki_dist.loading.pest.final_files import FinalFiles
 from deki_dist.loading.pest.model_files import input_files, output_files, read_pairs
 from deki_dist.loading.pest.observations import read_observations
 from deki_dist.loading.pest.parameters import read_parameters
+from deki_dist.loading.pest.problem import PestProblem
+from deki_dist.loading.pest.regularisation import regularised
 from deki_dist.loading.pest.result_files import ParFile, ReiFile
 from deki_dist.loading.pest.sections import ControlFile, read_control_file
 from deki_dist.loading.pest.settings import read_settings
@@ -36,27 +41,41 @@ def _collector_paused() -> Iterator[None]:
 @_collector_paused()
 def load_pest(path: Path) -> Problem:
     """Read and validate a PEST or PEST++ control file. Nothing is run."""
-    path = Path(path).absolute()
-    control = read_control_file(path)
+    given = Path(path).absolute()
+    control = _base_project(read_control_file(given))
+    path = control.path
     settings = read_settings(control)
     parameters = read_parameters(control, settings)
     observations = read_observations(control, settings, parameters)
     templates, instructions = read_pairs(control, settings)
+    folder = control.folder
+    commands = read_commands(control, [pair.target for pair in templates + instructions])
+    templates, instructions = (
+        [pair._replace(target=folder.from_root(pair.target)) for pair in pairs]
+        for pairs in (templates, instructions)
+    )
     inputs = input_files(templates, settings, parameters, observations)
     outputs = output_files(instructions, settings, observations)
     simulator = PestCommand(
-        _commands(control),
+        commands,
         observations.equations,
-        folder=path.parent,
+        folder,
         inputs=inputs,
         outputs=outputs,
         # What these say is fingerprinted, so a new comment or NOPTMAX does not stand in the way of a resume.
-        untracked=[path, *control.tables],
+        untracked=[
+            folder.from_root(os.path.relpath(file, path.parent)) for file in (given, path, *control.tables)
+        ],
+        exclude=[
+            f"./{glob.escape(folder.from_root(os.path.relpath(file, path.parent)))}"
+            for file in settings.bulky
+        ],
         timeout=settings.timeout,
     )
 
     weights, prior = observations.weights, parameters.prior
-    problem = Problem(
+    rei = ReiFile(path.stem, observations.names, observations.groups, observations.values, weights)
+    problem = PestProblem(
         simulator,
         observations.values,
         np.divide(1, weights, out=np.full(weights.size, np.inf), where=weights > 0),
@@ -64,11 +83,14 @@ def load_pest(path: Path) -> Problem:
         fitted=weights > 0,
         inequality=observations.inequality(),
         observation_names=observations.names,
-        exports=[
-            ParFile(path.stem, prior.names, parameters.scale, parameters.offset),
-            ReiFile(path.stem, observations.names, observations.groups, observations.values, weights),
-        ],
+        groups=observations.groups,
+        exports=[ParFile(path.stem, prior.names, parameters.scale, parameters.offset), rei],
     )
+    problem.correlations = observations.correlations
+    # Set here, since a forecast that has a weight is fitted too.
+    problem.forecast = observations.forecasts(settings)
+    problem.scoring = regularised(control, settings, problem)
+    problem.final_exports = (FinalFiles(problem, prior, rei, len(observations.index)),)
     found = {
         "NPAR": len(prior.names),
         "NOBS": len(observations.index),
@@ -83,7 +105,30 @@ def load_pest(path: Path) -> Problem:
     return problem
 
 
-def _commands(control: ControlFile) -> list[str]:
-    if not (lines := control.lines("model command line")):
-        raise InputError(f"{control.path} has no command. Give it under '* model command line'.")
-    return [control.folder.command(line.text, control.place(line.number)) for line in lines]
+def _base_project(control: ControlFile) -> ControlFile:
+    """An SVD-assisted file fits a few combinations of another file's parameters. That file is the real problem."""
+    if "svd assist" not in control.sections:
+        return control
+    if not (lines := control.lines("svd assist")):
+        raise InputError(f"{control.path}: '* svd assist' must begin with the name of the base control file.")
+    name = lines[0].words()[0]
+    try:
+        path = control.folder.existing(name if name.lower().endswith(".pst") else f"{name}.pst", "")
+    except InputError:
+        raise control.error(
+            lines[0].number,
+            f"SVD-assist is replaced by a run of its base project, but {name[:200]!r} is missing. Put that control "
+            "file beside this one.",
+        ) from None
+    base = read_control_file(path.parent.resolve() / path.name)
+    if "svd assist" in base.sections:
+        raise control.error(
+            lines[0].number, f"the base project {path.name} is itself SVD-assisted. Name its base."
+        )
+    log.warning(
+        "%s is SVD-assisted, so its base project %s is run instead, with all its parameters. The default method "
+        "finds the combinations that matter by itself.",
+        control.path.name,
+        path.name,
+    )
+    return base

@@ -1,6 +1,7 @@
 """The `.par` and `.rei` files that the scripts of PEST users read."""
 
-from collections.abc import Iterable, Sequence
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,9 +46,17 @@ def _rows(texts: list[Sequence[str]], numbers: list[Array]) -> Iterable[str]:
 
 
 def _write(path: Path, header: str, rows: Iterable[str]) -> None:
-    """A script that reads the file meanwhile sees the old one or the new one, never a part."""
-    draft = path.with_name(f".{path.name}.part")
-    with draft.open("w", encoding="utf-8") as file:
+    with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
         file.write(header)
         file.writelines(rows)
-    draft.replace(path)
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A draft to write. A script that reads the file meanwhile sees the old one or the new one, never a part."""
+    draft = path.with_name(f".{path.name}.part")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from deki_dist.arrays import Array
 from deki_dist.errors import InputError
 from deki_dist.files.cells import MISSING
-from deki_dist.files.text import parse_number
+from deki_dist.loading.pest.numbers import fortran_number
 from deki_dist.loading.pest.sections import ControlFile
 
 
@@ -94,7 +94,7 @@ class Rows:
         try:
             for text in texts:
                 values.append(
-                    parse_number(text) if default is None or text.lower() not in MISSING else default
+                    fortran_number(text) if default is None or text.lower() not in MISSING else default
                 )
         except ValueError:
             raise InputError(

@@ -22,6 +22,8 @@ USED = (
     "control data keyword",
     "model command line",
     "model input/output",
+    "regularisation",
+    "svd assist",
     *_TABLES,
     *(f"{name} external" for name in _TABLES),
 )
@@ -35,7 +37,6 @@ IGNORED = (
     "pareto",
     "predictive analysis",
     "randomized jacobian",
-    "regularisation",
     "sensitivity reuse",
     "simultaneous parameter increments",
     "singular value decomposition",
@@ -45,6 +46,7 @@ _SPELLINGS = {
     "model command lines": "model command line",
     "randomised jacobian": "randomized jacobian",
     "regularization": "regularisation",
+    "svd-assist": "svd assist",
 }
 _WORD = re.compile(r""""([^"]*)"|'([^']*)'|(#.*)|(\S+)""")
 _OPTION = re.compile(r"\s*+(?:\+\+)?\s*+(\w++)\s*+\(([^)]*+)\)")
@@ -127,12 +129,6 @@ def read_control_file(path: Path) -> ControlFile:
 def _section_name(control: ControlFile, text: str, number: int) -> str:
     name = " ".join(split_words(text)).lower()
     name = _SPELLINGS.get(name, name)
-    if name == "svd assist":
-        raise control.error(
-            number,
-            "'* svd assist' is not supported: its parameters are combinations that PEST works out from a "
-            "Jacobian. Run the control file of the base parameters, which this section names.",
-        )
     if name not in USED + IGNORED:
         raise control.error(
             number, f"the section '* {name[:60]}' is not supported. {suggestion(name[:60], USED + IGNORED)}"

@@ -6,7 +6,8 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from deki_dist.files.text import parse_number
+from deki_dist.loading.pest.binary import is_binary
+from deki_dist.loading.pest.numbers import fortran_number
 from deki_dist.loading.pest.sections import IGNORED, ControlFile, Option
 
 log = logging.getLogger("deki_dist")
@@ -16,6 +17,7 @@ _SPELLINGS = {
     "parcov_filename": "parcov",
     "observation_covariance": "obscov",
     "obscov_filename": "obscov",
+    "predictions": "forecasts",
     "opt_obj_func": "opt_objective_function",
     "opt_dec_var_groups": "opt_decision_variable_groups",
     "ies_weights_ensemble": "ies_weight_ensemble",
@@ -29,11 +31,6 @@ _OPTIMISES = "it sets up an optimisation under constraints, not a calibration"
 _CYCLES = "it sets up assimilation in cycles"
 #: Options that change the problem, each with the reason.
 _REFUSED = {
-    "obscov": "it replaces the weights by a covariance",
-    "ies_parameter_ensemble": "it gives the prior as samples, where bounds or parcov are needed",
-    "ies_observation_ensemble": "it gives the noise as samples, where weights are needed",
-    "ies_weight_ensemble": "it replaces the weights",
-    "ies_phi_factor_file": "it changes the weights",
     "opt_objective_function": _OPTIMISES,
     "opt_decision_variable_groups": _OPTIMISES,
     "opt_constraint_groups": _OPTIMISES,
@@ -46,12 +43,21 @@ _REFUSED = {
 _REFUSED_IF_ON = {
     "tie_by_group": "it ties parameters, which here have to be marked as tied one by one",
     "enforce_tied_bounds": "it narrows the bounds of the parents of tied parameters",
-    "ies_drop_conflicts": "it drops observations",
 }
+#: Options that only reweight or perturb the observations, each with what happens instead.
+_PASSED_OVER = {
+    "ies_observation_ensemble": "Draws take their noise from the weights, around the control file's values",
+    "ies_weight_ensemble": "The control file's weights are used",
+    "ies_phi_factor_file": "The control file's weights are used, so check the balance of Φ by group",
+    "ies_drop_conflicts": "Every weighted observation is fitted, so give a weight of 0 to those in conflict",
+}
+_FILES = ("parcov", "obscov", "ies_parameter_ensemble")
+_REGULARISATION = ("phimlim", "wfinit", "wfmin", "wfmax")
 _USED = (
     "additional_ins_delimiters",
     "check_tplins",
     "fill_tpl_zeros",
+    "obscov",
     "overdue_giveup_minutes",
     "par_sigma_range",
     "parcov",
@@ -66,27 +72,33 @@ class Settings:
 
     sigma_range: float = 4.0
     parcov: Path | None = None
+    obscov: Path | None = None
+    #: It is looked for only if it is needed.
+    ensemble: Option | None = None
+    #: The files of ensembles and binary matrices. They are large, and the model has no use for them.
+    bulky: list[Path] = field(default_factory=list)
+    forecasts: list[str] = field(default_factory=list)
     separators: str = ""
     exponents: bool = True
     zero_padding: bool = False
     match_names: bool = True
     timeout: float | None = None
     regularised: bool = False
+    #: PHIMLIM, WFINIT, WFMIN and WFMAX, as far as they are given.
+    regularisation: dict[str, Option] = field(default_factory=dict)
     #: NPAR, NOBS, NPRIOR, NTPLFLE and NINSFLE of a classic file.
     counts: dict[str, int] = field(default_factory=dict)
     ignored: list[str] = field(default_factory=list)
+    #: Whole sentences on what is done otherwise than in PEST.
+    remarks: list[str] = field(default_factory=list)
 
     def report(self, path: Path) -> None:
-        """Tell the user, once, what has no effect."""
+        """Tell the user, once, what has no effect or another one."""
         if self.ignored:
             listed = ", ".join(dict.fromkeys(self.ignored))
             log.warning("%s: ignored, as they only steer PEST's own solvers: %s.", path.name, listed)
-        if self.regularised:
-            log.warning(
-                "%s: in regularisation mode, PEST rescales the weights of the regul groups to reach PHIMLIM. "
-                "Here they keep the weights that the file gives.",
-                path.name,
-            )
+        for remark in dict.fromkeys(self.remarks):
+            log.warning("%s: %s", path.name, remark)
 
 
 def read_settings(control: ControlFile) -> Settings:
@@ -95,7 +107,17 @@ def read_settings(control: ControlFile) -> Settings:
         _read_classic(control, settings)
     for option in control.options:
         _read_option(control, option, settings)
+    for line, keys in zip(
+        control.lines("regularisation"), (_REGULARISATION[:1], _REGULARISATION[1:]), strict=False
+    ):
+        for key, word in zip(keys, line.words(), strict=False):
+            settings.regularisation[key] = Option(key, word, line.number)
     settings.ignored += [f"* {name}" for name in control.sections if name in IGNORED]
+    settings.bulky += [path for path in (settings.parcov, settings.obscov) if path and is_binary(path)]
+    if settings.regularisation and not settings.regularised:
+        settings.remarks.append(
+            "PESTMODE is estimation, so PHIMLIM has no effect and all weights stay as given."
+        )
     return settings
 
 
@@ -110,7 +132,7 @@ def _read_classic(control: ControlFile, settings: Settings) -> None:
         words = line.words()
         is_mode = names == layout[0]
         if len(words) < len(names) or not (
-            is_mode or all(re.fullmatch(r"[-+]?[0-9]{1,12}", word) for word in words[: len(names)])
+            is_mode or all(re.fullmatch(r"[-+]?0{0,200}[0-9]{1,12}", word) for word in words[: len(names)])
         ):
             raise control.error(line.number, f"expected {' '.join(names)}, but got {line.text[:60]!r}.")
         if is_mode:
@@ -142,15 +164,31 @@ def _read_mode(control: ControlFile, option: Option, settings: Settings) -> None
 
 def _read_option(control: ControlFile, option: Option, settings: Settings) -> None:
     key = _SPELLINGS.get(option.key, option.key)
-    if not option.value and (key == "parcov" or key in _REFUSED):
+    if not option.value and (key in _FILES or key in _REFUSED or key in _PASSED_OVER):
         return
     match key:
         case "pestmode":
             _read_mode(control, option, settings)
         case "par_sigma_range":
-            settings.sigma_range = _positive(control, option)
+            settings.sigma_range = positive(control, option)
         case "parcov":
             settings.parcov = control.folder.existing(option.value, control.place(option.line))
+        case "obscov":
+            settings.obscov = control.folder.existing(option.value, control.place(option.line))
+        case "ies_parameter_ensemble":
+            settings.ensemble = option
+        case "forecasts":
+            settings.forecasts += re.findall(r"""[^\s,"']+""", option.value.lower())
+        case "ies_num_reals" | "glm_num_reals" if re.fullmatch(r"0*[1-9][0-9]{0,8}", option.value):
+            count = option.value.lstrip("0")
+            settings.remarks.append(
+                f"{key} asks for {count} realisations. For as many posterior draws, run with --draws {count}."
+            )
+        case _ if key in _REGULARISATION:
+            settings.regularisation[key] = option
+        case _ if key in _PASSED_OVER:
+            if key != "ies_drop_conflicts" or _is_on(control, option):
+                settings.remarks.append(f"{option.key} is passed over. {_PASSED_OVER[key]}.")
         case "additional_ins_delimiters":
             settings.separators = option.value
         case "tpl_force_decimal":
@@ -160,7 +198,7 @@ def _read_option(control: ControlFile, option: Option, settings: Settings) -> No
         case "check_tplins":
             settings.match_names = _is_on(control, option)
         case "overdue_giveup_minutes":
-            minutes = _positive(control, option)
+            minutes = positive(control, option)
             settings.timeout = 60 * minutes if minutes < 1e6 else None  # 1e30 stands for no limit
         case _ if key in _REFUSED or (key in _REFUSED_IF_ON and _is_on(control, option)):
             raise control.error(
@@ -169,14 +207,14 @@ def _read_option(control: ControlFile, option: Option, settings: Settings) -> No
                 "without it.",
             )
         case _:
-            if close := difflib.get_close_matches(key[:100], (*_USED, "obscov"), n=1, cutoff=0.83):
+            if close := difflib.get_close_matches(key[:100], _USED, n=1, cutoff=0.83):
                 raise control.error(option.line, f"{key[:100]!r} is no option. Did you mean {close[0]!r}?")
             settings.ignored.append("NOPTMAX" if key == "noptmax" else key)
 
 
-def _positive(control: ControlFile, option: Option) -> float:
+def positive(control: ControlFile, option: Option) -> float:
     try:
-        if (value := parse_number(option.value)) > 0:
+        if (value := fortran_number(option.value)) > 0:
             return value
     except ValueError:
         pass

@@ -1,5 +1,6 @@
 """The parameters of a problem file: their prior and, for synthetic data, their true values."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from deki_dist.arrays import Array
 from deki_dist.checks import finite_array, vector
 from deki_dist.errors import InputError, suggestion
+from deki_dist.files.members import read_members
 from deki_dist.loading.problem_file.named_files import NamedFiles, blaming
 from deki_dist.loading.problem_file.schema import ParameterSection, TableSection
 from deki_dist.problem.marginals import Marginals
@@ -14,6 +16,7 @@ from deki_dist.problem.names import Indexed
 from deki_dist.problem.parameters import Independent, Parameter, Parameters
 from deki_dist.problem.prior import Gaussian, Prior
 from deki_dist.problem.random_field import RandomField
+from deki_dist.problem.sample_prior import SamplePrior
 
 
 def read_prior(files: NamedFiles, given: str | dict[str, Any]) -> Prior:
@@ -21,6 +24,8 @@ def read_prior(files: NamedFiles, given: str | dict[str, Any]) -> Prior:
         return _parameter_table(files, TableSection(file=given))
     if isinstance(given.get("file"), str):
         return _parameter_table(files, TableSection.read(given, "[parameters]"))
+    if isinstance(given.get("samples"), str):
+        return Parameters([_block(files, "p", given)])
     if not given:
         raise InputError("[parameters] is empty. Add one, as k = { mean = 1.0, sd = 0.5 }.")
     return Parameters(_block(files, name, entry) for name, entry in given.items())
@@ -74,6 +79,10 @@ def _block(files: NamedFiles, name: str, given: Any) -> Parameter | Prior:
         if extra := [key for key in given if key not in allowed]:
             raise InputError(f"{name!r} is {kind}, which takes {', '.join(allowed)} and not {extra[0]}.")
 
+    if section.samples is not None:
+        only("given by samples", "samples", "mean", "lower", "upper", "log", "names", "shape")
+        del numbers["sd"]
+        return _from_samples(files, name, section, numbers)
     if section.covariance is not None:
         only("a correlated block", "mean", "covariance", "names")
         covariance = finite_array(
@@ -92,3 +101,32 @@ def _block(files: NamedFiles, name: str, given: Any) -> Parameter | Prior:
         return RandomField(name, **numbers, log=section.log, shape=shape, length=section.length, **options)
     only("a parameter with no length or covariance", *numbers, "log", "fixed", "shape")
     return Parameter(name, **numbers, log=section.log, fixed=section.fixed, shape=section.shape)
+
+
+def _from_samples(files: NamedFiles, name: str, section: ParameterSection, numbers: dict[str, Any]) -> Prior:
+    """The parameters are named by `names`, else as an array if there is a `shape`, else by the table's header."""
+    names = section.names
+    if isinstance(section.samples, str):
+        path = files.path(section.samples)
+        members = read_members(path, names or ())
+        samples = members.values
+        if names and members.names:
+            column = {heading: at for at, heading in enumerate(members.names)}
+            if absent := [wanted for wanted in names if wanted not in column]:
+                raise InputError(f"{path} has no column {absent[0]!r}. {suggestion(absent[0], column)}")
+            samples = samples[:, [column[wanted] for wanted in names]]
+        elif section.shape is None:
+            names = names or members.names
+    else:
+        samples = finite_array(f"samples of {name!r}", section.samples or [])
+    try:
+        if section.shape is not None:
+            shape = np.atleast_1d(section.shape).tolist()
+            if min(shape, default=0) < 1 or math.prod(shape) != math.prod(samples.shape[1:]):
+                raise InputError(
+                    f"shape is {shape}, but each member has {math.prod(samples.shape[1:]):,} numbers."
+                )
+            samples = samples.reshape(len(samples), *shape)
+        return SamplePrior(samples, names or name, log=section.log, **numbers)
+    except InputError as error:
+        raise InputError(f"In the parameter {name!r}, {error}") from None

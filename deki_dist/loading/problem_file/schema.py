@@ -115,6 +115,7 @@ class ParameterSection(Section):
     kernel: str | None = _key("the name of a correlation function")
     covariance: str | list[Any] | None = _key("a matrix, or the name of its file")
     names: list[str] | None = _key("a list of names")
+    samples: str | list[Any] | None = _key("a row of numbers for each member, or the name of their file")
 
 
 class SimulatorSection(Section):

@@ -36,6 +36,9 @@ class Command(FolderSimulator):
 
     enforces_timeout = True
     schedule: Schedule | None = None
+    #: A subclass can start the steps in a subfolder, and limit the model to some files and folders of `folder`.
+    start_in = "."
+    parts: Sequence[str] = (".",)
 
     def __init__(
         self,
@@ -74,6 +77,8 @@ class Command(FolderSimulator):
             fresh=_exchanged_paths(self.inputs, self.outputs),
             untracked=[os.path.relpath(self.folder / path, self.folder) for path in _several(untracked)],
             command="\n".join(map(spelt, self.steps)),
+            start_in=self.start_in,
+            parts=self.parts,
         )
         copied = self.listing.copied()
         if (size := sum(entry.size for entry in copied)) > MAX_COPIED_BYTES:

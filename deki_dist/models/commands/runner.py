@@ -39,6 +39,7 @@ class CommandSettings(Protocol):
     """What a runner needs to know. `Command` explains each."""
 
     folder: Path
+    start_in: str
     listing: ModelFolder
     steps: list[ShellStep]
     inputs: list[InputFile]
@@ -78,8 +79,9 @@ class CommandRunner:
         try:
             self._prepare(folder, np.asarray(parameters, dtype=float))
             capture = folder / STDOUT_FILE if self._captures else None
-            ending = self._guard.run(self._steps, folder, self._environment, self._command.timeout, capture)
-            self._refuse_bad_ending(ending, folder)
+            start = folder / self._command.start_in
+            ending = self._guard.run(self._steps, start, self._environment, self._command.timeout, capture)
+            self._refuse_bad_ending(ending, start)
             files = [output.locate(folder) for output in self._outputs]
             values, printed = self._read(files)
             files += [folder / file.path for file in self._command.inputs]

@@ -28,6 +28,8 @@ def remedy(step: str, folder: Path) -> str:
         return ""
     if _start_of(folder / program):
         return f"Write ./{program} to run the program in the model's folder."
+    if _start_of(folder / f"{program}.exe").startswith(b"MZ"):
+        return f"{program}.exe is a Windows program. It needs a build for this system, named {program}."
     if other := _WINDOWS_WORDS.get(program.lower()):
         return f"{program} belongs to Windows. Use {other}."
     if _start_of(folder / f"{program}.bat"):

@@ -97,7 +97,7 @@ def test_deki_check_shows_what_was_written_and_read(tmp_path, deki):
     assert "Wrote model.in" in done.stdout
     assert "Read model.out" in done.stdout
     assert done.stderr.count("NOPTMAX") == 1
-    assert "obscov" in deki("check", write_project(tmp_path, tail="++obscov(o.cov)"), status=2).stderr
+    assert "o.cov" in deki("check", write_project(tmp_path, tail="++obscov(o.cov)"), status=2).stderr
 
 
 def test_deki_run_and_resume_on_the_local_backend(tmp_path, deki, inputs_seen):

@@ -174,18 +174,11 @@ def test_prior_information_follows_the_observations(tmp_path):
 
 
 def test_ignored_options_are_listed_once(tmp_path, caplog):
-    tail = (
-        "* lsqr\n1\n++ies_num_reals(50) lambdas(0.1, 1)\n++ IES_NUM_REALS(9) tie_by_group(false) #obscov(x)"
-    )
+    tail = "* lsqr\n1\n++ies_subset_size(5) lambdas(0.1, 1)\n++ IES_SUBSET_SIZE(9) tie_by_group(false) #obscov(x)"
     with caplog.at_level(logging.INFO, "deki_dist"):
         load_pest(write_project(tmp_path, tail=tail))
     (message,) = caplog.messages
-    assert [message.count(word) for word in ("NOPTMAX", "ies_num_reals", "lambdas", "* lsqr")] == [1] * 4
-
-
-def test_regularisation_mode_says_that_its_weights_stay(tmp_path, caplog):
-    load_pest(edit(write_project(tmp_path), "estimation", "regularization"))
-    assert "keep the weights" in caplog.text
+    assert [message.count(word) for word in ("NOPTMAX", "ies_subset_size", "lambdas", "* lsqr")] == [1] * 4
 
 
 def test_wrong_counts_are_reported_and_the_lists_used(tmp_path, caplog):
@@ -202,9 +195,8 @@ def test_wrong_counts_are_reported_and_the_lists_used(tmp_path, caplog):
         ("estimation", "pareto", "PESTMODE 'pareto'"),
         ("3 12 1 0 1", "3 12 1 -2 1", "negative NPRIOR"),
         ("3 12 1 0 1", "3 12 1 0 1 nparsec=2", "NPARSEC is not supported"),
-        ("* parameter groups", "* svd assist", "'* svd assist' is not supported"),
         ("* observation data", "* observaton data", "Did you mean 'observation data'"),
-        ("\nheads\n", "\nheads 2.5 heads.cov\n", "COVFLE"),
+        ("\nheads\n", "\nheads 2.5 heads.cov\n", "'heads.cov' is missing"),
         ("a none relative 5", "a none relative 50", "line 14: 'a' starts outside its bounds"),
         ("a none relative 5 0 10", "a none relative 5 10 0", "lower bound above its upper"),
         ("a none relative 5 0 10", "a none relative 5 5 5", "equal bounds"),
@@ -224,8 +216,8 @@ def test_wrong_counts_are_reported_and_the_lists_used(tmp_path, caplog):
         ("* model command", "late 1 1 heads\n* model command", "'late' is read by no instruction file"),
         ("3.5 1000.0", "3.5 -1", "'h0' has a negative weight"),
         ("1000.0 heads", "0 heads", "every weight is zero"),
-        ("model.tpl model.in", "model.tpl ..\\model.in", "not a file inside"),
-        ("model.ins model.out", "model.ins C:\\work\\model.out", "not a file inside"),
+        ("model.tpl model.in", "model.tpl " + "../" * 40 + "in", "reaches the top of the file system"),
+        ("model.ins model.out", "model.ins C:\\work\\model.out", "not a relative path"),
         ("model.tpl model.in", "gone.tpl model.in", "'gone.tpl' is missing"),
         (COMMAND, "", "has no command"),
     ],
@@ -238,8 +230,8 @@ def test_what_would_change_the_problem_is_refused_by_name(tmp_path, old, new, me
 @pytest.mark.parametrize(
     ("tail", "message"),
     [
-        *((f"++{key}(x)", f"{key} is not supported") for key in ["obscov", "ies_par_en", "opt_obj_func"]),
-        ("++ies_phi_factor_file(phi.csv)", "changes the weights"),
+        *((f"++{key}(x)", "'x' is missing") for key in ["obscov", "ies_par_en"]),
+        ("++opt_obj_func(x)", "opt_obj_func is not supported"),
         ("++tie_by_group(True)", "tie_by_group is not supported"),
         ("++par_sigma_rang(6)", "Did you mean 'par_sigma_range'"),
         ("++par_sigma_range(0)", "above zero"),
@@ -284,12 +276,6 @@ def test_a_windows_project_runs_and_never_reads_an_old_output(tmp_path):
     (tmp_path / "Pest Files" / "model.py").write_text("")
     with pytest.raises(SimulatorError, match=r"without writing model\.out"):
         run_once(load_pest(path))
-
-
-def test_a_batch_file_is_refused_with_a_remedy(tmp_path):
-    (tmp_path / "run.bat").write_text("@echo off\r\n")
-    with pytest.raises(InputError, match=r"run\.bat is a Windows batch file"):
-        load_pest(edit(write_project(tmp_path), COMMAND, "RUN.BAT"))
 
 
 def test_tuning_options_leave_the_fingerprints_alone_and_a_scale_does_not(tmp_path):

@@ -81,7 +81,7 @@ def test_fixed_parameters_drop_out_of_parcov(tmp_path):
 @pytest.mark.parametrize(
     ("files", "message"),
     [
-        ({"p.jcb": ""}, "binary parcov is not supported"),
+        ({"p.jcb": ""}, "no binary PEST matrix"),
         ({"p.cov": MATRIX}, "3 rows but 0 names"),
         ({"p.cov": MATRIX.replace("3 3", "4 4") + NAMES}, "promises 16 numbers, not 9"),
         ({"p.cov": MATRIX + NAMES.replace("c\n", "d\n")}, "'c' is missing from parcov"),

@@ -1,0 +1,193 @@
+"""Batch files, and models that lie beside the control file's folder."""
+
+import re
+import shutil
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from deki_dist import InputError, SimulatorError, load_problem
+from tests.loading.pest.projects import COMMAND, decay, edit, run_once, write_project
+
+AT_THE_START = pytest.approx(decay(5, 2, 1))
+
+
+def project(folder, command="RUN.BAT", **batch_files):
+    """The model is also a program, sim, that takes the names of its input and output."""
+    path = edit(write_project(folder), COMMAND, command)
+    write_program(folder / "sim")
+    for name, text in batch_files.items():
+        (folder / f"{name}.bat").write_text(text, newline="\r\n")
+    return path
+
+
+def write_program(path):
+    formula = 'for (i = 0; i < 12; i++) printf "0 %.17g\\n", v[1] * exp(-v[2] * i / 3) + v[3]'
+    script = f'{{ v[NR] = $1 }} END {{ print "head"; {formula} }}'
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(f'#!/bin/sh\nawk \'{script}\' ${{1:+"$1"}} > "${{2:-/dev/stdout}}"\n')
+    path.chmod(0o755)
+
+
+def files_in(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "@echo off\nREM it's 100% plain & simple\n:: too\n\necho Run\nSIM.EXE MODEL.IN Model.Out > nul 2>&1",
+        "sim<model.in>model.out",
+        'cd /d WORK DIR\ncopy /Y ..\\model.in in.txt >NUL\n..\\sim in.txt out.txt\ncd..\ncopy "work dir\\OUT.TXT" model.out',
+        "call other\n..\\sim ..\\model.in ..\\model.out",
+        "sim model.in a.txt\necho a title> b.txt\ncopy /b B.TXT + a.txt b.txt\ncopy b.txt model.out",
+        "sim model.in model.out\ndel /q/f *.TMP gone.txt\ntest ! -e stale.tmp\ntest -e model.tpl",
+        "sim model.in model.out\nother.bat\ndel ..\\model.out",
+        'copy *.in "work dir"\ndel *.*\ntest -e "work dir\\model.in"\ncd work dir\nsh sim.sh model.in ..\\model.out',
+    ],
+)
+def test_a_plain_batch_file_runs_in_a_private_copy(tmp_path, text):
+    path = project(tmp_path, run=text, other="@cd work dir")
+    write_program(tmp_path / "work dir" / "sim.sh")
+    (tmp_path / "stale.tmp").write_text("old")
+    before = files_in(tmp_path)
+    assert run_once(load_problem(path)) == AT_THE_START
+    assert files_in(tmp_path) == before
+
+
+@pytest.mark.parametrize("command", ["run", "cmd /c .\\run.bat", "call RUN", '"run.bat > nul"'])
+def test_the_ways_to_name_a_batch_file(tmp_path, command):
+    assert run_once(load_problem(project(tmp_path, command, run="sim model.in model.out"))) == AT_THE_START
+
+
+def test_a_batch_files_output_can_be_redirected_as_a_whole(tmp_path):
+    text = "@echo off\necho head\n" + "".join(f"echo 0 {i}\n" for i in range(12))
+    assert run_once(load_problem(project(tmp_path, "run.bat > model.out", run=text))).tolist() == [*range(12)]
+
+
+def test_words_stay_words(tmp_path):
+    path = project(
+        tmp_path,
+        run="echo $(exit);`x`'> said\ntest a;b$HOME = a;b$HOME\ngrep -F $(exit);`x`' said\nsim model.in model.out",
+    )
+    assert run_once(load_problem(path)) == AT_THE_START
+
+
+def test_a_program_on_the_path_stands_in_for_its_windows_build(tmp_path):
+    path = project(tmp_path, run="SH.EXE sim model.in model.out")
+    (tmp_path / "sh.exe").write_bytes(b"MZ")
+    assert run_once(load_problem(path)) == AT_THE_START
+    (tmp_path / "flow.exe").write_bytes(b"MZ")
+    with pytest.raises(SimulatorError, match=r"flow\.exe is a Windows program"):
+        run_once(load_problem(project(tmp_path, run="flow")))
+
+
+def test_a_failing_command_fails_the_run_and_is_named(tmp_path):
+    with pytest.raises(SimulatorError, match=r"step 2 ended with exit status 1\n\$ false"):
+        run_once(load_problem(project(tmp_path, run="sim model.in model.out\nfalse\ntrue")))
+
+
+def test_a_shell_script_named_like_a_batch_file_stays_a_shell_script(tmp_path):
+    path = project(tmp_path)
+    (tmp_path / "run.bat").write_text('if true; then ./sim model.in "model.out"; fi\n')
+    (tmp_path / "run.bat").chmod(0o755)
+    assert run_once(load_problem(path)) == AT_THE_START
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *(
+            "if exist model.out del model.out",
+            "goto end",
+            ":end",
+            "for %%f in (*.in) do sim %%f",
+            "SET A=1",
+            "pause",
+        ),
+        *(
+            "sim %1",
+            "sim | sort",
+            "sim & sim",
+            "del /s *.out",
+            "xcopy a b",
+            "start /w sim",
+            "call :sub",
+            'sim "a',
+        ),
+        *(
+            "C:\\bin\\sim.exe",
+            "del \\data\\x",
+            "cd D:\\work",
+            "sim > /tmp/x",
+            "call gone.bat",
+            "call run.bat",
+            "del",
+        ),
+    ],
+)
+def test_anything_else_is_refused_with_its_line(tmp_path, line):
+    with pytest.raises(InputError, match=rf"inner\.bat, line 3: {re.escape(repr(line))} cannot run"):
+        load_problem(project(tmp_path, run="call inner.bat", inner=f"@echo off\nsim\n{line}"))
+
+
+def test_a_batch_file_inside_a_shell_line_is_refused(tmp_path):
+    with pytest.raises(InputError, match="a line of its own"):
+        load_problem(project(tmp_path, "true && run.bat", run="sim"))
+
+
+WORDS = ["call", "cd", "del", "copy", "echo", "sim", "run", "a.txt", ">>", "2>&1", "nul", "/q", "x" * 300]
+words = st.sampled_from([*WORDS, *'*+><."@\n '])
+
+
+@settings(derandomize=True, max_examples=80, deadline=None, database=None)
+@given(st.lists(words | st.text(max_size=3), max_size=8))
+def test_any_batch_file_ends_in_steps_or_a_clear_error(tmp_path_factory, parts):
+    folder = tmp_path_factory.getbasetemp() / "batch" / "pest"
+    folder.mkdir(exist_ok=True, parents=True)
+    try:
+        steps = load_problem(project(folder, run="sim\n" + " ".join(parts))).simulator.steps
+    except InputError as error:
+        assert "run.bat, line" in str(error)
+    else:
+        assert steps[0] == "./sim"
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "../bin/sim ../model/in.txt ../model/out.txt",
+        "..\\BIN\\sim.exe ..\\model\\in.txt ..\\model\\out.txt",
+        "cd ..\\Model && sh local in.txt out.txt",
+        "run.bat",
+    ],
+)
+def test_a_model_in_a_sibling_folder_runs_in_a_private_copy(tmp_path, command):
+    for name in ("pest", "unrelated"):
+        (tmp_path / name).mkdir()
+    path = project(tmp_path / "pest", command, run="cd ..\ncd model\n..\\bin\\sim in.txt out.txt")
+    edit(edit(path, "tpl model.in", "tpl ..\\MODEL\\in.txt"), "ins model.out", "ins ../model/out.txt")
+    write_program(tmp_path / "bin" / "sim")
+    write_program(tmp_path / "model" / "local")
+    (tmp_path / "model" / "out.txt").write_text("head\n" + "0 0\n" * 12)
+    (tmp_path / "unrelated" / "notes.txt").write_text("private")
+    before, problem = files_in(tmp_path), load_problem(path)
+    assert run_once(problem) == AT_THE_START
+    assert files_in(tmp_path) == before
+    shipped = {file.parts[0] for file in problem.simulator.files()}
+    assert {"pest", "model"} <= shipped <= {"pest", "model", "bin"}
+
+    fingerprint = problem.simulator.fingerprint()
+    moved = shutil.copytree(tmp_path, tmp_path.with_name(f"{tmp_path.name}-moved"))
+    assert load_problem(moved / "pest" / "model.pst").simulator.fingerprint() == fingerprint
+    edit(tmp_path / "model" / "local", "exp", "log")
+    assert load_problem(path).simulator.fingerprint() != fingerprint
+
+
+def test_a_model_above_the_control_file_is_copied_whole(tmp_path):
+    (tmp_path / "pest").mkdir()
+    path = project(tmp_path / "pest", "cd .. && tools/sim model.in model.out")
+    edit(edit(path, "tpl model.in", "tpl ../model.in"), "ins model.out", "ins ../model.out")
+    write_program(tmp_path / "tools" / "sim")
+    assert run_once(load_problem(path)) == AT_THE_START
