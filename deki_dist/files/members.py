@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import re
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -21,7 +22,7 @@ from deki_dist.files.table import is_comment
 _LABELS = frozenset(
     {
         "",
-        "unnamed: 0",
+        "unnamed:_0",
         "index",
         "id",
         "name",
@@ -36,6 +37,10 @@ _LABELS = frozenset(
 )
 #: Cells are turned into numbers this many at a time, since 10⁷ of them would take gigabytes as text.
 _CELLS_AT_ONCE = 500_000
+#: So many cells of a row or column tell whether it holds numbers or names.
+_LOOKED_AT = 10
+_NUMBER_LIKE = re.compile(r"[-+−(]?[.,]?\d[\d.,'’\s]*([eEdD][-+]?\d+)?[-)]?")
+_SUMMARIES = frozenset({"total", "totals", "sum", "average"})
 
 
 @dataclass(frozen=True)
@@ -63,12 +68,15 @@ def read_members(path: Path, known: Collection[str] = ()) -> Members:
     if len(first[1]) == len(header) + 1:  # R gives the column of labels no heading
         header = ["", *header]
     corner = header[0].lower()
-    labelled = corner not in wanted and (corner in _LABELS or bool(wanted) or not _is_number(first[1][0]))
+    has_texts = not any(_is_number(cells[0]) for _, cells in itertools.islice(body(), _LOOKED_AT))
+    labelled = corner not in wanted and (corner.replace(" ", "_") in _LABELS or bool(wanted) or has_texts)
     names, labels, parts, rows = header[labelled:], [], [], body()
     while chunk := list(itertools.islice(rows, _CELLS_AT_ONCE // len(header) + 1)):
         labels += [cells[0].strip() for _, cells in chunk]
         parts.append(_numbers(path, chunk, header, int(labelled), sheet.separator))
     values = np.concatenate(parts)
+    if labels[-1].lower() in _SUMMARIES - wanted:
+        raise InputError(f"{path}: the last row, {labels[-1]!r}, is no member. Remove it.")
     if (
         labelled
         and wanted.isdisjoint(map(str.lower, names))
@@ -99,18 +107,14 @@ def _top_row(path: Path) -> tuple[Sheet, int, list[str]]:
         with contextlib.suppress(InputError):  # under another separator, the quotes may make sense
             for row in itertools.islice(_rows(sheet), HEADER_LINES):
                 top.append(row)
-                if len(top) > 1 and _is_number(row[1][-1]):
+                if _has_numbers(row[1]):
                     break
-        if not top:
-            continue
-        last = top[-1][1]
-        is_header = len(top) > 1 and len(top[-2][1]) >= max(len(last) - 1, min(len(last), 2))
-        line, cells = top[-2 if is_header else -1]
-        fits = all(map(_is_number, last[1:][-20:] or last)) and len(last) - len(cells) in (0, 1)
-        # A comma may be a decimal one, and a blank may follow any separator.
-        found.append(
-            ((fits and len(cells) > 1, fits, {" ": 0, ",": 1}.get(sheet.separator, 2)), sheet, line, cells)
-        )
+        if top:
+            last = top[-1][1]
+            line, cells = next(row for row in top if len(row[1]) >= max(len(last) - 1, min(len(last), 2)))
+            # A comma may be a decimal one, and a blank may follow any separator.
+            rank = _has_numbers(last), len(cells) > 1, {" ": 0, ",": 1}.get(sheet.separator, 2)
+            found.append((rank, sheet, line, cells))
     if not found:
         raise InputError(
             f"{path} holds no members. Give a row of names, and a row of numbers for each member."
@@ -119,11 +123,13 @@ def _top_row(path: Path) -> tuple[Sheet, int, list[str]]:
     return sheet, line, [cell.strip() for cell in cells]
 
 
+def _has_numbers(cells: list[str]) -> bool:
+    return 2 * sum(map(_is_number, cells[:_LOOKED_AT])) >= len(cells[:_LOOKED_AT])
+
+
 def _is_number(cell: str) -> bool:
-    try:
-        return bool(np.isfinite(numbers_in([[cell]], lambda *_: "", "", ".")[0][0]))
-    except InputError:
-        return False
+    """Loosely, so that a number in an odd spelling is refused later and not taken for a name."""
+    return bool(_NUMBER_LIKE.fullmatch(cell.strip()))
 
 
 def _numbers(path: Path, rows: list[Row], header: list[str], first: int, separator: str) -> Array:

@@ -39,7 +39,8 @@ def files_in(folder):
     [
         "@echo off\nREM it's 100% plain & simple\n:: too\n\necho Run\nSIM.EXE MODEL.IN Model.Out > nul 2>&1",
         "sim<model.in>model.out",
-        'cd /d WORK DIR\ncopy /Y ..\\model.in in.txt >NUL\n..\\sim in.txt out.txt\ncd..\ncopy "work dir\\OUT.TXT" model.out',
+        "cd /d WORK DIR\ncopy /Y ..\\model.in in.txt >NUL\n..\\sim in.txt out.txt\n"
+        'cd..\ncopy "work dir\\OUT.TXT" model.out',
         "call other\n..\\sim ..\\model.in ..\\model.out",
         "sim model.in a.txt\necho a title> b.txt\ncopy /b B.TXT + a.txt b.txt\ncopy b.txt model.out",
         "sim model.in model.out\ndel /q/f *.TMP gone.txt\ntest ! -e stale.tmp\ntest -e model.tpl",
