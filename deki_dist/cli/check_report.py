@@ -1,7 +1,6 @@
 """The run that `deki check` makes, and what it prints about it."""
 
 import contextlib
-import re
 import signal
 import tempfile
 import time
@@ -11,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from deki_dist.arrays import Array
+from deki_dist.cli.tables import printable, table
 from deki_dist.errors import InputError, RunError, SimulatorError
 from deki_dist.files.text import decode
 from deki_dist.models.commands.command import Command
@@ -98,7 +98,7 @@ class CheckReport:
         return (
             f"{problem.source} is valid: {len(names):,} parameters with {problem.prior.size:,} unknowns, and "
             f"{problem.fitted.size:,} observations, of which {fitted:,} are fitted.{_uses(problem)}\n"
-            + _table(("parameter", "start", "lower", "upper"), rows, len(names))
+            + table(("parameter", "start", "lower", "upper"), rows, len(names))
         )
 
     def _command(self, command: Command) -> str:
@@ -148,7 +148,7 @@ class CheckReport:
         return (
             f"The loss at the start is {loss:.6g}; a fit within the noise would give about {fitted.size / 2:g}. "
             "The worst misfits:\n"
-            + _table(("observation", "simulated", "observed", "sd", "misfit/sd"), rows, fitted.size)
+            + table(("observation", "simulated", "observed", "sd", "misfit/sd"), rows, fitted.size)
         )
 
     def _repeatability(self, first: Array, second: Array, printed: Array | None) -> str:
@@ -213,7 +213,7 @@ def _numbered(content: bytes, filled: Sequence[int]) -> str:
     """The lines of a file that were filled in, each with its number."""
     lines = decode(content).split("\n")
     shown = [
-        f"  {number:>{len(str(filled[-1]))}}: {_printable(line[:160])}{' ...' * (len(line) > 160)}"
+        f"  {number:>{len(str(filled[-1]))}}: {printable(line[:160])}{' ...' * (len(line) > 160)}"
         for number in filled[: 2 * _ROWS]
         for line in [lines[number - 1].rstrip()]
     ]
@@ -226,17 +226,5 @@ def _excerpt(content: bytes) -> str:
     if content.startswith(b"\x93NUMPY") or "\0" in (text := decode(content[: 2**16])):
         return f"  ({len(content):,} bytes that are not text)"
     lines = text.splitlines()
-    shown = [f"  {_printable(line[:100])}{' ...' * (len(line) > 100)}" for line in lines[: _ROWS + 2]]
+    shown = [f"  {printable(line[:100])}{' ...' * (len(line) > 100)}" for line in lines[: _ROWS + 2]]
     return "\n".join(shown + ["  ..."] * (len(lines) > len(shown)))
-
-
-def _table(headings: Sequence[str], rows: Sequence[Sequence[str]], total: int) -> str:
-    cells = [[_printable(cell) for cell in row] for row in (headings, *rows)]
-    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
-    lines = ["  ".join(["", name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in cells]
-    return "\n".join(lines + [f"  and {total - len(rows):,} more"] * (total > len(rows)))
-
-
-def _printable(text: str) -> str:
-    """Without the control characters by which a file could steer the terminal."""
-    return re.sub(r"[\x00-\x08\x0a-\x1f\x7f-\x9f]", "?", text)

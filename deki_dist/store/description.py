@@ -12,6 +12,9 @@ from deki_dist.problem.problem import Problem
 from deki_dist.store.observed import Observed
 from deki_dist.store.uncertainty import prior_range
 
+#: How many draws of a field the report shows.
+_EXAMPLES = 3
+
 
 @dataclass(frozen=True, kw_only=True)
 class Description(Observed):
@@ -57,3 +60,22 @@ def field_images(problem: Problem, parameters: Array, *, strict: bool = False) -
                 raise InputError(complaint) from error
             logging.getLogger("deki_dist").warning("%s", complaint)
     return images
+
+
+def field_spreads(problem: Problem, draws: Array) -> dict[str, dict[str, Array]]:
+    """Each field's mean and sd over (draws, parameters), and its first few examples."""
+    images: dict[str, list[Array]] = {}
+    for parameters in draws:
+        for name, image in field_images(problem, parameters).items():
+            images.setdefault(name, []).append(image)
+    stacks = {name: np.array(own) for name, own in images.items() if len({image.shape for image in own}) == 1}
+    with np.errstate(invalid="ignore", over="ignore"):
+        return {
+            name: {
+                "mean": stack.mean(axis=0),
+                "sd": stack.std(axis=0, ddof=1),
+                "examples": stack[:_EXAMPLES].copy(),
+            }
+            for name, stack in stacks.items()
+            if len(stack) > 1
+        }

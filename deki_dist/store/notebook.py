@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from html import escape
 from typing import Any
 
-from deki_dist.arrays import Array
-from deki_dist.store.observed import Observed
-from deki_dist.store.plots import progress, series, style
+from deki_dist.store.forecasts import Outlook
+from deki_dist.store.plots import draws, progress, series, style
 from deki_dist.store.records import Step
 
 _MOST_ROWS = 20
@@ -14,24 +13,30 @@ _MOST_ROWS = 20
 
 def notebook_html(
     verdict: Sequence[str],
-    parameters: Any,
+    tables: Sequence[Any],
     history: Sequence[Step],
     fitted: int,
-    observed: Observed | None,
-    outputs: Array,
+    outlook: Outlook | None,
 ) -> str:
-    """`verdict` is a headline and its remarks, and `parameters` a DataFrame."""
+    """`verdict` is a headline and its remarks, and `tables` are DataFrames."""
     with style.styled():
         figures = (
             {"Loss against simulator runs and wall time": progress.loss(history, fitted)} if history else {}
         )
-        if observed is not None:
+        if outlook is not None:
+            observed, outputs = outlook.observed, outlook.outputs
             residuals = (outputs - observed.observations) / observed.noise_sd
-            figure = series.series(observed, outputs) or progress.fit(observed, outputs, residuals)
+            figure = series.series(observed, outputs, outlook.ranges()) or progress.fit(
+                observed, outputs, residuals
+            )
             figures = {"Simulated and observed values": figure} | figures
+            if ranges := draws.forecasts(outlook):
+                figures = {"The forecasts and their ranges": ranges} | figures
         images = [
             f'<img src="{style.inline(f)}" alt="{alt}" style="max-width: 100%">' for alt, f in figures.items()
         ]
     remarks = "".join(f"<li>{escape(line)}</li>" for line in verdict[1:])
-    table = parameters.to_html(max_rows=_MOST_ROWS, border=0, float_format="{:.5g}".format)
+    table = "".join(
+        frame.to_html(max_rows=_MOST_ROWS, border=0, float_format="{:.5g}".format) for frame in tables
+    )
     return f"<div><h3>{escape(verdict[0])}</h3><ul>{remarks}</ul>{table}{''.join(images)}</div>"

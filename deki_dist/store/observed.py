@@ -85,13 +85,30 @@ class Observed:
         times = np.full(self.fitted.size, np.nan)[rows] if self.times is None else self.times[rows]
         return as_dates(times) if self.time_kind in ("date", "zoned") else times
 
+    def places(self, rows: Indices | slice = slice(None)) -> dict[str, Any]:
+        """The columns site and time of these rows, if the observations are series."""
+        if self.times is None:
+            return {}
+        sites = np.array(self.sites.labels, dtype=object)[self.sites.codes[rows]]
+        return {"site": sites, "time": self.time_axis(rows)}
+
+    def names_of(self, rows: Indices) -> list[str]:
+        names = self.observation_names
+        # Generated names are spelt much faster all together than one by one.
+        names = list(names) if rows.size > len(names) // 10 else names
+        return [names[row] for row in rows.tolist()]
+
     def measurement_sd(self, outputs: Array) -> Array:
         """The sd of every observation, or NaN if none was given. Where there is no observed value, as for a
         forecast, a relative sd is a share of `outputs`."""
-        absolute, relative = self.stated_noise or (0.0, 0.0)
-        size = np.nan_to_num(np.where(np.isfinite(self.observations), self.observations, outputs))
-        stated = np.hypot(absolute, relative * size)
-        return np.where(self.fitted, self.noise_sd, np.where(stated > 0, stated, np.nan))
+        sizes = np.where(np.isfinite(self.observations), self.observations, outputs)
+        return np.where(self.fitted, self.noise_sd, self.stated_sd(sizes))
+
+    def stated_sd(self, sizes: Array, rows: Indices | slice = slice(None)) -> Array:
+        """The sd of measurements of these sizes in these rows, or NaN if none was given."""
+        absolute, relative = (part[rows] for part in self.stated_noise) if self.stated_noise else (0.0, 0.0)
+        stated = np.hypot(absolute, relative * np.nan_to_num(sizes))
+        return np.where(stated > 0, stated, np.nan)
 
     def scores(self, outputs: Array, residuals: Array | None = None) -> list["Score"]:
         """How well each group is fitted, with the worst first. `residuals` replaces those of the fitted rows."""

@@ -3,7 +3,8 @@
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.contents import Contents
 from deki_dist.store.records import Status
-from deki_dist.store.result_files import write_csv_files, write_netcdf
+from deki_dist.store.result_files import write_csv_files
+from deki_dist.store.result_netcdf import write_netcdf
 
 
 def publish(folder: CalibrationFolder, status: Status, *, pictures: bool) -> None:

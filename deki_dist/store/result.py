@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from deki_dist.arrays import Array
+from deki_dist.errors import InputError
 from deki_dist.problem.findings import Draws, LinearOutputs
+from deki_dist.store.forecasts import Outlook
 from deki_dist.store.judgement import fit_clause, fit_sentence, misfit_limit, warnings_of
 from deki_dist.store.noise_table import noise_rows
 from deki_dist.store.observed import Observed
@@ -97,6 +99,15 @@ class Result:
         """Reasons not to take the estimate or its uncertainty at face value."""
         return warnings_of(self)
 
+    @property
+    def outlook(self) -> Outlook:
+        """The source of the outputs' ranges. The tables are the public way to it."""
+        if self.observed is None:
+            raise InputError(
+                "This result was pickled without its observations. Read its folder with load_result."
+            )
+        return Outlook(self.observed, self.outputs, self.draws, self.linear_outputs)
+
     def parameter_table(self) -> Any:
         """A DataFrame of the estimate and its uncertainty, indexed by name."""
         columns = {"estimate": self.parameters} | (
@@ -109,16 +120,20 @@ class Result:
         if (observed := self.observed) is None:
             return _frame({"simulated": self.outputs})
         sd = observed.measurement_sd(self.outputs)
-        table = _frame(
-            {"name": list(observed.observation_names)}
-            | ({} if observed.times is None else {"site": list(observed.sites), "time": observed.time_axis()})
+        columns = (
+            observed.places()
             | {"group": list(observed.groups), "use": list(observed.use), "observed": observed.observations}
             | {"noise_sd": sd, "simulated": self.outputs}
             | {"weighted_residual": (self.outputs - observed.observations) / sd}
         )
-        if observed.time_kind == "zoned":
-            table["time"] = table["time"].dt.tz_localize("UTC")
-        return table.set_index("name")
+        return _output_frame(observed, list(observed.observation_names), columns | self.outlook.band())
+
+    def forecast_table(self) -> Any:
+        """A DataFrame of each forecast's ranges, indexed by name, with the columns of forecasts.csv."""
+        outlook = self.outlook
+        return _output_frame(
+            outlook.observed, outlook.observed.names_of(outlook.forecast_rows), outlook.table()
+        )
 
     def group_table(self) -> Any:
         """A DataFrame of χ², RMSE, bias and Nash-Sutcliffe efficiency, for each group's fitted and held-out data."""
@@ -142,13 +157,16 @@ class Result:
             self.stop_reason.advice,
             fit_sentence(self),
         ]
+        outlook, tables = self.outlook if self.observed else None, [self.parameter_table()]
+        if outlook and outlook.forecast_rows.size:
+            verdict.append(f"Forecasts: {outlook.basis_sentence()}")
+            tables.append(self.forecast_table().dropna(axis="columns", how="all"))
         return notebook_html(
             verdict + self.warnings,
-            self.parameter_table(),
+            tables,
             self.history,
             self.fitted_observations,
-            self.observed,
-            self.outputs,
+            outlook,
         )
 
 
@@ -159,6 +177,13 @@ def posterior_columns(posterior: Uncertainty) -> dict[str, Array]:
         "posterior_95": posterior.upper,
         "informed": posterior.informed,
     }
+
+
+def _output_frame(observed: Observed, names: list[str], columns: dict[str, Any]) -> Any:
+    table = _frame({"name": names} | columns)
+    if observed.time_kind == "zoned":
+        table["time"] = table["time"].dt.tz_localize("UTC")
+    return table.set_index("name")
 
 
 def _frame(data: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Results as CSV and NetCDF."""
+"""The tables of a result, and their CSV files."""
 
 import csv
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from deki_dist.arrays import Indices
 from deki_dist.store.contents import Contents
+from deki_dist.store.observed import Observed
 from deki_dist.store.records import Step
 from deki_dist.store.result import posterior_columns
 from deki_dist.store.saving import replacing
@@ -18,7 +20,7 @@ from deki_dist.times import spelt
 Columns = dict[str, Any]
 
 
-def _parameter_columns(contents: Contents, snapshot: Snapshot) -> Columns:
+def parameter_columns(contents: Contents, snapshot: Snapshot) -> Columns:
     problem, columns = contents.problem, {"estimate": snapshot.parameters}
     if snapshot.uncertainty is not None:
         columns |= posterior_columns(snapshot.uncertainty)
@@ -26,7 +28,7 @@ def _parameter_columns(contents: Contents, snapshot: Snapshot) -> Columns:
     return columns if problem.truth is None else columns | {"truth": problem.truth}
 
 
-def _observation_columns(contents: Contents, snapshot: Snapshot) -> Columns:
+def observation_columns(contents: Contents, snapshot: Snapshot) -> Columns:
     """A problem with no series, groups or held-out data has only the first four."""
     problem, sd = contents.problem, contents.problem.measurement_sd(snapshot.outputs)
     held_out = np.where(problem.validate, (snapshot.outputs - problem.observations) / sd, np.nan)
@@ -36,34 +38,42 @@ def _observation_columns(contents: Contents, snapshot: Snapshot) -> Columns:
         "simulated": snapshot.outputs,
         "weighted_residual": np.where(problem.fitted, snapshot.residuals, held_out),
     }
-    if problem.times is not None:
-        columns |= {"site": _texts(problem.sites), "time": problem.time_axis()}
+    columns |= problem.places()
     if problem.times is not None or any(problem.groups.labels) or problem.validate.any():
         columns |= {"group": _texts(problem.groups), "use": _texts(problem.use)}
-    return columns
+    return columns | snapshot.outlook(problem).band()
 
 
 def _texts(texts: Iterable[str]) -> Any:
     return np.array(list(texts), dtype=object)
 
 
-def _history_columns(contents: Contents) -> Columns:
+def history_columns(contents: Contents) -> Columns:
     names = [field.name for field in fields(Step)]
     return {name: np.array([getattr(step, name) for step in contents.history]) for name in names}
 
 
 def write_csv_files(contents: Contents, folder: Path) -> None:
-    _write_csv(folder / "history.csv", _history_columns(contents))
+    write_csv(folder / "history.csv", history_columns(contents))
     if (snapshot := contents.snapshot) is not None:
         problem = contents.problem
-        _write_csv(folder / "parameters.csv", _parameter_columns(contents, snapshot), problem.names)
-        columns = _observation_columns(contents, snapshot)
-        if problem.times is not None and problem.time_kind in ("date", "zoned"):
-            columns["time"] = _texts(spelt(problem.times, problem.time_kind))
-        _write_csv(folder / "observations.csv", columns, problem.observation_names)
+        write_csv(folder / "parameters.csv", parameter_columns(contents, snapshot), problem.names)
+        every, outlook = np.arange(problem.fitted.size), snapshot.outlook(problem)
+        write_outputs_csv(
+            folder / "observations.csv", observation_columns(contents, snapshot), problem, every
+        )
+        if (rows := outlook.forecast_rows).size:
+            write_outputs_csv(folder / "forecasts.csv", outlook.table(), problem, rows)
 
 
-def _write_csv(path: Path, columns: Mapping[str, Any], names: Sequence[str] | None = None) -> None:
+def write_outputs_csv(path: Path, columns: Columns, observed: Observed, rows: Indices) -> None:
+    """A table of these outputs, with their names, and their dates as people write them."""
+    if observed.times is not None and observed.time_kind in ("date", "zoned"):
+        columns = columns | {"time": _texts(spelt(observed.times[rows], observed.time_kind))}
+    write_csv(path, columns, observed.names_of(rows))
+
+
+def write_csv(path: Path, columns: Mapping[str, Any], names: Sequence[str] | None = None) -> None:
     cells = {} if names is None else {"name": list(map(_inert, names))}
     for title, column in columns.items():
         items = column.tolist()
@@ -82,38 +92,3 @@ def _write_csv(path: Path, columns: Mapping[str, Any], names: Sequence[str] | No
 def _inert(text: str) -> str:
     """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
     return "'" + text if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
-
-
-def write_netcdf(contents: Contents, path: Path) -> None:
-    import xarray
-
-    if (snapshot := contents.snapshot) is None or (result := contents.result) is None:
-        return
-    history = _history_columns(contents)
-    coordinates = {
-        "parameter": np.array(contents.problem.names, dtype=object),
-        "observation": np.array(contents.problem.observation_names, dtype=object),
-        "step": history.pop("step"),
-    }
-    groups = {
-        "parameter": _parameter_columns(contents, snapshot),
-        "observation": _observation_columns(contents, snapshot),
-        "step": history,
-    }
-    variables: Columns = {
-        name: (dimension, column) for dimension, columns in groups.items() for name, column in columns.items()
-    }
-    attributes: Columns = {"method": result.method, "stop_reason": str(result.stop_reason)}
-    attributes |= {"loss": result.loss, "misfit": result.misfit, "runs": result.runs}
-    if snapshot.uncertainty is not None:
-        variables["samples"] = (("sample", "parameter"), snapshot.uncertainty.samples)
-        attributes["explored"] = snapshot.uncertainty.explored
-    for number, (name, image) in enumerate(snapshot.fields.items()):
-        free = name.isidentifier() and name.isascii() and name not in (*variables, *coordinates, "sample")
-        key = name if free and not name.startswith("field_") else f"field_{number}"
-        dimensions = [f"{key}_axis_{axis}" for axis in range(image.ndim)]
-        variables[key] = (dimensions, image, {"long_name": name})
-    # Through memory: HDF5 does not fail cleanly on a full disk, and its file locks fail on some cluster mounts.
-    data = xarray.Dataset(variables, coordinates, attributes).to_netcdf(engine="h5netcdf")
-    with replacing(path) as scratch:
-        scratch.write_bytes(data)

@@ -1,11 +1,12 @@
 """The estimate in the user's units, as the run folder keeps it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from deki_dist.arrays import Array
 from deki_dist.problem.findings import Draws, LinearOutputs
+from deki_dist.store.forecasts import Outlook
 from deki_dist.store.observed import Observed
 from deki_dist.store.result import Result
 from deki_dist.store.saving import field_values
@@ -30,6 +31,11 @@ class Snapshot:
     noise_sd: Array | None = None
     linear_outputs: LinearOutputs | None = None
     draws: Draws | None = None
+    #: For each field, as `field_spreads` gives them: the draws' mean and sd, and a few examples.
+    field_spreads: dict[str, dict[str, Array]] = field(default_factory=dict)
+
+    def outlook(self, observed: Observed) -> Outlook:
+        return Outlook(observed, self.outputs, self.draws, self.linear_outputs)
 
     def tree(self) -> dict[str, Any]:
         tree = field_values(self)
@@ -45,7 +51,9 @@ class Snapshot:
     def result(self, observed: Observed, **course: Any) -> Result:
         """`course` has the fields that tell how the calibration went."""
         shared = {
-            name: value for name, value in field_values(self).items() if name not in ("residuals", "fields")
+            name: value
+            for name, value in field_values(self).items()
+            if name not in ("residuals", "fields", "field_spreads")
         }
         return Result(
             observed=observed.with_noise(self.scoring),

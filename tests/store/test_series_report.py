@@ -13,6 +13,7 @@ import xarray
 
 from deki_dist import Gaussian, Problem, solve
 from deki_dist.store.calibration_folder import CalibrationFolder
+from deki_dist.store.forecasts import Ranges
 from deki_dist.store.observed import Observed
 from deki_dist.store.plots import progress, series
 from deki_dist.store.records import Step
@@ -141,9 +142,11 @@ def test_the_tables_give_each_row_s_place_and_each_group_s_scores(finished):
 
 def test_the_worst_sites_come_first_with_their_band(finished):
     outputs = finished.outputs
-    figure = series.series(Observed.of(problem_of()), outputs, band=(outputs - 1, outputs + 2))
+    figure = series.series(
+        Observed.of(problem_of()), outputs, Ranges("draws", outputs, outputs - 1, outputs, outputs + 2)
+    )
     assert [axes.get_title("left") for axes in figure.axes] == SITES[::-1]
-    band = next(part for part in figure.axes[1].collections if part.get_label() == "draws")
+    band = next(part for part in figure.axes[1].collections if part.get_label() == "90%, draws")
     heights = band.get_paths()[0].vertices[:, 1]
     assert (heights.min(), heights.max()) == pytest.approx((outputs[::2].min() - 1, outputs[::2].max() + 2))
     many = Problem(None, pd.DataFrame(np.zeros((2, 50)), [0.5, 1]), 1, Gaussian([0], 1))

@@ -7,8 +7,9 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from deki_dist.arrays import Array, Indices
+from deki_dist.store.forecasts import Ranges
 from deki_dist.store.observed import Observed
-from deki_dist.store.plots.style import AMBER, BLUE, GREY, blank_figure, clipped
+from deki_dist.store.plots.style import AMBER, BLUE, GREY, RED, blank_figure, clipped, shared_legend
 
 MOST_SITES = 12
 #: A panel is about this many pixels wide. Longer series are thinned to each pixel's least and greatest values.
@@ -32,14 +33,27 @@ def worst_sites(observed: Observed, outputs: Array) -> list[tuple[str, Indices]]
     )
 
 
-def series(observed: Observed, outputs: Array, band: tuple[Array, Array] | None = None) -> Figure | None:
-    """The worst sites, or None if there are no series. `band` is a lower and an upper value for each observation."""
-    if not (sites := worst_sites(observed, outputs)[:MOST_SITES]):
+def series(observed: Observed, outputs: Array, band: Ranges | None = None) -> Figure | None:
+    """The worst sites, or None if there are no series. `band` has a range for each observation."""
+    return _panels(observed, outputs, band, worst_sites(observed, outputs)[:MOST_SITES])
+
+
+def further_forecasts(observed: Observed, outputs: Array, band: Ranges) -> Figure | None:
+    """Sites with forecasts that `series` has no room for, or None."""
+    sites = worst_sites(observed, outputs)[MOST_SITES:]
+    return _panels(
+        observed, outputs, band, [site for site in sites if observed.forecast[site[1]].any()][:MOST_SITES]
+    )
+
+
+def _panels(
+    observed: Observed, outputs: Array, band: Ranges | None, sites: list[tuple[str, Indices]]
+) -> Figure | None:
+    if not sites:
         return None
     columns = 1 if len(sites) <= 4 else 2
     lines = -(-len(sites) // columns)
     figure, sd = blank_figure(0.6 + 1.9 * lines), observed.measurement_sd(outputs)
-    legend: dict[str, Any] = {}
     for number, (site, rows) in enumerate(sites, 1):
         axes = figure.add_subplot(lines, columns, number)
         _draw_site(axes, observed, rows, outputs, sd, band)
@@ -50,14 +64,12 @@ def series(observed: Observed, outputs: Array, band: tuple[Array, Array] | None 
         if number > len(sites) - columns and observed.time_kind != "date":
             unit = "UTC" if observed.time_kind == "zoned" else observed.time_unit
             axes.set_xlabel(f"time ({unit})" if unit else "time")
-        handles, labels = axes.get_legend_handles_labels()
-        legend |= zip(labels, handles, strict=True)
-    figure.legend(list(legend.values()), list(legend), loc="outside upper center", ncols=6)
+    shared_legend(figure)
     return figure
 
 
 def _draw_site(
-    axes: Any, observed: Observed, every: Indices, outputs: Array, sd: Array, band: tuple[Array, Array] | None
+    axes: Any, observed: Observed, every: Indices, outputs: Array, sd: Array, band: Ranges | None
 ) -> None:
     values, when = observed.observations, observed.time_axis
     rows = _thinned(every[np.isfinite(outputs[every])], outputs)
@@ -70,11 +82,12 @@ def _draw_site(
         label="simulated",
         zorder=4,
     )
-    if band is not None:
-        lower, upper = band[0][rows], band[1][rows]
-        axes.fill_between(
-            when(rows), lower, upper, color=BLUE, alpha=0.3, linewidth=0, label="draws", zorder=3
-        )
+    if band is not None and np.isfinite(band.lower[rows]).any():
+        style = {"color": BLUE, "alpha": 0.3, "label": f"90%, {band.basis}", "zorder": 3}
+        fill, width = (axes.fill_between, 0) if rows.size > 1 else (axes.vlines, 8)
+        fill(when(rows), band.lower[rows], band.upper[rows], linewidth=width, **style)
+    if (rows := _thinned(every[observed.forecast[every] & np.isfinite(values[every])], values)).size:
+        axes.plot(when(rows), values[rows], "x", color=RED, markersize=3, label="truth", zorder=5)
     for chosen, colour, label in (
         (observed.fitted, "0.2", "observed ± 2 sd"),
         (observed.validate, AMBER, "held out"),

@@ -32,6 +32,15 @@ def blank_figure(height: float) -> Figure:
     return Figure(figsize=(9, height), layout="constrained")
 
 
+def shared_legend(figure: Figure) -> None:
+    """One legend above all panels, with each label once."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= zip(labels, handles, strict=True)
+    figure.legend(list(entries.values()), list(entries), loc="outside upper center", ncols=6)
+
+
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=130)

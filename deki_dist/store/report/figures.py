@@ -1,6 +1,6 @@
 """The figures that only the report has: fields, parameters' ranges and the workers' timeline."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 from deki_dist.arrays import Array
 from deki_dist.store.contents import Contents
 from deki_dist.store.plots.progress import draw_loss, thinned
-from deki_dist.store.plots.style import AMBER, BLUE, GREY, RED, blank_figure, clipped
+from deki_dist.store.plots.style import AMBER, BLUE, GREY, RED, blank_figure, clipped, shared_legend
 from deki_dist.store.snapshot import Snapshot
 
 _MOST_LANES = 64
@@ -46,18 +46,47 @@ def _draw_field(figure: Any, name: str, estimate: Array, truth: Array | None) ->
         axes.set(title=name, xlabel="index")
         axes.legend()
         return
-    while next(iter(shown.values())).ndim > 2:
-        shown = {label: values[len(values) // 2] for label, values in shown.items()}
-    scale = np.ma.masked_invalid(list(shown.values()))
     panels = figure.subplots(1, len(shown), squeeze=False)[0]
-    for axes, (label, values) in zip(panels, shown.items(), strict=True):
-        aspect = "equal" if max(values.shape) <= 4 * min(values.shape) else "auto"
-        image = axes.imshow(values, origin="lower", vmin=scale.min(), vmax=scale.max(), aspect=aspect)
-        axes.set(
-            title=f"{label} {name}" + (" (middle slice)" if estimate.ndim > 2 else ""), xticks=[], yticks=[]
-        )
-        axes.spines[:].set_visible(False)
+    image = _draw_images(panels, {f"{label} {name}": values for label, values in shown.items()})
     figure.colorbar(image, ax=panels, shrink=0.7)
+
+
+def field_spread(name: str, spread: Mapping[str, Array]) -> Figure:
+    """The draws' mean and sd, and a few of them."""
+    mean, sd, examples, name = spread["mean"], spread["sd"], spread["examples"], clipped(name)
+    if mean.ndim == 1:
+        figure, index = blank_figure(2.4), thinned(np.arange(mean.size))
+        axes = figure.subplots()
+        low, high = (mean - 2 * sd)[index], (mean + 2 * sd)[index]
+        axes.fill_between(index, low, high, color=BLUE, alpha=0.2, linewidth=0, label="± 2 sd")
+        axes.plot(index, examples[:, index].T, color="0.45", linewidth=0.6, label=["draws"] * len(examples))
+        axes.plot(index, mean[index], color=BLUE, label="mean")
+        axes.set(title=name, xlabel="index")
+        shared_legend(figure)
+        return figure
+    figure = blank_figure(2.6)
+    shown = {"mean": mean} | {f"draw {number}": example for number, example in enumerate(examples, 1)}
+    *panels, last = figure.subplots(1, len(shown) + 1)
+    figure.colorbar(_draw_images(panels, shown), ax=panels, location="bottom", shrink=0.5, aspect=40)
+    figure.colorbar(_draw_images([last], {"sd": sd}, "magma"), ax=last, location="bottom", aspect=18)
+    figure.suptitle(f"{name} in the posterior draws", fontsize=10)
+    return figure
+
+
+def _draw_images(panels: Sequence[Any], images: Mapping[str, Array], colours: str | None = None) -> Any:
+    """Draw titled images of one shape on one colour scale, and return the last for a colour bar."""
+    note = " (middle slice)" * (next(iter(images.values())).ndim > 2)
+    while next(iter(images.values())).ndim > 2:
+        images = {title: values[len(values) // 2] for title, values in images.items()}
+    scale = np.ma.masked_invalid(list(images.values()))
+    for axes, (title, values) in zip(panels, images.items(), strict=True):
+        aspect = "equal" if max(values.shape) <= 4 * min(values.shape) else "auto"
+        image = axes.imshow(
+            values, colours, origin="lower", vmin=scale.min(), vmax=scale.max(), aspect=aspect
+        )
+        axes.set(title=title + note, xticks=[], yticks=[])
+        axes.spines[:].set_visible(False)
+    return image
 
 
 def ranges(contents: Contents, snapshot: Snapshot, rows: Sequence[int]) -> Figure:

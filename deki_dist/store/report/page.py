@@ -10,13 +10,14 @@ import jinja2
 import numpy as np
 
 from deki_dist.store.contents import Contents
+from deki_dist.store.forecasts import draws_sentence, forecast_cells, leading
 from deki_dist.store.noise_table import noise_cells
 from deki_dist.store.records import duration
 from deki_dist.store.report.verdict import at_bound, judge
 from deki_dist.store.saving import replacing
 from deki_dist.store.snapshot import Snapshot
 
-_MOST_PARAMETERS, _MOST_RESIDUALS, _MOST_SCORES = 30, 10, 40
+_MOST_PARAMETERS, _MOST_RESIDUALS, _MOST_SCORES, _MOST_FORECASTS = 30, 10, 40, 20
 #: How often a browser loads the page of a running calibration again.
 RELOAD_SECONDS = 10
 
@@ -47,7 +48,12 @@ def _tables(contents: Contents, snapshot: Snapshot) -> dict[str, Any]:
     used = np.flatnonzero(contents.problem.fitted)
     scores = contents.problem.scores(snapshot.outputs, snapshot.residuals)
     worst = np.argsort(-np.abs(snapshot.residuals[used]), kind="stable")[:_MOST_RESIDUALS]
+    outlook = snapshot.outlook(contents.problem)
+    shown = leading(contents.problem, outlook.forecast_rows, _MOST_FORECASTS)
     return {
+        "outlook": outlook,
+        "forecasts": forecast_cells(contents.problem, shown, outlook.columns(shown)),
+        "draws_sentence": snapshot.draws is not None and draws_sentence(snapshot.draws, used.size),
         "parameter_rows": telling_parameters(contents, snapshot),
         "bounded": at_bound(contents, snapshot),
         "noise": noise_cells(snapshot.scoring),

@@ -1,0 +1,116 @@
+"""What is printed of a result, for people and as JSON."""
+
+import textwrap
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deki_dist.arrays import Array, Indices
+from deki_dist.cli.common import quoted
+from deki_dist.cli.tables import table
+from deki_dist.store.forecasts import Outlook, draws_sentence, forecast_cells, leading
+from deki_dist.store.noise_table import noise_lines, noise_rows
+from deki_dist.store.observed import Observed, Score
+from deki_dist.store.records import duration
+from deki_dist.store.result import Result, StopReason
+
+_SHOWN_PARAMETERS, _SHOWN_GROUPS, _SHOWN_FORECASTS = 12, 8, 12
+_LINE_WIDTH = 100
+
+
+def as_data(result: Result) -> dict[str, Any]:
+    uncertainty, outlook, draws = result.uncertainty, result.outlook, result.draws
+    rows = outlook.forecast_rows
+    labels = {"basis": outlook.ranges(rows[:0]).basis}
+    return {
+        "parameters": dict(zip(result.names, result.parameters.tolist(), strict=True)),
+        "sd": uncertainty and dict(zip(result.names, uncertainty.sd.tolist(), strict=True)),
+        "explored": uncertainty and uncertainty.explored,
+        "loss": result.loss,
+        "misfit": result.misfit,
+        "runs": result.runs,
+        "steps": result.steps,
+        "method": result.method,
+        "stop_reason": result.stop_reason,
+        "failures": result.failures,
+        "warnings": result.warnings,
+        "noise": noise_rows(result.scoring),
+        "groups": [asdict(score) for score in outlook.observed.scores(result.outputs)],
+        "forecasts": {
+            name: record | labels
+            for name, record in by_name(outlook.observed, rows, outlook.columns(rows)).items()
+        },
+        "draws": None
+        if draws is None
+        else {"count": len(draws), "misfit": draws.misfit.tolist()}
+        | {key: getattr(draws, key) for key in ("asked", "dropped", "runs", "trust")},
+    }
+
+
+def by_name(observed: Observed, rows: Indices, columns: dict[str, Array]) -> dict[str, dict[str, Any]]:
+    records = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return {
+        name: dict(zip(columns, record, strict=True))
+        for name, record in zip(observed.names_of(rows), records, strict=True)
+    }
+
+
+def as_text(result: Result, folder: Path) -> str:
+    outlook = result.outlook
+    lines = [
+        result.stop_reason.advice,
+        f"Loss {result.loss:.6g} after {result.runs:,} runs in {result.steps:,} steps "
+        f"({duration(result.history[-1].wall_time)}).",
+        *(f"  {count} run(s) failed: {cause}" for cause, count in result.failures.items()),
+        "",
+        *_parameter_lines(result),
+        *_group_lines(outlook.observed.scores(result.outputs)),
+        *noise_lines(result.scoring),
+    ]
+    if result.draws is not None:
+        said = f"{draws_sentence(result.draws, result.fitted_observations)} {result.draws.trust}"
+        lines += ["", *textwrap.wrap(said, _LINE_WIDTH)]
+    files = {"Estimate": "parameters.csv"}
+    if outlook.forecast_rows.size:
+        lines += _forecast_lines(outlook)
+        files["Forecasts"] = "forecasts.csv"
+    if result.stop_reason is not StopReason.STOPPED:
+        files["Report"] = "report.html"
+    width = max(map(len, files)) + 1
+    return "\n".join([*lines, "", *(f"{key + ':':{width}} {quoted(folder / files[key])}" for key in files)])
+
+
+def _parameter_lines(result: Result) -> list[str]:
+    shown = range(min(len(result.names), _SHOWN_PARAMETERS))
+    width = max(len(result.names[i]) for i in shown)
+    lines = []
+    for i in shown:
+        sd = f" ± {result.uncertainty.sd[i]:.2g}" if result.uncertainty else ""
+        lines.append(f"  {result.names[i]:{width}}  {result.parameters[i]:>12.6g}{sd}")
+    if len(result.names) > len(shown):
+        lines.append(f"  and {len(result.names) - len(shown):,} more")
+    return lines
+
+
+def _group_lines(scores: list[Score]) -> list[str]:
+    """The groups that fit worst come first."""
+    unnamed = "others" if any(score.group for score in scores) else "all"
+    rows = [
+        (
+            score.group or unnamed,
+            "fitted" if score.use == "fit" else "held out",
+            f"{score.count:,}",
+            *("" if np.isnan(value) else f"{value:.4g}" for value in (score.chi2, score.rmse)),
+        )
+        for score in scores[:_SHOWN_GROUPS]
+    ]
+    return ["", table(("group", "data", "count", "χ²", "RMSE"), rows, len(scores))]
+
+
+def _forecast_lines(outlook: Outlook) -> list[str]:
+    rows = leading(outlook.observed, outlook.forecast_rows, _SHOWN_FORECASTS)
+    headings, *cells = forecast_cells(outlook.observed, rows, outlook.columns(rows))
+    title = textwrap.wrap(f"Forecasts. {outlook.basis_sentence()}", _LINE_WIDTH)
+    return ["", *title, table(headings, cells, outlook.forecast_rows.size)]
