@@ -7,7 +7,9 @@ from collections.abc import Sequence
 def table(headings: Sequence[str], rows: Sequence[Sequence[str]], total: int) -> str:
     cells = [[printable(cell) for cell in row] for row in (headings, *rows)]
     first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
-    lines = ["  ".join(["", name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in cells]
+    lines = [
+        "  ".join(["", name.ljust(first), *map(str.rjust, rest, widths)]).rstrip() for name, *rest in cells
+    ]
     return "\n".join(lines + [f"  and {total - len(rows):,} more"] * (total > len(rows)))
 
 

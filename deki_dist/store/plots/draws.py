@@ -30,7 +30,7 @@ def forecasts(outlook: Outlook) -> Figure | None:
         own = {key: float(column[place]) for key, column in columns.items()}
         line[0].set_title(clipped(outlook.observed.observation_names[row], 50), loc="left")
         if has_prior:
-            _bar(line[0], own, "prior", 0.5, GREY, 14, "prior, linearised")
+            _bar(line[0], own, "prior", 0.5, GREY, 14, "linearised prior, 90%")
             _bar(line[0], own, "posterior", 0.5, BLUE, 7, "_")
             line[1].set_title("close up", loc="right", color="0.4")
         if outlook.draws:
@@ -38,9 +38,9 @@ def forecasts(outlook: Outlook) -> Figure | None:
             counts, edges = _histogram(values[np.isfinite(values)])
             heights = 0.4 + 0.6 * counts / counts.max()
             line[-1].stairs(heights, edges, baseline=0.4, fill=True, color=BLUE, alpha=0.3, label="draws")
-        model = "model's value" if outlook.draws else "model's value, linearised"
+        model = "model's value, 90%" + ", linearised" * (not outlook.draws)
         _bar(line[-1], own, "posterior", 0.28 if outlook.draws else 0.6, BLUE, 6, model)
-        _bar(line[-1], own, "measurement", 0.1 if outlook.draws else 0.35, AMBER, 4, "new measurement")
+        _bar(line[-1], own, "measurement", 0.1 if outlook.draws else 0.35, AMBER, 4, "new measurement, 90%")
         for axes in line:
             _mark_truth(axes, own["truth"])
             axes.set(ylim=(0, 1), yticks=[])
