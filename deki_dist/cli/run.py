@@ -21,9 +21,14 @@ Duplicates = Annotated[bool | None, Option(help="Let idle workers repeat an over
 MaxWait = Annotated[
     float | None, Option(help="Give up after this many seconds with no worker. Default 3600.")
 ]
+Draws = Annotated[int | None, Option(help="Run this many posterior draws after the fit, for forecasts.")]
+Asynchronous = Annotated[bool | None, Option(help="Give a worker its next run as soon as it is free.")]
 AcceptModelChange = Annotated[
     bool,
-    Option("--accept-model-change", help="On a resume: the model's files changed, but its outputs did not."),
+    Option(
+        "--accept-model-change",
+        help="On a resume or reuse: the model's files changed, but its outputs did not.",
+    ),
 ]
 Detach = Annotated[bool, Option("--detach", help="Return at once, and leave the job running on the cluster.")]
 
@@ -44,6 +49,15 @@ def run(
     timeout: Timeout = None,
     duplicates: Duplicates = None,
     max_wait: MaxWait = None,
+    draws: Draws = None,
+    asynchronous: Asynchronous = None,
+    start: Annotated[
+        Path | None, Option(help="Begin at this table of names and values, or at a parameters.csv.")
+    ] = None,
+    starts: Annotated[
+        int | None, Option(help="Look for other minima with this many searches. Default 1.")
+    ] = None,
+    reuse: Annotated[Path | None, Option(help="Start from the runs in this earlier run folder.")] = None,
     or_resume: Annotated[
         bool, Option("--resume", help="If the run folder already holds this calibration, go on with it.")
     ] = False,
@@ -67,6 +81,7 @@ def run(
         if or_resume:
             calibration = new_or_resumed(loaded, given, accept_model_change=accept_model_change)
         else:
+            given["accept_model_change"] = accept_model_change
             calibration = new_calibration(loaded, given, default_backend="local")
         calibrate(calibration, stdout, detach=detach, as_json=as_json)
 
@@ -83,6 +98,8 @@ def resume(
     timeout: Timeout = None,
     duplicates: Duplicates = None,
     max_wait: MaxWait = None,
+    draws: Draws = None,
+    asynchronous: Asynchronous = None,
     problem: Annotated[Path | None, Option(help="The problem file, if it has moved.")] = None,
     accept_model_change: AcceptModelChange = False,
     detach: Detach = False,

@@ -117,7 +117,7 @@ class EnsembleMethod(Method[EnsembleState]):
         if self.initial_ensemble is None:
             size = self.ensemble_size or min(20, setup.unknowns + 2)
             members = stream(setup.seed, 0, purpose=1).normal(0, self.initial_spread, (size, setup.unknowns))
-            mean = np.zeros(setup.unknowns)
+            mean = np.zeros(setup.unknowns) if setup.start is None else setup.start
         else:
             members = self._given_ensemble(setup.unknowns)
             mean = members.mean(axis=0)

@@ -11,12 +11,13 @@ from typing import ClassVar, Generic, Literal, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from deki_dist.arrays import Array
+from deki_dist.arrays import Array, Indices
 from deki_dist.methods.posterior import Posterior
 
-# A frozen dataclass whose fields are numbers, None, arrays or tuples of arrays, so that it can be saved
-# without pickle. Field names are part of the run folder's format.
+# A frozen dataclass whose fields are numbers, None, arrays, such dataclasses or tuples of them, so that it can be
+# saved without pickle. Field names are part of the run folder's format.
 State = TypeVar("State")
+Verdict = Literal["converged", "stalled"] | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +33,10 @@ class Setup:
     upper: Array | None = None
     #: For a prior far too wide to say: whitened lengths over which the simulator plausibly changes.
     scales: Array | None = None
+    #: How much the prior expects each coordinate to matter, at most 1, if they differ.
+    strengths: Array | None = None
+    #: Where to begin, if not at the prior's mean.
+    start: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,10 @@ class Batch:
     rounding: float = 0.0
     #: For each coordinate, the step to which the simulator's input is rounded near the estimate.
     grain: Array | None = None
+    #: For a method that takes answers in any order: the rows of `ask` that these are, if not the leading ones.
+    rows: Indices | None = None
+    #: Asynchronous work: how many queries should be out once the method has planned. The unanswered ones stay out.
+    slots: int | None = None
 
     @property
     def succeeded(self) -> NDArray[np.bool_]:
@@ -68,7 +77,7 @@ class Info:
     #: How far the queries lie from that point, as a root mean square per coordinate. It is no error bar.
     spread: float
     #: Set once more runs would not help: "stalled" if the method cannot tell that it is at a minimum.
-    verdict: Literal["converged", "stalled"] | None = None
+    verdict: Verdict = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -59,6 +59,17 @@ class Draws:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Minimum:
+    """Where one or more of several searches ended."""
+
+    parameters: Array  # in the user's units
+    loss: float
+    misfit: float
+    starts: int  # how many searches went there
+    at_rest: bool  # False if a budget ended the search first, so that this may be no minimum
+
+
+@dataclass(frozen=True, kw_only=True)
 class Findings:
     """What an export gets at the end of a calibration."""
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from deki_dist.arrays import Array, digest
 from deki_dist.checks import real_array, refuse, whole_number
 from deki_dist.errors import InputError
+from deki_dist.problem.axes import Axes, SideBySide
 from deki_dist.problem.marginals import Marginals
 from deki_dist.problem.names import Indexed, Joined, refuse_repeats
 from deki_dist.problem.prior import Prior
@@ -103,6 +104,9 @@ class Parameters(Prior):
     def bounds(self) -> tuple[Array, Array]:
         lower, upper = zip(*(block.bounds() for block in self._blocks), strict=True)
         return np.concatenate(lower), np.concatenate(upper)
+
+    def axes(self) -> Axes:
+        return SideBySide([block.axes() for block in self._blocks])
 
     def fields(self) -> dict[str, tuple[slice, tuple[int, ...]]]:
         return {

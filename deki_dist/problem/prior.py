@@ -9,12 +9,15 @@ from numpy.typing import ArrayLike
 from deki_dist.arrays import Array, digest
 from deki_dist.checks import refuse, vector
 from deki_dist.errors import InputError
+from deki_dist.problem.axes import Axes, Turned
 from deki_dist.problem.covariance import cholesky_factor, decorrelate, square_matrix
 from deki_dist.problem.labels import aligned, labels_of
 from deki_dist.problem.names import Indexed, Numbered, checked_names
 
 #: The largest size of a mean, an sd or a whitened coordinate. Products of two such numbers are finite.
 HUGE = 1e150
+#: A smaller correlated block is explored whole by the first probes, so its axes need no order.
+FEWEST_TO_TURN = 9
 
 
 class Prior(ABC):
@@ -56,6 +59,10 @@ class Prior(ABC):
     def scales(self) -> Array | None:
         """For each coordinate, a length of at most 1 over which the simulator plausibly changes, if known."""
         return None
+
+    def axes(self) -> Axes:
+        """The axes that the default method explores. They are turned only where `box` and `scales` say nothing."""
+        return Axes(np.ones(self.size))
 
     def grain(self, whitened: Array) -> Array | None:
         """For each coordinate, the step to which the simulator's input is rounded near this point, if it is."""
@@ -111,6 +118,11 @@ class Gaussian(Prior):
     def to_whitened(self, parameters: Array) -> Array:
         deviations = parameters - self.mean
         return deviations / self.sd if self._factor is None else decorrelate(self._factor, deviations)
+
+    def axes(self) -> Axes:
+        if self._factor is None or self.size < FEWEST_TO_TURN:
+            return super().axes()
+        return Turned(self._factor / self.sd[:, None])
 
     def fingerprint(self) -> str:
         spread = self.sd if self.covariance is None else self.covariance

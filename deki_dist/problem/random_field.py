@@ -14,6 +14,8 @@ from numpy.typing import ArrayLike
 from deki_dist.arrays import Array, digest
 from deki_dist.checks import refuse, vector
 from deki_dist.errors import InputError, suggestion
+from deki_dist.problem.axes import Axes
+from deki_dist.problem.field_axes import field_axes
 from deki_dist.problem.marginals import Marginals
 from deki_dist.problem.names import Indexed
 from deki_dist.problem.parameters import Independent, Parameter, columns_of
@@ -89,6 +91,11 @@ class RandomField(Independent):
             for row in normal.reshape(-1, cells)
         ]
         return np.reshape(rows, (*normal.shape[:-1], self.size))
+
+    def axes(self) -> Axes:
+        spectrum = np.zeros(self._periods)
+        spectrum.ravel()[self._modes] = self._amplitudes**2
+        return field_axes(self.shape, spectrum, self._amplitudes, self._normal_field, self._transposed)
 
     def fingerprint(self) -> str:
         return digest(super().fingerprint(), self._definition)

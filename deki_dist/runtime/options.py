@@ -1,11 +1,15 @@
 """How a calibration is run: its budgets, its patience and where its workers are."""
 
+import math
 from dataclasses import dataclass, fields
 
 from deki_dist.checks import positive_number, whole_number
 from deki_dist.errors import InputError, suggestion
 
 BACKENDS = ("serial", "local", "ray")
+MOST_DRAWS = 100_000
+#: A budget keeps this many runs for each draw, but no more than this share of itself unless one run a draw takes more.
+_RUNS_A_DRAW, _DRAWS_SHARE = 6, 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +27,8 @@ class Options:
     duplicates: bool = True
     keep_failures: int = 20
     max_wait: float = 3600.0
+    draws: int = 0
+    asynchronous: bool = False
 
     def __post_init__(self) -> None:
         for name, least in {
@@ -31,12 +37,23 @@ class Options:
             "workers": 1,
             "retries": 0,
             "keep_failures": 0,
+            "draws": 0,
         }.items():
             whole_number(name, getattr(self, name), least)
         for name in ("max_time", "timeout", "max_wait"):
             positive_number(name, getattr(self, name))
-        if not isinstance(self.duplicates, bool):
-            raise InputError(f"duplicates must be true or false, but got {self.duplicates!r}.")
+        for name in ("duplicates", "asynchronous"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} must be true or false, but got {getattr(self, name)!r}.")
+        if self.draws > MOST_DRAWS:
+            raise InputError(
+                f"draws is {self.draws:,}, but the limit is {MOST_DRAWS:,}. A few hundred are usually enough."
+            )
+        if self.max_runs and self.draws >= self.max_runs:
+            raise InputError(
+                f"max_runs is {self.max_runs}, which must pay for the fit and at least one run for each of the "
+                f"{self.draws} draws. Raise it, or ask for fewer draws."
+            )
         if self.backend not in BACKENDS:
             raise InputError(f"Unknown backend {self.backend!r}. {suggestion(str(self.backend), BACKENDS)}")
         if self.address is None:
@@ -48,6 +65,14 @@ class Options:
                 f"address must be the Ray head's host:port or 'auto', but got {self.address!r}. Start the run "
                 "on a node of the cluster, directly or through `ray job submit`."
             )
+
+    def fit_budget(self) -> tuple[float, float]:
+        """The runs and the seconds that are left to the fit once the draws have their share."""
+        runs, seconds = self.max_runs or math.inf, self.max_time or math.inf
+        if not self.draws:
+            return runs, seconds
+        reserved = min(_RUNS_A_DRAW * self.draws, max(_DRAWS_SHARE * runs, self.draws))
+        return runs - (math.floor(reserved) if self.max_runs else 0), (1 - _DRAWS_SHARE) * seconds
 
 
 OPTION_NAMES = [option.name for option in fields(Options)]

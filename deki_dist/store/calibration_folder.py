@@ -17,15 +17,16 @@ from deki_dist.errors import InputError, RunError
 from deki_dist.store import lease
 from deki_dist.store.description import Description
 from deki_dist.store.journal import Journal
+from deki_dist.store.origin import Origin
 from deki_dist.store.records import Status
 from deki_dist.store.result import Result, StopReason
 from deki_dist.store.saving import DAMAGE, field_values, load_tree, replacing, save_tree
 from deki_dist.store.snapshot import Snapshot
 
-FORMAT = 1
+FORMAT = 2
 JOURNAL, PROBLEM = "journal.sqlite", "problem.npz"
 CHECKPOINT, ESTIMATE, STATUS, STOP = "checkpoint.npz", "estimate.npz", "status.json", ".stop"
-IN_FLIGHT = ".in-flight.json"
+ORIGIN, IN_FLIGHT = "origin.npz", ".in-flight.json"
 #: How long a folder may wait for its coordinator before it counts as dead.
 _STARTING_SECONDS = 60.0
 
@@ -45,7 +46,9 @@ class CalibrationFolder:
         if self.path.is_file() or (any(self.path.glob("*")) and not (self.path / lease.LOCK).exists()):
             raise InputError(f"{self.path} is in use for something else. Choose a new or empty folder.")
 
-    def create(self, settings: dict[str, Any], description: Description) -> None:
+    def create(
+        self, settings: dict[str, Any], description: Description, origin: Origin | None = None
+    ) -> None:
         self.check_unused()
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -54,6 +57,7 @@ class CalibrationFolder:
         with self.writing(), self.locked():
             self.check_unused()
             self.save_description(description)
+            self.save_origin(origin)
             self.save_status(Status(method=settings["method"]))
             with (
                 replacing(self.path / JOURNAL) as scratch,
@@ -75,7 +79,7 @@ class CalibrationFolder:
                 version = journal.settings().get("format")
             except sqlite3.Error as error:
                 raise InputError(f"Cannot read {self.path / JOURNAL}: {error}.") from error
-            if version != FORMAT:
+            if version not in range(1, FORMAT + 1):
                 raise InputError(
                     f"{self.path} has format {version}, and this deki-dist reads up to {FORMAT}. Upgrade it."
                 )
@@ -180,6 +184,18 @@ class CalibrationFolder:
             raise InputError(
                 f"{self.path / name} is missing or damaged. `deki resume` writes it again, with no run repeated."
             ) from error
+
+    def save_origin(self, origin: Origin | None) -> None:
+        if origin is None:
+            (self.path / ORIGIN).unlink(missing_ok=True)
+        else:
+            save_tree(self.path / ORIGIN, field_values(origin))
+
+    def origin(self) -> Origin | None:
+        try:
+            return Origin(**load_tree(self.path / ORIGIN)) if (self.path / ORIGIN).exists() else None
+        except DAMAGE as error:
+            raise InputError(f"{self.path / ORIGIN} is damaged. Restore it from a copy.") from error
 
     def save_description(self, description: Description) -> None:
         save_tree(self.path / PROBLEM, field_values(description))

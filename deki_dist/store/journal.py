@@ -22,7 +22,7 @@ import numpy as np
 
 from deki_dist.arrays import Array
 from deki_dist.errors import RunError
-from deki_dist.store.records import Run, Step, cause_of
+from deki_dist.store.records import Run, Step, cause_of, step_and_query
 
 GROUP_SECONDS = 0.25
 #: Runs with more parameters are journalled without them; the seed still determines them.
@@ -53,6 +53,9 @@ CREATE TABLE steps (
     spread REAL, wall_time REAL, simulator_time REAL, waiting_time REAL, update_time REAL
 );
 """
+# What a step did that does not follow from the method's state, as JSON: the order of asynchronous answers, and orders
+# for draws.
+_CHOICES = "CREATE TABLE choices (step INTEGER PRIMARY KEY, choice TEXT NOT NULL)"
 
 
 @dataclass(frozen=True)
@@ -90,7 +93,7 @@ class Journal:
         self._trouble: Exception | None = None
         self._holds_slow_run = self._kept_out = False
         if create or path is None:
-            self._db.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
+            self._db.executescript(f"BEGIN; {_SCHEMA} {_CHOICES}; COMMIT;")
 
     def set(self, **settings: Any) -> None:
         for key, value in settings.items():
@@ -120,7 +123,19 @@ class Journal:
     def add_step(self, step: Step) -> None:
         self._write("INSERT OR REPLACE INTO steps VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", *astuple(step))
 
+    def add_choice(self, step: int, choice: dict[str, Any] | None) -> None:
+        if choice is None:  # a coordinator that was killed may have left one
+            self._write("DELETE FROM choices WHERE step = ?", step)
+        else:
+            self._write("INSERT OR REPLACE INTO choices VALUES (?, ?)", step, json.dumps(choice))
+
+    def upgrade(self, version: int) -> None:
+        """From format 1."""
+        self._write(_CHOICES.replace("TABLE", "TABLE IF NOT EXISTS"))
+        self.set(format=version)
+
     def drop_steps(self, first: int) -> None:
+        self._write("DELETE FROM choices WHERE step >= ?", first)
         self._write("DELETE FROM steps WHERE step >= ?", first)
         self.commit()
 
@@ -226,8 +241,8 @@ class Journal:
         return max(end or 0.0 for (end,) in ends)
 
     def last_success(self) -> int:
-        """The step of the last run that gave outputs, or -1."""
-        found = self._read("SELECT step FROM runs WHERE verdict = 'ok' ORDER BY id DESC LIMIT 1")
+        """The last step with a run that gave outputs, or -1."""
+        found = self._read("SELECT step FROM runs WHERE verdict = 'ok' ORDER BY step DESC LIMIT 1")
         return found[0][0] if found else -1
 
     def runs_of(self, step: int) -> list[tuple[int, float, Run]]:
@@ -241,6 +256,33 @@ class Journal:
             (number, signature, replace(Run(step, *rest), outputs=blob and np.frombuffer(blob, "<f8")))
             for number, signature, blob, *rest in rows
         ]
+
+    def choices(self, first: int = 0) -> dict[int, dict[str, Any]]:
+        return {
+            step: json.loads(choice)
+            for step, choice in self._read("SELECT * FROM choices WHERE step >= ?", first)
+        }
+
+    def successes(self) -> list[tuple[int, int, float]]:
+        """The id, step and signature of each run that gave outputs."""
+        return self._read("SELECT id, step, signature FROM runs WHERE verdict = 'ok' ORDER BY id")
+
+    def numbers_of(self, run_id: int) -> tuple[Array | None, Array]:
+        """The parameters, if they were journalled, and the outputs of a run that gave some."""
+        parameters, outputs = self._read("SELECT parameters, outputs FROM runs WHERE id = ?", run_id)[0]
+        return parameters and np.frombuffer(parameters, "<f8"), np.frombuffer(outputs, "<f8")
+
+    def outputs_of(self, ticket: int, signature: float) -> Array:
+        """Those of this query's run. After a move to another processor there may be runs of two points."""
+        found = self._read(
+            "SELECT outputs FROM runs WHERE step = ? AND query = ? AND verdict = 'ok' "
+            "ORDER BY abs(signature - ?), id DESC LIMIT 1",
+            *step_and_query(ticket),
+            signature,
+        )
+        if not found:
+            raise KeyError(ticket)
+        return np.frombuffer(found[0][0], "<f8")
 
     def last_runs(self, most: int) -> list[Run]:
         """The last runs, without their numbers."""

@@ -1,10 +1,10 @@
 """The files of single runs that a run folder keeps: the best run's, and those of the first failures."""
 
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path, PurePosixPath
 
-from deki_dist.store.records import Run
+from deki_dist.store.records import Run, step_and_query
 
 
 class KeptFiles:
@@ -18,18 +18,20 @@ class KeptFiles:
             number = len(list(self._failures.glob("*"))) + 1
             error = {"deki-error.txt": f"{run.error}\n\nWorker: {run.worker}\n".encode(errors="replace")}
             write_files(self._failures / f"{number:03}-step-{run.step}", {**files, **error})
-        elif run.verdict == "ok" and files:
+        elif run.verdict == "ok" and files and run.query >= 0:
             # On disk, since the method names the best run only when the step ends, perhaps after a resume.
             write_files(self._staged / f"{run.step}-{run.query}", files)
 
-    def end_step(self, step: int, best_query: int | None) -> None:
+    def end_step(self, told: Iterable[int], best: int | None) -> None:
+        """`told` has the tickets of the runs that the method has now seen, and `best` that of the estimate."""
         if not self._staged.exists():
             return
-        if (chosen := self._staged / f"{step}-{best_query}").exists():
-            shutil.rmtree(self._best, ignore_errors=True)
-            chosen.rename(self._best)
-        for folder in self._staged.glob(f"{step}-*"):
-            shutil.rmtree(folder)
+        for ticket in told:
+            if not (staged := self._staged / "{}-{}".format(*step_and_query(ticket))).exists():
+                continue
+            shutil.rmtree(self._best if ticket == best else staged, ignore_errors=True)
+            if ticket == best:
+                staged.rename(self._best)
         if not any(self._staged.iterdir()):
             self._staged.rmdir()
 

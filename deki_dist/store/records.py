@@ -10,6 +10,7 @@ from deki_dist.arrays import Array
 # ok: it gave outputs. failed: the simulator's fault. lost: its worker went away. unused: a twin answered
 # first, or the calibration ended before it did.
 Verdict = Literal["ok", "failed", "lost", "unused"]
+_QUERIES_A_STEP = 2**24
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,6 +63,16 @@ class Status:
     stop_reason: str | None = None
     message: str | None = None
     restarts: int = 0  # of the coordinator, by Ray
+
+
+def ticket_of(step: int, query: int) -> int:
+    """One number for a query: the step that asked for it, and its place among that step's, which may be −1."""
+    return step * _QUERIES_A_STEP + query
+
+
+def step_and_query(ticket: int) -> tuple[int, int]:
+    step, place = divmod(ticket + 1, _QUERIES_A_STEP)
+    return step, place - 1
 
 
 def duration(seconds: float) -> str:

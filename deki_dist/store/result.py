@@ -8,7 +8,7 @@ from typing import Any
 
 from deki_dist.arrays import Array
 from deki_dist.errors import InputError
-from deki_dist.problem.findings import Draws, LinearOutputs
+from deki_dist.problem.findings import Draws, LinearOutputs, Minimum
 from deki_dist.store.forecasts import Outlook
 from deki_dist.store.judgement import fit_clause, fit_sentence, misfit_limit, warnings_of
 from deki_dist.store.noise_table import noise_rows
@@ -80,6 +80,7 @@ class Result:
     folder: Path | None = field(default=None, repr=False)
     observed: Observed | None = field(default=None, repr=False)  # None in an old pickle
     draws: Draws | None = field(default=None, repr=False)  # None unless they were asked for
+    minima: Sequence[Minimum] = field(default=(), repr=False)  # with several starts, the best first
     linear_outputs: LinearOutputs | None = field(default=None, repr=False)
     remarks: Sequence[str] = field(default=(), repr=False)  # the warnings that took the problem to find
     scoring: Mapping[str, Any] | None = field(default=None, repr=False)  # what was learnt of the noise

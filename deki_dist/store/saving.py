@@ -1,13 +1,15 @@
 """Files that are replaced whole or not at all, and dataclasses saved without pickle."""
 
 import contextlib
+import functools
 import json
 import os
 import zipfile
 from collections.abc import Iterator, Mapping
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any
+from types import UnionType
+from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -67,3 +69,25 @@ def load_tree(path: Path) -> dict[str, Any]:
             return value
 
         return decode(json.loads(arrays["index"].tobytes()))
+
+
+def tree_of(value: Any) -> Any:
+    """Nested dataclasses as the dicts and tuples that `save_tree` takes."""
+    if is_dataclass(value):
+        return {name: tree_of(item) for name, item in field_values(value).items()}
+    return tuple(map(tree_of, value)) if isinstance(value, tuple) else value
+
+
+def record_of(kind: Any, tree: Any) -> Any:
+    """The inverse of `tree_of`, guided by the annotations. `kind` may be optional, or a tuple of one kind."""
+    options = [kind, *get_args(kind)] if get_origin(kind) in (UnionType, Union) else [kind]
+    for option in options:
+        if isinstance(tree, Mapping) and isinstance(option, type) and is_dataclass(option):
+            hints = _hints(option)
+            return option(**{name: record_of(hints[name], item) for name, item in tree.items()})
+        if isinstance(tree, tuple) and get_origin(option) is tuple:
+            return tuple(record_of(get_args(option)[0], item) for item in tree)
+    return tree
+
+
+_hints = functools.cache(get_type_hints)

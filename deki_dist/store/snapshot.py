@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from deki_dist.arrays import Array
-from deki_dist.problem.findings import Draws, LinearOutputs
+from deki_dist.problem.findings import Draws, LinearOutputs, Minimum
 from deki_dist.store.forecasts import Outlook
 from deki_dist.store.observed import Observed
 from deki_dist.store.result import Result
@@ -31,6 +31,7 @@ class Snapshot:
     noise_sd: Array | None = None
     linear_outputs: LinearOutputs | None = None
     draws: Draws | None = None
+    minima: tuple[Minimum, ...] = ()
     #: For each field, as `field_spreads` gives them: the draws' mean and sd, and a few examples.
     field_spreads: dict[str, dict[str, Array]] = field(default_factory=dict)
 
@@ -40,11 +41,15 @@ class Snapshot:
     def tree(self) -> dict[str, Any]:
         tree = field_values(self)
         tree |= {name: field_values(tree[name]) for name in _RECORDS if tree[name] is not None}
+        tree["minima"] = tuple(map(field_values, self.minima))
         return tree | {"uncertainty": self.uncertainty and field_values(self.uncertainty) | {"names": None}}
 
     @classmethod
     def from_tree(cls, tree: Mapping[str, Any], names: Sequence[str]) -> "Snapshot":
-        records = {name: kind(**tree[name]) for name, kind in _RECORDS.items() if tree.get(name)}
+        records: dict[str, Any] = {
+            name: kind(**tree[name]) for name, kind in _RECORDS.items() if tree.get(name)
+        }
+        records["minima"] = tuple(Minimum(**each) for each in tree.get("minima", ()))
         uncertainty = tree["uncertainty"] and Uncertainty(**tree["uncertainty"] | {"names": names})
         return cls(**{**tree, **records, "uncertainty": uncertainty})
 

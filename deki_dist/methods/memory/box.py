@@ -1,15 +1,17 @@
 """Hard limits on the coordinates, and steps that keep to them by an active set."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from deki_dist.arrays import Array
 from deki_dist.methods.memory.steps import Step, Steps
-from deki_dist.methods.memory.surrogate import Surrogate
 
+#: The active set is changed up to this often. Each change costs a factorisation, and the next step goes on from there.
 _MOST_PIVOTS = 12
+#: However far the pinned coordinates move, the others keep this share of the squared radius.
+_FREE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -75,16 +77,8 @@ class BoxedSteps:
     def _pinned_step(self, move: Array, pinned: NDArray[np.bool_], radius: float) -> Array:
         model, free, target = self._model, ~pinned, np.where(pinned, move, 0.0)
         if free.any():
-            rest: Surrogate = replace(
-                model,
-                point=model.point[free],
-                residual=model.residual + model.predict(target)[0],
-                directions=model.directions[:, free],
-                relevance=model.relevance[free],
-                metric=model.metric[free],
-            )
-            left = np.sqrt(max(radius**2 - model.length(target) ** 2, 0.1 * radius**2))
-            target[free] = Steps(rest, left).within(left).move
+            left = np.sqrt(max(radius**2 - model.length(target) ** 2, _FREE_SHARE * radius**2))
+            target[free] = Steps(model.restricted(free, target), left).within(left).move
         return target
 
     def _rated(self, move: Array) -> Step:

@@ -1,93 +1,134 @@
 """When more runs would not help.
 
-A model that expects no gain may only be out of date. So the method stops once the loss has stood still for as
-many runs as it takes to measure the Jacobian afresh. Those runs also serve the posterior.
+A model that expects no gain may only be out of date, so convergence is put to a test. Let g be the error in the model's
+gradient of the loss, and H the Hessian. The gain that the model overlooks is gᵀH⁻¹g / 2. For a direction s drawn from
+N(0, H⁻¹), the square of g · s has the mean gᵀH⁻¹g, and one probe measures g · s. So a handful of such *checks* estimate
+that gain, however many unknowns there are. With as many checks as unknowns, they renew the Jacobian outright.
+
+The verdict is "converged" if that gain and the one that the model expects are together well below the tolerance. It is
+"stalled" if no check passes, and the loss has not fallen by the tolerance for a long while.
 """
 
-from dataclasses import replace
-from typing import Literal
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deki_dist.methods.memory.box import BoxedSteps
-from deki_dist.methods.memory.state import MemoryState
+from deki_dist.arrays import Array
+from deki_dist.methods.memory import laplace
+from deki_dist.methods.memory.frame import Frame
+from deki_dist.methods.memory.queries import Answers, Role
+from deki_dist.methods.memory.run_tree import RunTree
 from deki_dist.methods.memory.surrogate import Surrogate
 
-#: Up to this many unknowns, every direction is probed before a verdict. Beyond it, those that seem to matter.
-_THOROUGH = 300
+#: With this many checks, the estimate is under a fifth of the truth once in a hundred. Hence the margin.
+CHECKS, _MARGIN = 8, 5.0
+#: The tolerance is at most this share of the loss. A loss far below 1 means that the stated noise is no yardstick.
+_SHARE_OF_LOSS = 0.05
+#: Polishing ends at this share of the tolerance, or when a trial no longer cuts the expected gain by this factor.
+_POLISHED, _QUICK = 1e-4, 3.0
+#: A stall takes a run for each unknown, up to the first number, and the second number more, and two batches.
+_LONGEST_SWEEP, _PATIENCE = 200, 20
 
 
-def tolerance(state: MemoryState) -> float:
-    """A change of the loss that does not matter: a millionth of it, less for many data, or the noise in it.
-
-    A loss may be huge for an outlier that no parameter can fit. The other data still count, hence the cap.
-    """
-    if not _in_view(state):
-        return 1e-5 * state.loss + state.loss_error
-    return min(1e-6 * min(1.0, 100 / state.residuals.shape[1]) * state.loss, 1e-4) + state.loss_error
-
-
-def sweep(state: MemoryState) -> int:
-    """How many runs renew the Jacobian."""
-    return min(state.relevance.size, state.capacity, max(_THOROUGH, 2 * _relevant(state))) + 2
+@dataclass(frozen=True, kw_only=True)
+class Progress:
+    marked_loss: float = np.inf  # the loss when it last fell by the tolerance
+    runs: int = 0
+    stagnant: int = 0  # runs since then
+    unchecked: int = 10**9  # runs since the last check
+    overlooked: float = np.inf  # the gain that the last check found the model to overlook
+    checked_loss: float = np.inf  # the loss at that check
+    promise: float = np.inf  # the gain that the model expected at the last step since then
+    reopened_loss: float = np.inf  # the loss at which it last began again
 
 
-def marked(state: MemoryState, model: Surrogate) -> MemoryState:
-    """`state`, no longer idle if the loss has fallen or a parameter has turned out to have another scale."""
-    if state.marked_loss is None or state.loss < state.marked_loss - _progress(state):
-        return replace(state, idle=0, stagnant=0, marked_loss=state.loss, marked_metric=model.metric)
-    if state.marked_metric is None or np.abs(np.log10(model.metric / state.marked_metric)).max() > 1.5:
-        return replace(state, idle=0, marked_metric=model.metric)
-    return state
+def tolerance(setting: float, model: Surrogate) -> float:
+    return max(min(setting, _SHARE_OF_LOSS * model.loss), 1e-30)
 
 
-def verdict(state: MemoryState, steps: BoxedSteps) -> Literal["converged", "stalled"] | None:
-    """It is "converged" if the model expects no gain even without a trust radius, and can see all that matters."""
-    runs = sweep(state)
-    if state.stagnant < runs:
+def negligible(setting: float, model: Surrogate) -> float:
+    """An expected gain below which a check may pass."""
+    return tolerance(setting, model) / _MARGIN
+
+
+def counted(
+    progress: Progress, answers: Answers, runs: RunTree, model: Surrogate, setting: float
+) -> Progress:
+    """The progress after these answers, which `runs` and `model` already hold."""
+    count, limit = len(answers), tolerance(setting, model)
+    progress = replace(
+        progress,
+        runs=progress.runs + count,
+        stagnant=progress.stagnant + count,
+        unchecked=progress.unchecked + count,
+    )
+    if model.loss < progress.marked_loss - limit - model.loss_error:
+        progress = replace(progress, marked_loss=model.loss, stagnant=0)
+    if answers.asked.having(Role.CHECK).any():
+        overlooked = _overlooked(answers, runs, model)
+        return replace(progress, unchecked=0, overlooked=overlooked, checked_loss=model.loss, promise=np.inf)
+    if model.loss < progress.checked_loss - limit:  # the check was made somewhere else
+        return replace(progress, overlooked=np.inf)
+    return progress
+
+
+def has_converged(progress: Progress, model: Surrogate, promise: float, setting: float) -> bool:
+    """`promise` is the gain that the model expects with no trust radius."""
+    return (np.sqrt(progress.overlooked) + np.sqrt(max(promise, 0))) ** 2 <= negligible(setting, model)
+
+
+def is_worth_polishing(progress: Progress, model: Surrogate, promise: float, setting: float) -> bool:
+    least = max(_POLISHED * tolerance(setting, model), model.loss_error)
+    return least < promise < progress.promise / _QUICK
+
+
+def has_stalled(progress: Progress, frame: Frame) -> bool:
+    return (
+        progress.stagnant
+        >= min(max(frame.unknowns, progress.runs // 4), _LONGEST_SWEEP) + _PATIENCE + 2 * frame.width
+    )
+
+
+def hindrance(model: Surrogate, *, stalled: bool, at_wall: bool, setting: float) -> str | None:
+    drowned = model.error**2 > model.relevance.sum()
+    if stalled and at_wall:
+        return (
+            "The estimate lies next to parameters at which the simulator fails or its outputs jump, and the fit "
+            "would be better beyond them. Look at the failed runs, or at the model's switches."
+        )
+    if model.loss_error < negligible(setting, model) or not (stalled or drowned):
         return None
-    promise = steps.within(np.inf).gain
-    if (
-        state.loss_error > 1e-3 * state.loss
-    ):  # small gains hide in the noise, and further runs average it away
-        runs += runs // 2 + 10
-    if state.idle >= runs and promise < 10 * tolerance(state) and state.unchecked <= state.idle + runs:
-        return "converged" if _in_view(state) else "stalled"
-    if max(state.idle, state.stagnant // 5) >= 3 * runs + 30 + 4 * state.width:
-        return "converged" if promise < min(0.01, 1e-3 * state.loss) and _in_view(state) else "stalled"
-    return None
+    return (
+        f"The simulator's own noise, about {model.error / np.sqrt(model.observations):.2g} of the data's noise sd, "
+        + (
+            "is as large as its response to the whole prior"
+            if drowned
+            else f"blurs the loss by {model.loss_error:.2g}"
+        )
+        + ", and hides further gains. More runs would not help: tighten its solver's tolerances, print more digits, "
+        "or fix its random seed."
+    )
 
 
-def deserves_second_opinion(state: MemoryState, verdict: str) -> bool:
-    """Whether to forget everything and begin again from the current point, before giving this verdict.
-
-    It does if it is stuck or on a plateau, or if it blames noise while the fit is poor: a wrong idea of scale can
-    look like any of these.
-    """
-    blames_noise = state.loss_error > 1e-4 * state.loss and _fits_poorly(state)
-    untried = state.reopened_loss is None or state.loss < 0.99 * state.reopened_loss - tolerance(state)
-    in_doubt = verdict == "stalled" or blames_noise or on_plateau(state)
-    return in_doubt and untried and state.relevance.size <= _THOROUGH
+def check_directions(model: Surrogate, rng: np.random.Generator) -> Array:
+    """Draws from N(0, H⁻¹), made from orthogonal normals so that d_u of them span everything."""
+    size = model.point.size
+    normals = np.linalg.qr(rng.standard_normal((size, min(size, CHECKS))))[0].T * np.sqrt(size)
+    normals *= rng.choice([-1.0, 1.0], (len(normals), 1))
+    return replace(laplace.posterior(model), mean=np.zeros(size)).transform(normals)
 
 
-def on_plateau(state: MemoryState) -> bool:
-    """Whether the fit is poor, and no parameter seems to move the outputs by as much as their noise."""
-    return _fits_poorly(state) and bool(state.relevance.max() < 1)
-
-
-def _fits_poorly(state: MemoryState) -> bool:
-    return state.loss > 2 * state.residuals.shape[1] + 10
-
-
-def _progress(state: MemoryState) -> float:
-    """The least fall of the loss that puts off the verdict. Smaller gains are still taken while it waits."""
-    return 250 * (tolerance(state) - state.loss_error) + 2 * state.loss_error
-
-
-def _relevant(state: MemoryState) -> int:
-    return int(np.sum(state.relevance > 0.01))
-
-
-def _in_view(state: MemoryState) -> bool:
-    """Whether the memory can hold a derivative for every parameter that matters."""
-    return _relevant(state) < state.capacity
+def _overlooked(answers: Answers, runs: RunTree, model: Surrogate) -> float:
+    """The gain that is still overlooked after these checks, from how the other runs mispredict them."""
+    checks = answers.asked[answers.asked.having(Role.CHECK)]
+    newer = np.maximum(*(runs.ids[end] for end in runs.edges()))
+    rows, edges = np.nonzero(checks.ids[:, None] == newer)
+    size = model.point.size
+    if 2 * rows.size <= min(size, CHECKS) or (size <= CHECKS and rows.size < size):  # too many have failed
+        return np.inf
+    columns = model.whitener[:, edges]
+    scale = np.linalg.norm(columns, axis=0)
+    errors = np.linalg.lstsq(columns / scale, model.whitened @ model.residual)[0] / scale / checks.notes[rows]
+    noise = 2 * (model.loss_error / checks.notes[rows]) ** 2
+    unchecked_share = max(1 - rows.size / size, 0)
+    return float(unchecked_share * np.mean(errors**2) + (1 - unchecked_share) * np.mean(noise)) / 2

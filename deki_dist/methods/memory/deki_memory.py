@@ -1,181 +1,154 @@
 """DEKI with memory.
 
 DEKI moves its mean by a Gauss-Newton step in the span of one batch's deviations, and then forgets the batch. This
-method remembers its runs. Each step
+method remembers its runs (`run_tree`). Each step
 
 1. fits a Gaussian-process model of the residual to them, which gives a Jacobian and its uncertainty
    (`surrogate`), and learns which parameters matter (`relevance`);
-2. finds the move of least expected loss within a trust region (`steps`, `box`, `trust`);
+2. finds the move of least expected loss within a trust region (`steps`, `box`, `trust`, `walls`);
 3. asks for trials of such moves, and for probes where the Jacobian is least known (`planning`, `probes`).
 
-A short `survey` comes first, to find the simulator's scale and noise, and `stopping` gives the verdict.
+A short `survey` comes first, to find the simulator's scale and noise, and `convergence` gives the verdict.
+`absorbing` and `deciding` are the two halves of a step, and `adoption` takes in runs that were scored otherwise.
 """
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
 
-from deki_dist.arrays import Array
+from deki_dist.arrays import Array, Indices, Mask
 from deki_dist.checks import positive_number, whole_number
-from deki_dist.errors import InputError
-from deki_dist.methods.memory import convergence, laplace, planning, probes, survey, trust
-from deki_dist.methods.memory.box import BoxedSteps
-from deki_dist.methods.memory.outcome import Outcome
-from deki_dist.methods.memory.state import MemoryState, Plan, Role
-from deki_dist.methods.memory.steps import Steps
+from deki_dist.methods.linearisation import Linearisation
+from deki_dist.methods.memory import adoption, convergence, laplace, survey
+from deki_dist.methods.memory.absorbing import absorbed
+from deki_dist.methods.memory.deciding import decided
+from deki_dist.methods.memory.queries import Answers, Role
+from deki_dist.methods.memory.state import MemoryState
 from deki_dist.methods.memory.surrogate import Surrogate, fit
-from deki_dist.methods.method import Batch, Info, Method, Setup, stream
+from deki_dist.methods.method import Batch, Info, Setup, stream
 from deki_dist.methods.posterior import Posterior
-
-_FEWEST_RUNS = 8
-#: A step's arithmetic grows with the cube of the runs remembered.
-_MOST_RUNS = 2500
-#: It gives up after this many runs in a row that leave it without a single derivative.
-_MOST_BLIND_RUNS = 200
-
-Verdict = Literal["converged", "stalled"] | None
+from deki_dist.methods.remembering import Fitting
 
 
 @dataclass(frozen=True, kw_only=True)
-class DekiMemory(Method[MemoryState]):
+class DekiMemory(Fitting[MemoryState]):
     """The default method. It needs no tuning.
 
     ensemble_size: the runs in a batch. By default that follows the number of workers; if it is given, the result
         is the same for any number of them.
-    memory: the most bytes that the remembered runs take, at 8 (d_u + d_y) each. A step needs about three times
+    memory: the most bytes that the remembered runs take, at 8 (d_u + d_y) each. A step needs about four times
         as much.
+    tolerance: how much loss matters. A loss 0.5 above the least lies one posterior standard deviation from it.
     """
 
     name: ClassVar[str] = "deki-memory"
     state_type: ClassVar[type] = MemoryState
-    divisible: ClassVar[bool] = True
 
     memory: float = 2**29
+    tolerance: float = 0.1
 
     def __post_init__(self) -> None:
         whole_number("ensemble_size", self.ensemble_size, 1)
-        positive_number("memory", "none" if self.memory is None else self.memory)
+        for name in ("memory", "tolerance"):
+            positive_number(name, "none" if getattr(self, name) is None else getattr(self, name))
 
     def start(self, setup: Setup) -> MemoryState:
-        size, run_bytes = setup.unknowns, 8 * (setup.unknowns + setup.observations)
-        room = min(int(self.memory // run_bytes), _MOST_RUNS)
-        if room < _FEWEST_RUNS:
-            raise InputError(
-                f"memory is {self.memory:,.0f} bytes, too little to remember {_FEWEST_RUNS} runs of this problem. "
-                f"Raise it to at least {_FEWEST_RUNS * run_bytes:,}."
-            )
-        width = min(self.ensemble_size or setup.workers, room // 2)
-        scales = np.ones(size) if setup.scales is None else setup.scales
-        no_rows = np.empty(0, dtype=np.int64)
-        state = MemoryState(
-            seed=setup.seed,
-            width=width,
-            capacity=min(room, size + max(min(2 * size + 10, size + 300), 2 * min(width, 16 * size))),
-            lower=np.full(size, -np.inf) if setup.lower is None else setup.lower,
-            upper=np.full(size, np.inf) if setup.upper is None else setup.upper,
-            scales=scales,
-            points=np.empty((0, size)),
-            residuals=np.empty((0, setup.observations)),
-            parents=no_rows,
-            queries=np.empty((0, size)),
-            roles=no_rows,
-            anchors=no_rows,
-            notes=np.empty(0),
-            failures=np.empty((0, size)),
-            ladder=survey.blank_ladder(),
-            relevance=1e-6 / scales**2,
+        state = MemoryState.blank(setup, self.memory, self.ensemble_size)
+        survey.plan_start(plan := state.plan(), state.frame, state.start, stream(setup.seed, 0))
+        return state.asking(plan)
+
+    def adopted(
+        self, setup: Setup, points: Array, residuals: Array, rounding: float
+    ) -> tuple[MemoryState, Indices]:
+        blank = MemoryState.blank(setup, self.memory, self.ensemble_size)
+        return self._replanned(adoption.adopted(blank, points, residuals, rounding), None)[0], np.arange(
+            len(points)
         )
-        return survey.planned(state, stream(setup.seed, 0))
+
+    def rescored(
+        self, state: MemoryState, residuals: Array, out: Indices, slots: int | None
+    ) -> tuple[MemoryState, Info]:
+        state = replace(state, queries=state.queries[np.isin(state.queries.ids, out)])
+        return self._replanned(adoption.rescored(state, residuals), slots)
+
+    def _replanned(self, state: MemoryState, slots: int | None) -> tuple[MemoryState, Info]:
+        nothing = Batch(state.queries.points[:0], state.runs.residuals[:0])
+        return self._decided(
+            state, Answers(state.runs, state.queries[:0], nothing), slots, judge_trials=False
+        )
 
     def ask(self, state: MemoryState) -> Array:
-        return state.queries
+        return state.queries.points
 
     def tell(self, state: MemoryState, batch: Batch) -> tuple[MemoryState, Info]:
-        outcome = Outcome(state, batch)
-        spread = float(np.sqrt(np.mean([np.mean((query - state.centre) ** 2) for query in batch.queries])))
-        state = _counted(state, outcome, batch.rounding)
-        if batch.grain is not None and state.ladder is None:
-            of_inputs = float(np.sqrt(state.relevance @ batch.grain**2 / 12))
-            state = replace(state, rounding=max(batch.rounding, of_inputs))
-        if state.ladder is not None:
-            state, kept = survey.absorbed(state, outcome)
-        else:
-            state, kept = survey.without_silence(survey.rechecked(state, outcome), outcome)
-        winner = outcome.winner(kept)
-        state = outcome.remembered(state, kept, winner)
-        rng = stream(state.seed, state.step)
-        verdict: Verdict
-        if len(state.points) > 1 and state.ladder is None:
-            state, verdict = self._advanced(state, outcome, rng)
-        else:
-            state = _first_probes(state, rng) if state.ladder is None else survey.planned(state, rng)
-            verdict = "stalled" if state.idle >= _MOST_BLIND_RUNS + 2 * state.width else None
-        return state, Info(estimate=winner, loss=state.loss, spread=spread, verdict=verdict)
+        told = np.arange(len(batch.queries)) if batch.rows is None else batch.rows
+        answers = Answers(state.runs, state.queries[told], batch)
+        centre, surveying, frame = state.runs.centre, state.survey is not None, state.frame
+        left = state.queries[:0]
+        if batch.slots is not None:
+            left = state.queries[np.delete(np.arange(len(state.queries)), told)]
+            frame = replace(frame, width=min(batch.slots, frame.capacity // 2))
+        state, winner = replace(state, step=state.step + 1, queries=left, frame=frame), None
+        spread = 0.0
+        if len(answers):
+            spread = float(np.sqrt(np.mean([np.mean((query - centre) ** 2) for query in batch.queries])))
+            state, winner = absorbed(state, answers, batch)
+        state, info = self._decided(state, answers, batch.slots, judge_trials=not surveying)
+        return state, replace(info, estimate=winner, spread=spread)
 
-    def _advanced(
-        self, state: MemoryState, outcome: Outcome, rng: np.random.Generator
-    ) -> tuple[MemoryState, Verdict]:
-        model = _model(state, learn=True)
-        state = replace(
-            state,
-            relevance=model.relevance,
-            curvature=model.curvature,
-            expected_loss=model.loss + state.error**2 / 2,
+    def _decided(
+        self, state: MemoryState, answers: Answers, slots: int | None, *, judge_trials: bool
+    ) -> tuple[MemoryState, Info]:
+        fixed = self.ensemble_size is not None
+        state, verdict = decided(
+            state, answers, judge_trials=judge_trials, tolerance=self.tolerance, fixed=fixed, slots=slots
         )
-        if outcome.before.ladder is None:
-            state = trust.adjusted(state, outcome, model, rng)
-        state = convergence.marked(state, model)
-        radius = trust.radius(state, model)
-        unboxed = Steps(model, radius)
-        steps = BoxedSteps(unboxed, state.box)
-        step = steps.within(radius)
-        verdict = convergence.verdict(state, steps)
-        if verdict and convergence.deserves_second_opinion(state, verdict):
-            return survey.planned(survey.reopened(state, scout=convergence.on_plateau(state)), rng), None
-        if state.fence is not None:
-            fenced = BoxedSteps(unboxed, state.box.fenced(model.point, state.fence))
-            if (sliding := fenced.within(radius)).gain > max(1e-2 * step.gain, convergence.tolerance(state)):
-                steps, step = fenced, sliding
-            else:
-                state = replace(state, fence=None)
-        state = planning.planned(state, model, steps, step, rng, fixed=self.ensemble_size is not None)
-        return state, verdict
+        return state, Info(estimate=None, loss=state.runs.loss, spread=0.0, verdict=verdict)
+
+    def ids(self, state: MemoryState) -> Indices:
+        return state.queries.ids
+
+    def urgent(self, state: MemoryState) -> Mask:
+        return state.queries.having(Role.TRIAL, Role.CORRECTION)
+
+    def tellable(self, state: MemoryState, answered: Mask) -> Mask:
+        """The survey's lines are judged together, and so are the checks."""
+        if state.survey is not None:
+            return answered & answered[survey.awaited(state.queries)].all()
+        checks = state.queries.having(Role.CHECK, Role.INNER)
+        return answered & (~checks | answered[checks].all())
+
+    def remembered(self, state: MemoryState) -> Indices:
+        return state.runs.ids
+
+    def with_residuals(self, state: MemoryState, residuals: Array) -> MemoryState:
+        return replace(state, runs=replace(state.runs, residuals=residuals))
+
+    def best(self, state: MemoryState) -> tuple[int, Array] | None:
+        return (state.runs.centre_id, state.runs.centre) if len(state.runs) else None
+
+    def seeks_start(self, state: MemoryState) -> bool:
+        return not len(state.runs) and state.survey is not None and survey.is_searching(state.survey)
+
+    def hindrance(self, state: MemoryState, *, stalled: bool) -> str | None:
+        if not (model := _model(state)):
+            return None
+        return convergence.hindrance(
+            model, stalled=stalled, at_wall=state.walls.met > 1, setting=self.tolerance
+        )
+
+    def linearisation(self, state: MemoryState) -> Linearisation | None:
+        model = _model(state)
+        return laplace.linearisation(model, state.runs) if model else None
 
     def posterior(self, state: MemoryState) -> Posterior | None:
-        if not len(state.points):
+        if not len(state.runs):
             return None
-        if len(state.points) == 1 or state.ladder is not None:
-            return Posterior(state.centre, np.empty((0, state.centre.size)), np.empty(0), explored=0.0)
-        return laplace.posterior(_model(state, learn=False))
+        if model := _model(state):
+            return laplace.posterior(model)
+        return Posterior(state.runs.centre, np.empty((0, state.frame.unknowns)), np.empty(0), explored=0.0)
 
 
-def _counted(state: MemoryState, outcome: Outcome, rounding: float) -> MemoryState:
-    runs = len(outcome.roles)
-    probed = int(np.sum(outcome.succeeded & np.isin(outcome.roles, (Role.PROBE, Role.OUTER))))
-    tried = outcome.rows(Role.TRIAL).size > 0 and state.ladder is None
-    # Far-off runs print larger numbers, whose rounding says nothing about the current point.
-    telling = outcome.succeeded.any() and outcome.losses[outcome.succeeded].max() <= 4 * state.loss
-    return replace(
-        state,
-        step=state.step + 1,
-        idle=state.idle + runs,
-        stagnant=state.stagnant + runs,
-        unchecked=state.unchecked + runs,
-        cycle_runs=state.cycle_runs + runs,
-        probed=probed + (0 if tried else state.probed),
-        tried=state.tried or tried,
-        rounding=rounding if telling else state.rounding,
-    )
-
-
-def _model(state: MemoryState, *, learn: bool) -> Surrogate:
-    return fit(state.runs, state.relevance, state.curvature, state.error, learn=learn)
-
-
-def _first_probes(state: MemoryState, rng: np.random.Generator) -> MemoryState:
-    """The survey ended without a run worth keeping, so there is no model yet to choose probes by."""
-    plan = Plan(state)
-    for probe in probes.blind(state, rng):
-        plan.add(Role.PROBE, probe)
-    return plan.adopted()
+def _model(state: MemoryState) -> Surrogate | None:
+    return None if len(state.runs) < 2 or state.survey is not None else fit(state.runs, state.beliefs)[0]

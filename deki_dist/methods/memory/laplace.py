@@ -1,24 +1,36 @@
-"""The Laplace approximation of the posterior: precision I + AᵀA, with A the estimated Jacobian.
-
-Relevance lets the model guess at directions that no run has probed. That is good for choosing a step, but it is
-no evidence, so A is first projected on the span of the remembered directions. All others keep the prior.
-"""
+"""The Laplace approximation of the posterior: precision I + AᵀA, with A the model's estimate of the Jacobian."""
 
 import numpy as np
 
-from deki_dist.methods.memory.runs import gram, orthonormal
+from deki_dist.methods.linearisation import Linearisation
+from deki_dist.methods.memory.products import orthonormal
+from deki_dist.methods.memory.run_tree import RunTree
 from deki_dist.methods.memory.surrogate import Surrogate
 from deki_dist.methods.posterior import Posterior
 
 
 def posterior(model: Surrogate) -> Posterior:
-    rows, size = model.directions, model.point.size
-    weights = model.whitened.T @ model.whitener  # A = weights · rows · Θ
-    rank = len(orthonormal(gram(rows, model.metric)))
-    if rank >= size:
-        _, values, directions = np.linalg.svd((weights @ rows) * model.relevance, full_matrices=False)
-    else:
-        basis = orthonormal(gram(rows, np.ones(size)))
-        _, values, turn = np.linalg.svd(weights @ gram(rows, model.relevance) @ basis.T, full_matrices=False)
-        directions = (turn @ basis) @ rows
-    return Posterior(model.point, directions, 1 / (1 + values**2), explored=min(rank / size, 1.0))
+    jacobian = (model.whitened.T @ model.whitener) @ model.directions
+    jacobian *= model.relevance
+    directions, values, _ = np.linalg.svd(jacobian.T, full_matrices=False)
+    return Posterior(model.point, directions.T, 1 / (1 + values**2), explored=_explored(model))
+
+
+def linearisation(model: Surrogate, runs: RunTree) -> Linearisation:
+    basis = model.whitener @ (model.directions * np.sqrt(model.relevance))
+    unknown = np.maximum(1 - np.einsum("ij,ij->j", basis, basis), 0) @ model.relevance
+    basis *= np.sqrt(model.relevance)
+    explored, (far, near) = _explored(model), runs.edges()
+    return Linearisation(
+        point=model.point,
+        far=runs.ids[far],
+        near=runs.ids[near],
+        whitener=model.whitener,
+        basis=basis,
+        unexplored=float(unknown) / len(basis) if explored < 1 else 0.0,
+        explored=explored,
+    )
+
+
+def _explored(model: Surrogate) -> float:
+    return min(len(orthonormal(model.products[1])) / model.point.size, 1.0)

@@ -6,96 +6,223 @@ the Jacobian is fresh where the method is about to be.
 """
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deki_dist.methods.memory import convergence, probes, survey
+from deki_dist.arrays import Array
+from deki_dist.methods.memory import convergence, probes
 from deki_dist.methods.memory.box import BoxedSteps
-from deki_dist.methods.memory.state import CENTRE, MemoryState, Plan, Role
-from deki_dist.methods.memory.steps import Step
-from deki_dist.methods.memory.surrogate import Surrogate
+from deki_dist.methods.memory.convergence import Progress
+from deki_dist.methods.memory.frame import Frame
+from deki_dist.methods.memory.queries import Answers, Plan, Queries, Role
+from deki_dist.methods.memory.run_tree import RunTree
+from deki_dist.methods.memory.steps import Step, Steps
+from deki_dist.methods.memory.surrogate import Beliefs, Surrogate, fit, fits
+from deki_dist.methods.memory.survey import INNER_SHARE
+from deki_dist.methods.memory.trust import Trust
 
-#: The lengths of further trials in one batch, relative to the first.
-_RADII = (0.3, 3, 0.1, 0.55, 1.7, 0.03, 10, 0.75, 0.18, 1.3, 0.42, 5, 0.01, 30, 0.003)
+#: The lengths of further trials in one batch, relative to the first. Lengths closer than `_DISTINCT` count as one.
+_RADII, _DISTINCT = (0.3, 3, 0.1, 0.55, 1.7, 0.03, 10, 0.75, 0.18, 1.3, 0.42, 5, 0.01, 30, 0.003), 0.1
+#: A batch has a further trial for this many workers.
+_WORKERS_A_TRIAL = 12
 #: Once S Sᵀ takes this many multiplications, a step costs too much to spend on a single trial.
-_COSTLY = 5e8
+_COSTLY = 5e9
+#: Between two trials come probes for this share of the runs remembered, since each then changes the model less. But a
+#: third of the unknowns is enough to keep the Jacobian up to date.
+_SHARE_OF_MEMORY, _SHARE_OF_UNKNOWNS = 1 / 8, 1 / 3
+#: While directions are unexplored, there are at least this many probes before the first trial, and between later ones.
+_FIRST_PROBES, _FEWEST_PROBES = 8, 3
+#: A trial follows a trial if the Jacobian's uncertainty costs less than this share of its gain, it promises this
+#: share of what the last cycle gave per run, and fewer than this many have been rejected in a row.
+_ENCORE_DOUBT, _ENCORE_RATE, _ENCORE_REJECTIONS = 0.2, 0.5, 3
+#: A trial is not worth a run if it promises less than this share of a negligible gain.
+_WORTH_A_RUN = 0.1
+#: A trial is corrected up to this often, by up to this share of its length, if that promises this share of its gain.
+_MOST_CORRECTIONS, _CORRECTION_LENGTH, _CORRECTION_GAIN = 3, 0.5, 0.2
+#: Asynchronous work: a trial that is slow is overtaken by another once this share of the workers has reported probes.
+_OVERTAKING = 0.7
 
 
-def planned(
-    state: MemoryState,
-    model: Surrogate,
-    steps: BoxedSteps,
-    step: Step,
-    rng: np.random.Generator,
-    *,
-    fixed: bool,
-) -> MemoryState:
-    """`state` with its next batch. If `fixed`, that has at most `state.width` rows."""
-    size, width = model.point.size, state.width
-    worthwhile = step.gain > 0.03 * convergence.tolerance(state)
-    costly = len(model.directions) * model.directions.size > _COSTLY
-    wanted = _probes_per_trial(state)
-    if state.probed == 0 and not costly and _encore(state, step):
-        wanted = 0
-    elif state.probed == 0 or not state.tried:
-        state = replace(state, cycle_runs=0, cycle_loss=state.loss)
-    owed = wanted - state.probed
-    if not worthwhile:  # all that is left is to renew the Jacobian before the verdict
-        due, rows = (
-            False,
-            min(max(wanted, size // 2), convergence.sweep(state) - state.idle % convergence.sweep(state)),
+@dataclass(frozen=True, kw_only=True)
+class Cycle:
+    """A cycle is some probes and the trials that follow them."""
+
+    tried: bool = False  # whether any trial has been made on a model
+    probed: int = 0  # probes since the last trial
+    unused: int = 0  # asynchronous work: probes answered since a trial was last sent out
+    runs: int = 0  # runs in this cycle
+    loss: float = 0.0  # the loss at its start
+
+    def counted(self, answers: Answers, *, surveying: bool) -> "Cycle":
+        tried = bool(answers.trials.any()) and not surveying
+        probed = int(np.sum(answers.succeeded & answers.asked.having(Role.PROBE, Role.OUTER, Role.CHECK)))
+        return replace(
+            self,
+            tried=self.tried or tried,
+            probed=probed + (0 if tried else self.probed),
+            unused=self.unused + probed,
+            runs=self.runs + len(answers),
         )
-    elif costly or width > 1:
-        due, rows = not fixed or owed < width, wanted
-    else:
-        due = owed <= wanted // 5
-        rows = 1 if due else owed
-    rows = width if fixed else min(width * max(1, round(rows / width)), max(state.capacity // 4, width))
-
-    plan = Plan(state)
-    trials = _trials(steps, step, max(1 + width // 12, width // (size + 1))) if due else []
-    for trial in trials:
-        plan.add(Role.TRIAL, trial.move, note=trial.gain)
-    if _noise_in_doubt(state, worthwhile) and (width > 2 or not trials):
-        survey.add_line(plan, probes.draw(state, model, 1, rng)[0])
-    hopeful = state.rejected + state.crashed == 0 or 2 * size < width
-    for anchor, away in [*enumerate(trial.length for trial in trials if hopeful), (CENTRE, 0.0)]:
-        if (count := min(rows - len(plan), size)) > 0:
-            for probe in probes.draw(state, model, count, rng, away):
-                plan.add(Role.PROBE, probe, anchor)
-    return plan.adopted()
 
 
-def _probes_per_trial(state: MemoryState) -> int:
-    """An eighth of the runs remembered, as each probe then changes the model less, but no needless ones."""
-    known, size = len(state.points) - 1, state.relevance.size
-    count = max(min(known // 8, math.ceil(size / 3)), 1)
-    if known < size:
-        return min(max(count, 3 if state.tried else 8), size - known + state.probed)
-    return count
+@dataclass(frozen=True, kw_only=True)
+class Planner:
+    """One step's view. `step` is the best move within the trust radius. If `fixed`, no batch exceeds the width."""
 
+    frame: Frame
+    runs: RunTree
+    beliefs: Beliefs
+    trust: Trust
+    progress: Progress
+    steps: BoxedSteps
+    step: Step
+    model: Surrogate
+    negligible: float
+    fixed: bool
+    rng: np.random.Generator
 
-def _encore(state: MemoryState, step: Step) -> bool:
-    """Whether another trial, with no probes first, promises as much per run as the last cycle gave."""
-    if not state.cycle_runs or state.cycle_loss <= 0 or state.loss <= 0:
-        return False
-    rate = math.log(state.cycle_loss / state.loss) / state.cycle_runs
-    promised = -math.log(max(1 - step.gain / state.loss, 1e-12))
-    return step.doubt < 0.2 and promised > 0.5 * rate and state.rejected < 3
+    def fill(self, plan: Plan, cycle: Cycle) -> Cycle:
+        """Add the next batch to `plan`."""
+        size, width, model = self.frame.unknowns, self.frame.width, self.model
+        cycle = replace(cycle, unused=0)
+        wanted = self._probes_per_trial(cycle)
+        if (anchors := self._add_correction(plan)) and width == 1:
+            return cycle
+        if not anchors and self._is_check_due(cycle, wanted):
+            self._add_checks(plan)
+            return replace(cycle, runs=0, loss=self.runs.loss)
 
+        costly = len(model.directions) * model.directions.size > _COSTLY
+        if cycle.probed == 0 and not costly and self._deserves_encore(cycle):
+            wanted = 0
+        elif cycle.probed == 0 or not cycle.tried:
+            cycle = replace(cycle, runs=0, loss=self.runs.loss)
+        owed = wanted - cycle.probed
+        if self.step.gain < _WORTH_A_RUN * self.negligible:
+            due, rows = False, max(wanted, 1)
+        elif costly or width > 1:
+            due, rows = not self.fixed or owed < width, wanted
+        else:
+            due = owed <= wanted // 5
+            rows = 1 if due else owed
+        rows = min(width * max(1, round(rows / width)), max(self.frame.capacity // 4, width))
+        rows = width if self.fixed else rows
 
-def _trials(steps: BoxedSteps, first: Step, count: int) -> list[Step]:
-    trials = [first]
-    for share in _RADII:
-        if len(trials) >= count:
-            break
-        other = steps.within(share * first.length)
-        if other.gain > 0 and all(abs(other.length - trial.length) > 0.1 * trial.length for trial in trials):
-            trials.append(other)
-    return trials
+        for trial in self._trials(max(1 + width // _WORKERS_A_TRIAL, width // (size + 1))) if due else []:
+            anchors.append((plan.add(Role.TRIAL, trial.move, note=trial.gain), trial.length))
+        hopeful = self.trust.rejected + self.trust.crashed == 0 or 2 * size < width
+        for anchor, away in [*(anchors if hopeful else []), (self.runs.centre_id, 0.0)]:
+            self._add_probes(plan, min(rows - len(plan), size), anchor, away)
+        return cycle
 
+    def top_up(self, plan: Plan, cycle: Cycle, out: Queries, slots: int) -> Cycle:
+        """Asynchronous work: add to the queries that are still `out`, until there are `slots` or no more are of use."""
+        size, model, wanted = self.frame.unknowns, self.model, self._probes_per_trial(cycle)
+        trials = out[out.having(Role.TRIAL, Role.CORRECTION)]
+        anchors = self._add_correction(plan)
+        if not (anchors or out.having(Role.CHECK).any()) and self._is_check_due(cycle, wanted):
+            self._add_checks(plan)
+        elif not anchors and self.step.gain >= _WORTH_A_RUN * self.negligible:
+            overtaking = cycle.unused >= max(wanted, min(_OVERTAKING * slots, size))
+            encore = cycle.tried and cycle.probed == 0 and self.step.doubt < _ENCORE_DOUBT
+            if overtaking or (not len(trials) and (cycle.unused >= wanted or encore or not len(out))):
+                for trial in self._trials(1 + slots // _WORKERS_A_TRIAL):
+                    anchors.append((plan.add(Role.TRIAL, trial.move, note=trial.gain), trial.length))
+                cycle = replace(cycle, unused=0)
+        if len(trials) and not anchors:
+            latest = int(np.argmax(trials.anchors == trials.anchors[-1]))
+            if trials.notes[latest] > 0 and trials.anchors[latest] == self.runs.centre_id:
+                anchors = [(int(trials.ids[latest]), model.length(trials.points[latest] - model.point))]
+        hopeful = self.trust.rejected + self.trust.crashed == 0 and anchors
+        anchor, away = anchors[0] if hopeful else (self.runs.centre_id, 0.0)
+        probing = out[out.having(Role.PROBE)]
+        moves = (
+            plan.move_of(*ids) for ids in zip(probing.ids.tolist(), probing.anchors.tolist(), strict=True)
+        )
+        count = min(slots - len(out) - len(plan), size - len(probing), self.frame.capacity // 4)
+        self._add_probes(plan, count, anchor, away, [move for move in moves if move is not None])
+        return cycle
 
-def _noise_in_doubt(state: MemoryState, worthwhile: bool) -> bool:
-    stuck = not worthwhile or state.rejected >= 3 or state.idle >= convergence.sweep(state)
-    return stuck and state.unchecked >= min(convergence.sweep(state), 50)
+    def _add_probes(
+        self, plan: Plan, count: int, anchor: int, away: float, out: Sequence[Array] = ()
+    ) -> None:
+        if count > 0:
+            directions = probes.draw(self.model, count, self.rng, away, out)
+            lengths = probes.lengths(self.model, directions, self.trust.stretch)
+            for direction, length in zip(directions, lengths, strict=True):
+                plan.add(Role.PROBE, length * direction, anchor)
+
+    def _probes_per_trial(self, cycle: Cycle) -> int:
+        known, size = len(self.runs) - 2, self.frame.unknowns  # one edge only checks a line
+        count = max(min(int(_SHARE_OF_MEMORY * known), math.ceil(_SHARE_OF_UNKNOWNS * size)), 1)
+        if known < size:
+            return min(
+                max(count, _FEWEST_PROBES if cycle.tried else _FIRST_PROBES), size - known + cycle.probed
+            )
+        return count
+
+    def _deserves_encore(self, cycle: Cycle) -> bool:
+        loss = self.runs.loss
+        if not cycle.runs or cycle.loss <= 0 or loss <= 0 or self.step.gain < _WORTH_A_RUN * self.negligible:
+            return False
+        rate = math.log(cycle.loss / loss) / cycle.runs
+        promised = -math.log(max(1 - self.step.gain / loss, 1e-12))
+        sound = self.step.doubt < _ENCORE_DOUBT and self.trust.rejected < _ENCORE_REJECTIONS
+        return sound and promised > _ENCORE_RATE * rate
+
+    def _trials(self, count: int) -> list[Step]:
+        trials = [self.step]
+        for share in _RADII:
+            if len(trials) >= count:
+                break
+            other = self.steps.within(share * self.step.length)
+            if other.gain > 0 and all(
+                abs(other.length - each.length) > _DISTINCT * each.length for each in trials
+            ):
+                trials.append(other)
+        return trials
+
+    def _add_correction(self, plan: Plan) -> list[tuple[int, float]]:
+        """Add the shortest move from the rejected trial that fits the data again, if the model expects it to win."""
+        trust, runs = self.trust, self.runs
+        place = None if trust.stray is None else runs.find(trust.stray)
+        if place is None or trust.stray_move is None or trust.corrections >= _MOST_CORRECTIONS:
+            return []
+        if not fits(runs.misfit, runs.residuals.shape[1]):
+            return []
+        there = fit(runs.rooted_at(place), self.beliefs)[0]
+        radius = _CORRECTION_LENGTH * there.length(trust.stray_move)
+        move = Steps(replace(there, point=np.zeros(there.point.size)), radius).within(radius).move
+        change, variance = there.predict(move)
+        loss = (np.sum((there.residual + change) ** 2) + variance + np.sum((there.point + move) ** 2)) / 2
+        if loss > runs.loss - _CORRECTION_GAIN * trust.stray_gain:
+            return []
+        return [
+            (plan.add(Role.CORRECTION, move, trust.stray, trust.stray_gain), there.length(trust.stray_move))
+        ]
+
+    def _is_check_due(self, cycle: Cycle, probes_a_cycle: int) -> bool:
+        """A check of few unknowns is as good as any probes. Otherwise it waits until probing has stopped paying."""
+        progress, size = self.progress, self.frame.unknowns
+        if (
+            self.step.gain > self.negligible
+            or progress.unchecked == 0
+            or not (cycle.tried or cycle.probed >= probes_a_cycle)
+        ):
+            return False
+        if size <= convergence.CHECKS:
+            return True
+        explored = len(self.runs) > size and progress.unchecked > size
+        rested = progress.unchecked >= max(2 * convergence.CHECKS, probes_a_cycle)
+        return rested and (explored or progress.stagnant >= probes_a_cycle)
+
+    def _add_checks(self, plan: Plan) -> None:
+        directions = convergence.check_directions(self.model, self.rng)
+        lengths = probes.lengths(self.model, directions, self.trust.stretch)
+        for direction, length in zip(directions, lengths, strict=True):
+            plan.add(Role.CHECK, length * direction, note=length)
+        # While no run is redundant, only a line can show the noise.
+        if len(self.runs) <= self.frame.unknowns:
+            plan.add(Role.INNER, INNER_SHARE * lengths[0] * directions[0])

@@ -1,54 +1,52 @@
 """Probes: short moves that measure the Jacobian where it is least known.
 
 A probe's direction starts as a random vector in the coordinates Θ^½ x, from which the part that the runs already
-determine is removed. What is left is unexplored or out of date. It is weighted by Θ / M, so that it goes to the
-parameters that matter, but not ever more to one that already dominates. A batch is made orthogonal.
+determine is removed. What is left is unexplored or out of date. It is weighted so that it goes to the parameters that
+matter, but not ever more to one that already dominates. A batch is made orthogonal.
 
 A probe of length ℓ with a response of g per unit length has the relative error ε / (g ℓ) from noise and κ ℓ from
-curvature. Its length is the one that balances the two, √(ε / (g κ)).
-
-That trusts the measured noise, which misses the rounding of inputs that happened to be round. So once the loss
-stands still, probes grow to the scale on which the data can tell two points apart.
+curvature. Its length is the one that balances the two, √(ε / (g κ)), up to a whole draw from the prior.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from deki_dist.arrays import Array
-from deki_dist.methods.memory import convergence
-from deki_dist.methods.memory.state import MemoryState
 from deki_dist.methods.memory.surrogate import Surrogate
 
-_LONGEST = 3.0
+#: No probe moves a coordinate by more than this many prior sd, which a draw from the prior seldom does either.
+_FARTHEST = 3.0
 #: However straight the model has been so far, probes reckon with this much curvature.
-_LEAST_CURVATURE = 1e-2
-#: At a standstill, a probe has at least this response, in noise sd, or else this length.
-_TELLING_RESPONSE, _TELLING_LENGTH = 0.3, 0.1
+LEAST_CURVATURE = 1e-2
+#: However smooth it has been, they reckon with an error of this share of the misfit. Roughness often shows only at a
+#: distance, and probes of that length cost a smooth simulator nothing.
+_LEAST_ERROR = 1e-6
 
 
 def draw(
-    state: MemoryState, model: Surrogate, count: int, rng: np.random.Generator, away: float = 0.0
+    model: Surrogate, count: int, rng: np.random.Generator, away: float = 0.0, out: Sequence[Array] = ()
 ) -> Array:
-    """(count, d_u) probes, at most d_u of them, to be made at a distance `away` from the current point."""
+    """(count, d_u) directions, at most d_u of them, for probes at a distance `away` from the current point.
+
+    They are orthogonal to the latest of the probes that are still `out`, whose moves are given.
+    """
     root = np.sqrt(model.relevance)
     normals = rng.standard_normal((count, root.size))
     weights = ((normals * root) @ model.directions.T) @ model.whitener.T @ model.whitener
     outdated = np.clip(model.curvature * away, 1e-6, 1) ** 2
     unknown = (1 + outdated) * normals - (weights @ model.directions) * root
-    probes = np.linalg.qr((unknown * (model.relevance / model.metric)).T)[0].T / root
-    probes *= rng.choice([-1.0, 1.0], (count, 1))
-    lengths = np.sqrt(probes**2 @ model.metric)  # of a unit response: 1 / g
-    best = np.sqrt(state.error * lengths / max(model.curvature, _LEAST_CURVATURE))
-    if state.stagnant >= max(2, convergence.sweep(state) // 4):
-        best = np.maximum(best, np.minimum(_TELLING_RESPONSE * lengths, _TELLING_LENGTH))
-    return probes * (state.caution * np.minimum(best, _LONGEST) / lengths)[:, None]
+    emphasis = model.relevance / (1 + model.relevance / (2 * model.loss + model.error**2))
+    taken = [move * root for move in out[max(len(out) + count - root.size, 0) :]]
+    probes = np.linalg.qr(np.vstack([*taken, unknown * emphasis]).T)[0].T[len(taken) :] / root
+    return probes * rng.choice([-1.0, 1.0], (count, 1))
 
 
-def blind(state: MemoryState, rng: np.random.Generator) -> Array:
-    """Probes for when there is no model yet. They get shorter while they fail."""
-    size = state.relevance.size
-    lengths = state.scales * 0.5 ** (state.idle // state.width)
-    if state.noise:
-        lengths = np.minimum(
-            lengths, 10 * np.sqrt(state.error * (state.misfit + state.error) / state.relevance)
-        )
-    return rng.standard_normal((min(state.width, size), size)) * lengths / np.sqrt(size)
+def lengths(model: Surrogate, directions: Array, stretch: float) -> Array:
+    """The factor that makes each direction a probe. `stretch` corrects for probes that failed or were lost."""
+    squares = directions**2
+    distances, responses = np.sqrt(squares @ model.metric), np.sqrt(squares @ model.relevance)
+    error = max(model.error, _LEAST_ERROR * float(np.linalg.norm(model.residual)))
+    balanced = np.sqrt(error / (max(model.curvature, LEAST_CURVATURE) * distances * responses))
+    whole_draw = np.minimum(_FARTHEST / np.sqrt(squares.max(axis=1)), 1 / np.sqrt(squares.mean(axis=1)))
+    return np.minimum(stretch * balanced, min(stretch, 1) * whole_draw)

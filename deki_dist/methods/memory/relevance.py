@@ -12,16 +12,27 @@ runs than there are unknowns. It is compressed sensing with the outputs as many 
 import numpy as np
 
 from deki_dist.arrays import Array
-from deki_dist.methods.memory.runs import blocks
+from deki_dist.methods.memory.products import blocks
 
 #: Patterns of the outputs count alike down to this share of their mean energy.
 _SOFTNESS = 0.1
-#: The share of the runs' attention that is kept for parameters that seem not to matter.
+#: The share of the runs' attention that is kept for parameters that seem not to matter. It is divided among them
+#: by their strengths under the prior.
 _BENEFIT_OF_DOUBT = 0.1
+#: One pass lowers a θ_j by no more than the first of these ratios, and raises it to its floor by no more than the
+#: second.
+_FLOOR_RATIOS = (1e-4, 2.0)
+#: Θ is scaled up at once if this many responses in a row all have this many times the variance that it expects.
+_LATEST, _DWARFED = 3, 1e4
+#: Nothing is learnt until the runs have determined this much of one column. Before that, responses are mostly noise.
+_LEAST_EVIDENCE = 0.9
+#: Within these limits, every product stays finite.
 _RANGE = (1e-60, 1e140)
 
 
-def relearnt(relevance: Array, directions: Array, whitener: Array, whitened: Array) -> Array:
+def relearnt(
+    relevance: Array, strengths: Array, directions: Array, whitener: Array, whitened: Array
+) -> Array:
     """One pass of the fixed point. No θ_j falls far below the least that the runs could have detected."""
     patterns = _evened(whitened)
     determined, explained = np.empty(relevance.size), np.empty(relevance.size)
@@ -30,16 +41,22 @@ def relearnt(relevance: Array, directions: Array, whitener: Array, whitened: Arr
         determined[block] = np.einsum("ij,ij->j", part, part)
         part = patterns @ part
         explained[block] = np.einsum("ij,ij->j", part, part)
+    if determined.sum() < _LEAST_EVIDENCE:
+        return relevance
     determined = np.maximum(determined, 1e-100)
-    undetectable = _BENEFIT_OF_DOUBT * determined.mean() * (1 - determined) / determined
-    return np.clip(relevance * np.maximum(explained / determined, np.clip(undetectable, 1e-4, 2)), *_RANGE)
+    undetectable = (
+        _BENEFIT_OF_DOUBT * determined.sum() * strengths / strengths.sum() * (1 - determined) / determined
+    )
+    return np.clip(
+        relevance * np.maximum(explained / determined, np.clip(undetectable, *_FLOOR_RATIOS)), *_RANGE
+    )
 
 
 def revived(relevance: Array, directions: Array, responses: Array, noise: float) -> Array:
     """Θ, scaled up if the latest responses all dwarf it, as after a start where the Jacobian is zero."""
-    expected = directions[-3:] ** 2 @ relevance + 2 * noise**2
-    surprise = (np.sum(responses[-3:] ** 2, axis=1) / expected).min()
-    return np.clip(relevance * min(surprise, 1e100), *_RANGE) if surprise > 1e4 else relevance
+    expected = directions[-_LATEST:] ** 2 @ relevance + 2 * noise**2
+    surprise = (np.sum(responses[-_LATEST:] ** 2, axis=1) / expected).min()
+    return np.clip(relevance * min(surprise, 1e100), *_RANGE) if surprise > _DWARFED else relevance
 
 
 def _evened(whitened: Array) -> Array:

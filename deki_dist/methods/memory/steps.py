@@ -14,13 +14,18 @@ residual stays large. And the move is corrected for the bend that it will meet, 
 With more unknowns than edges, moves are sought in the span of the rows of S Θ and u, each divided by I + Θ.
 """
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
 
 from deki_dist.arrays import Array
-from deki_dist.methods.memory.runs import gram, orthonormal
+from deki_dist.methods.memory.products import orthonormal
 from deki_dist.methods.memory.surrogate import Surrogate
+
+#: A move is corrected for its bend up to this often, and by up to this share of its length. Beyond that the second
+#: order is no longer small, and cannot be trusted.
+_BENDS, _MOST_BEND = 2, 0.5
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,14 @@ class Step:
     gain: float  # the fall of the loss that is expected
     doubt: float  # what the Jacobian's uncertainty costs, as a share of the gain
     length: float  # in the metric
+
+
+@dataclass(frozen=True)
+class Plane:
+    """Allows the moves x with normal · x ≤ height."""
+
+    normal: Array
+    height: float
 
 
 class _Space:
@@ -40,7 +53,9 @@ class _Space:
         if point.size <= len(rows) + 1:
             self._scale = scale = 1 / np.sqrt(1 + relevance)
             #: B Bᵀ, B Θ Bᵀ and B M Bᵀ.
-            self.prior, self.relevant, self.region = (np.diag(w * scale**2) for w in (1, relevance, metric))
+            self.prior, self.relevant, self.region = (
+                np.diag(w * scale**2) for w in (np.ones(point.size), relevance, metric)
+            )
             #: S Θ Bᵀ, S M Bᵀ and B u.
             self.along, self.across, self.pull = (
                 rows * (relevance * scale),
@@ -50,18 +65,28 @@ class _Space:
             return
         self._scale, self._last = scale, last = relevance / (1 + relevance), point / (1 + relevance)
 
-        def with_rows(weights: Array) -> Array:
-            return np.column_stack([gram(rows, scale * weights), rows @ (weights * last)])
+        def bordered(products: Array, weights: Array) -> Array:
+            return np.column_stack([products, rows @ (weights * last)])
 
-        def with_itself(weights: Array) -> Array:
-            top = with_rows(scale * weights)
-            return np.vstack([top, np.append(top[:, -1], last @ (weights * last))])
-
-        squares = [with_itself(weights) for weights in (np.ones(point.size), relevance, metric)]
+        squares = [
+            np.vstack(
+                [top := bordered(products, scale * weights), np.append(top[:, -1], last @ (weights * last))]
+            )
+            for products, weights in zip(
+                model.products[2:5], (np.ones(point.size), relevance, metric), strict=True
+            )
+        ]
         self._basis = basis = orthonormal(squares[0] + squares[1]).T
         self.prior, self.relevant, self.region = (basis.T @ square @ basis for square in squares)
-        self.along, self.across = with_rows(relevance) @ basis, with_rows(metric) @ basis
-        self.pull = np.append(rows @ (scale * point), last @ point) @ basis
+        self.along = bordered(model.products[5], relevance) @ basis
+        self.across = bordered(model.products[6], metric) @ basis
+        self.pull = self.products_with(point)
+
+    def products_with(self, vector: Array) -> Array:
+        """B · vector."""
+        if self._basis is None:
+            return self._scale * vector
+        return np.append(self._rows @ (self._scale * vector), self._last @ vector) @ self._basis
 
     def move(self, coefficients: Array) -> Array:
         if self._basis is None:
@@ -76,6 +101,7 @@ class Steps:
     def __init__(self, model: Surrogate, radius: float) -> None:
         self.model = model
         self._space = space = _Space(model)
+        self._plane: Plane | None = None
         known = model.whitener @ space.along
         self._jacobian = model.whitened.T @ known
         self._doubt = model.wariness * (space.relevant - known.T @ known)
@@ -91,15 +117,21 @@ class Steps:
         self._second_root = hessian @ modes * np.sqrt(values)
         self._adopt(modes / np.sqrt(1 + values))
 
+    def behind(self, plane: Plane) -> "Steps":
+        """The same steps, kept behind a plane."""
+        kept = copy.copy(self)
+        kept._plane = Plane(self._space.products_with(plane.normal) @ self._modes, plane.height)
+        return kept
+
     def within(self, radius: float) -> Step:
         residual, shrinkage = self.model.residual, self._shrinkage(radius)
         plain = best = self._solve(residual, shrinkage)
         gain = self._gain(plain, residual) - float(np.sum((plain @ self._second_root) ** 2)) / 2
         length, bend = self._length(plain), self._bend(plain)
         to_beat = self._gain(plain, residual + bend)
-        for _ in range(2):
+        for _ in range(_BENDS):
             bent = self._solve(residual + bend, shrinkage)
-            if self._length(bent - plain) > length / 2:
+            if self._length(bent - plain) > _MOST_BEND * length:
                 break
             bend = self._bend(bent)
             if (bent_gain := self._gain(bent, residual + bend)) <= to_beat:
@@ -117,7 +149,11 @@ class Steps:
         return (residual @ self._jacobian + self._space.pull) @ self._modes
 
     def _solve(self, residual: Array, shrinkage: Array) -> Array:
-        return -self._modes @ (shrinkage * self._slope(residual))
+        move = -shrinkage * self._slope(residual)
+        if self._plane and (excess := self._plane.normal @ move - self._plane.height) > 0:
+            back = shrinkage * self._plane.normal
+            move -= excess / (self._plane.normal @ back) * back
+        return self._modes @ move
 
     def _shrinkage(self, radius: float) -> Array:
         """What is left of each mode under the damping that fits the radius, by Newton's method on 1 / length."""

@@ -7,54 +7,127 @@ With x the offset from that point, every output's prior covariance is
 The first term is a random Jacobian A whose column j has the squared length θ_j, its `relevance`. The second is a
 random Hessian. M is the `metric`, in which distances are measured, and the `curvature` κ says how fast the Jacobian
 changes with distance. The data are the edges of the tree of runs: directions S and responses Y, one a row. If K is
-their covariance, with the simulator's noise and with a term on the diagonal for the third order, then
+their covariance (see `covariance.py`), then
 
     Â = Yᵀ K⁻¹ S Θ,    and each row of A − Â has a covariance in proportion to Σ = Θ − Θ Sᵀ K⁻¹ S Θ.
 
 That one regression does the work of several rules of thumb. A response measured far away counts for less, by just
 as much as the model has turned out to bend. A trial corrects the Jacobian as a secant update would. Noisy
-responses are averaged. κ is chosen by maximum likelihood.
+responses are averaged. κ and the noise are chosen by maximum likelihood.
 
-The metric is M = I + Θ / ρ², with ρ the size of the residual. A unit of length is then one prior sd, or the move that
-changes the residual by its own size if that is shorter. So a prior that is far too wide does no harm.
+The metric is M = Θ / (I + Θ) + Θ / ρ², with ρ the size of the residual. A unit of length is then one prior sd of a
+parameter that matters, or the move that changes the residual by its own size if that is shorter. So a prior that is far
+too wide does no harm, and a probe may move thousands of weak parameters by a whole prior sd each and still be short.
 
 Neither Â nor Σ is ever formed: everything is held as n × n matrices on the n edges.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deki_dist.arrays import Array
+from deki_dist.arrays import Array, Mask
+from deki_dist.methods.memory.covariance import Covariance, Roughness
+from deki_dist.methods.memory.products import Products, gram
 from deki_dist.methods.memory.relevance import relearnt, revived
-from deki_dist.methods.memory.runs import Runs, gram
+from deki_dist.methods.memory.run_tree import RunTree
 
 #: The share of Σ that a step has to reckon with. Θ counts weak patterns of the outputs like strong ones, and so
 #: overstates the error in the residual.
-_WARINESS = 0.3
+_WARINESS = 0.1
 #: The same once the data are fitted and every direction is explored. What is left is to follow a valley toward the
 #: prior's mean. The gains are small and the next step mends an error in the residual, so caution only slows it.
 _WARINESS_IN_VALLEY = 0.01
-_THIRD_ORDER = 0.1
-_CURVATURES = (1e-7, 1e14)
-#: Relevance is relearnt up to this often in a step, as far as this many multiplications allow.
-_MOST_PASSES, _PASS_WORK = 4, 4e9
+#: Learning Θ means forming every product anew. Each new run pays for this many multiplications of one product S Θ Sᵀ,
+#: and Θ is learnt again once a pass is paid for, or once this share of the memory is new.
+_WORK_A_RUN, _STALE_SHARE = 3e8, 0.25
+_MOST_PASSES = 4
+#: Double precision, after a solver's own arithmetic, is good to about this share of the residual.
+_ROUND_OFF = 1e-11
+#: κ until the runs show otherwise: the Jacobian changes by this share over a unit of length.
+_FIRST_CURVATURE = 0.3
+#: However little they seem to matter, a whole draw of all parameters has at least this squared length.
+_METRIC_FLOOR = 3.0
+#: Once every direction is explored, no θ_j falls below this share of its last value. One that vanishes at a single
+#: point, as on a ridge, would otherwise never be probed again.
+_FADE = 0.7
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
+class Beliefs:
+    """What has been learnt about the simulator. Each fit starts from here."""
+
+    relevance: Array
+    curvature: float = _FIRST_CURVATURE
+    third: float = Roughness.third
+    noise: float = 0.0  # the norm of the error in one run's residual
+    rounding: float = 0.0  # the part of it that follows from the digits of inputs and outputs
+    unlearnt: int = 0  # runs since Θ was learnt
+    # Kept only while it is too costly to learn Θ at every step.
+    metric: Array | None = None
+    products: Products | None = None
+
+    def error(self, misfit: float) -> float:
+        return max(self.noise, self.least_error(misfit))
+
+    def least_error(self, misfit: float) -> float:
+        return max(self.rounding, _ROUND_OFF * misfit, 1e-60)
+
+
+def fits(misfit: float, observations: int) -> bool:
+    """Whether a residual of this norm is roughly what the data's noise would leave."""
+    return misfit**2 < 3 * observations + 10
+
+
+def product_weights(relevance: Array, metric: Array, edges: int) -> list[Array]:
+    """The weights of all products S diag(w) Sᵀ. The last five serve `steps.py` when unknowns outnumber edges."""
+    if relevance.size <= edges + 1:
+        return [relevance, metric]
+    damped = relevance / (1 + relevance)
+    return [
+        relevance,
+        metric,
+        damped**2,
+        damped**2 * relevance,
+        damped**2 * metric,
+        damped * relevance,
+        damped * metric,
+    ]
+
+
+@dataclass(frozen=True, kw_only=True)
 class Surrogate:
     """The fitted model. With K = L Lᵀ, `whitener` is L⁻¹ (n, n) and `whitened` is L⁻¹ Y (n, m)."""
 
     point: Array
+    observations: int
     residual: Array  # at `point`, less the part that the other runs show to be noise
     directions: Array
     paths: Array
     relevance: Array
     metric: Array
+    products: Array  # for the weights of `product_weights`
     curvature: float
+    error: float  # the norm of the error in one run's residual, from every source
+    loss_error: float  # the standard deviation that this gives the loss
+    jumps: Array  # each edge's variance from a jump
     wariness: float
     whitener: Array
     whitened: Array
+
+    def restricted(self, free: Mask, move: Array) -> "Surrogate":
+        """The model of the `free` coordinates alone, after the others have made this move."""
+        directions, relevance, metric = self.directions[:, free], self.relevance[free], self.metric[free]
+        weights = product_weights(relevance, metric, len(directions))
+        return replace(
+            self,
+            point=self.point[free],
+            residual=self.residual + self.predict(move)[0],
+            directions=directions,
+            relevance=relevance,
+            metric=metric,
+            products=np.array([gram(directions, each) for each in weights]),
+        )
 
     @property
     def loss(self) -> float:
@@ -95,90 +168,92 @@ class Surrogate:
         return self.whitener @ (self.directions @ (self.relevance * move))
 
 
-def fit(runs: Runs, relevance: Array, curvature: float, noise: float, *, learn: bool) -> Surrogate:
-    """The model of at least two runs. With `learn`, the given Θ and κ are only where their search starts."""
-    from scipy.linalg.lapack import dtrtri
+def fit(
+    runs: RunTree,
+    beliefs: Beliefs,
+    strengths: Array | None = None,
+    *,
+    doubting: bool = False,
+    anew: bool = False,
+) -> tuple[Surrogate, Beliefs]:
+    """The model of at least two runs. Given the prior's `strengths`, the beliefs are revised, and otherwise kept.
 
-    directions, (responses, residual), paths = runs.directions(), runs.responses(), runs.paths()
-    point, shared_noise = runs.points[runs.root], noise**2 * runs.sharing()
-    passes = int(np.clip(_PASS_WORK // (len(directions) * directions.size), 1, _MOST_PASSES)) if learn else 0
-    if learn:
-        relevance = revived(relevance, directions, responses, noise)
-    metric = 1 + relevance / (np.sqrt(2 * runs.loss(runs.root)) + noise) ** 2
-    spacing = _products(gram(directions, metric), paths)
-    for done in range(passes + 1):
-        covariance = _Covariance(
-            _products(gram(directions, relevance), paths), spacing, shared_noise, responses
-        )
-        if learn and done == 0:
-            curvature = covariance.likeliest(curvature)
-        whitener = dtrtri(covariance.factor(curvature), lower=True)[0]
-        whitened = whitener @ responses
-        if done < passes:
-            relevance = relearnt(relevance, directions, whitener, whitened)
-    residual = residual + noise**2 * (whitener @ (runs.edges()[1] == runs.root)) @ whitened
-    fitted = residual @ residual < 3 * runs.residuals.shape[1] + 10
-    wariness = _WARINESS_IN_VALLEY if fitted and len(directions) > point.size else _WARINESS
-    return Surrogate(
-        point.copy(), residual, directions, paths, relevance, metric, curvature, wariness, whitener, whitened
+    `doubting` and `anew` widen the search for the roughness: see `Covariance`.
+    """
+    directions, (responses, residual) = runs.directions(), runs.responses()
+    paths, sharing, edges = runs.paths(), runs.sharing(), runs.edge_names()
+    relevance, metric, products = beliefs.relevance, beliefs.metric, beliefs.products
+    roughness, work = (
+        Roughness(beliefs.curvature, beliefs.error(runs.misfit), beliefs.third),
+        edges.size * directions.size,
+    )
+    passes = 0
+    if strengths is not None:
+        due = products is None or beliefs.unlearnt >= _STALE_SHARE * edges.size
+        passes = int(np.clip(beliefs.unlearnt * _WORK_A_RUN // work, due, _MOST_PASSES))
+    if passes and relevance.sum() < runs.misfit**2:
+        relevance = revived(relevance, directions, responses, roughness.noise)
+    if passes or metric is None:
+        metric, products = _metric(relevance, np.sqrt(2 * runs.loss) + roughness.noise), None
+
+    if passes and strengths is not None:
+        spacing, least_error = gram(directions, metric), beliefs.least_error(runs.misfit)
+        for done in range(passes):
+            covariance = Covariance(gram(directions, relevance), spacing, paths, sharing, responses)
+            if done == 0:
+                guess = covariance.scanned(roughness, least_error) if anew else roughness
+                roughness = covariance.likeliest(guess, least_error, doubting=doubting)
+                beliefs = replace(beliefs, relevance=roughness.scale * beliefs.relevance)
+            whitener = covariance.whitener(roughness)
+            relevance = relearnt(
+                roughness.scale * relevance, strengths, directions, whitener, whitener @ responses
+            )
+            roughness = replace(roughness, scale=1.0)
+
+    if passes and edges.size > relevance.size:
+        relevance = np.maximum(relevance, _FADE * beliefs.relevance)
+    weights = product_weights(relevance, metric, edges.size)
+    if products is None or len(products.matrices) != len(weights):
+        products = Products.of(edges, directions, weights)
+    else:
+        products = products.updated(edges, directions, weights)
+    covariance = Covariance(products.matrices[0], products.matrices[1], paths, sharing, responses)
+    if not passes:
+        roughness = covariance.likeliest(roughness, beliefs.least_error(runs.misfit))
+    whitener, error, observations = covariance.whitener(roughness), roughness.noise, runs.residuals.shape[1]
+    whitened = whitener @ responses
+    residual = residual + error**2 * (whitener @ (runs.edges()[1] == runs.root)) @ whitened
+    in_valley = fits(float(np.linalg.norm(residual)), observations) and edges.size > relevance.size
+    model = Surrogate(
+        point=runs.centre.copy(),
+        observations=observations,
+        residual=residual,
+        directions=directions,
+        paths=paths,
+        relevance=relevance,
+        metric=metric,
+        products=products.matrices,
+        curvature=roughness.curvature,
+        error=error,
+        loss_error=error * (runs.misfit + error) / np.sqrt(observations),
+        jumps=np.broadcast_to(roughness.jumps, edges.size),
+        wariness=_WARINESS_IN_VALLEY if in_valley else _WARINESS,
+        whitener=whitener,
+        whitened=whitened,
+    )
+    costly = work > _WORK_A_RUN
+    return model, replace(
+        beliefs,
+        relevance=relevance,
+        curvature=roughness.curvature,
+        third=roughness.third,
+        noise=error if error > beliefs.least_error(runs.misfit) else 0.0,
+        unlearnt=0 if passes else beliefs.unlearnt,
+        metric=metric if costly else None,
+        products=products if costly else None,
     )
 
 
-def _products(edges: Array, paths: Array) -> tuple[Array, Array, Array]:
-    """Given s_i · s_j for the edges, also x_i · s_j and x_i · x_j, where x_i is the near end of edge i."""
-    mixed = paths @ edges
-    return edges, mixed, mixed @ paths.T
-
-
-class _Covariance:
-    """K as a function of κ."""
-
-    def __init__(
-        self,
-        relevant: tuple[Array, Array, Array],
-        spacing: tuple[Array, Array, Array],
-        noise: Array,
-        responses: Array,
-    ) -> None:
-        (ss, xs, xx), (ss_m, xs_m, xx_m) = relevant, spacing
-        self._responses = responses
-        self._linear = ss + noise
-        # The kernel's differences along both edges, multiplied out so that nothing large has to cancel.
-        self._second = (
-            ss * (xx_m + xs_m + xs_m.T + ss_m) + (xx + xs + xs.T) * ss_m + xs * xs_m.T + xs.T * xs_m
-        )
-        farthest = np.diag(xx_m) + np.maximum(2 * np.diag(xs_m) + np.diag(ss_m), 0)
-        # A response far above what Θ allows has left the region where the model holds.
-        sizes = np.maximum(np.diag(ss), np.einsum("im,im->i", responses, responses))
-        self._third = _THIRD_ORDER * sizes * np.minimum(farthest, 1e50) ** 2
-
-    def factor(self, curvature: float) -> Array:
-        """The Cholesky factor, taken at a unit diagonal because the edges' lengths differ by many decades."""
-        covariance = self._linear + curvature**2 * self._second + np.diag(curvature**4 * self._third)
-        scale = np.sqrt(np.abs(np.diag(covariance)))
-        correlation = covariance / scale / scale[:, None]
-        for jitter in 10.0 ** np.arange(-12, 7, 2):
-            try:
-                return scale[:, None] * np.linalg.cholesky(correlation + jitter * np.eye(scale.size))
-            except np.linalg.LinAlgError:
-                continue
-        return np.diag(scale)
-
-    def likeliest(self, curvature: float) -> float:
-        """Double or halve κ for as long as the responses become clearly more likely."""
-        least, start = self._surprise(curvature), curvature
-        for ratio in (2.0, 0.5):
-            while _CURVATURES[0] < curvature * ratio < _CURVATURES[1]:
-                if not (surprise := self._surprise(curvature * ratio)) < least - 0.1:
-                    break
-                least, curvature = surprise, curvature * ratio
-            if curvature != start:
-                break
-        return curvature
-
-    def _surprise(self, curvature: float) -> float:
-        from scipy.linalg import solve_triangular
-
-        factor = self.factor(curvature)
-        whitened = solve_triangular(factor, self._responses, lower=True, check_finite=False)
-        return float(2 * np.log(np.diag(factor)).sum() + np.sum(whitened**2))
+def _metric(relevance: Array, size: float) -> Array:
+    damped = relevance / (1 + relevance)
+    return np.maximum(damped, min(_METRIC_FLOOR / relevance.size, 1)) + relevance / size**2

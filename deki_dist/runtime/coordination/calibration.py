@@ -6,13 +6,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from deki_dist.errors import InputError
+from deki_dist.methods.memory.deki_memory import DekiMemory
 from deki_dist.methods.method import Method, Setup
+from deki_dist.methods.several_starts import SeveralStarts
 from deki_dist.models.folder_simulator import FolderSimulator
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.simulator import Simulator
 from deki_dist.runtime.options import Options
 from deki_dist.runtime.pools.worker import as_simulator
 from deki_dist.store.calibration_folder import CalibrationFolder
+from deki_dist.store.origin import Origin
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +29,24 @@ class Calibration:
     resumed: bool = False
     #: The simulator's fingerprint when the arguments were checked.
     model: Mapping[str, str]
+    #: The searches that go side by side, each by `method`.
+    starts: int = 1
+    #: Of a new calibration. A resumed one finds it in its folder.
+    origin: Origin | None = None
+    #: The runs and seconds that the fit may take, if the budgets must also pay for draws.
+    fit_budget: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        wishes = {
+            "draws": self.options.draws,
+            "asynchronous": self.options.asynchronous,
+            "starts": self.starts > 1,
+        }
+        check_method(self.problem, self.method, wishes)
+
+    @property
+    def whole_method(self) -> Method[Any]:
+        return with_starts(self.method, self.starts)
 
     @property
     def simulator(self) -> Simulator:
@@ -39,6 +60,21 @@ class Calibration:
             simulator = copy.copy(simulator)
             simulator.timeout = self.options.timeout
         return simulator
+
+
+def check_method(problem: Problem, method: Method[Any], wishes: Mapping[str, object]) -> None:
+    """The paper's methods forget their runs, and so can do none of these."""
+    for wish, wanted in {**wishes, "noise that is learnt from the fit": problem.scoring.learns}.items():
+        if wanted and not isinstance(method, DekiMemory):
+            raise InputError(
+                f"The method {method.name!r} does not remember its runs, so it cannot take {wish}. Use 'auto'."
+            )
+
+
+def with_starts(method: Method[Any], starts: int) -> Method[Any]:
+    if starts > 1 and isinstance(method, DekiMemory):
+        return SeveralStarts(method=method, starts=starts, ensemble_size=method.ensemble_size)
+    return method
 
 
 def changed_parts(recorded: Mapping[str, str], current: Mapping[str, str]) -> str:

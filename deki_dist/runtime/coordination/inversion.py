@@ -1,24 +1,40 @@
-"""A method at work on a problem. This translates between its whitened arrays and the user's units."""
+"""A method at work on a problem: first the fit, and then any posterior draws.
 
-from dataclasses import dataclass
+This translates between the method's whitened arrays and the user's units. It touches no file and no worker, and what it
+does depends only on what it is told, in order.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from deki_dist.arrays import Array
+from deki_dist.arrays import Array, Indices
+from deki_dist.errors import InputError
+from deki_dist.methods.draws.randomised_fits import RandomisedFits
+from deki_dist.methods.draws.sampler import Sampler, Tangent
+from deki_dist.methods.draws.surrogate_chain import MOST_UNKNOWNS, SurrogateChain
+from deki_dist.methods.linearisation import Linearisation
 from deki_dist.methods.method import Batch, Info, Method, Setup
+from deki_dist.methods.remembering import Fitting
 from deki_dist.problem.digits import rounding_error
+from deki_dist.problem.findings import LinearFit
 from deki_dist.problem.problem import Problem
-from deki_dist.store.description import field_images
-from deki_dist.store.observed import Observed
-from deki_dist.store.records import Step
-from deki_dist.store.result import Result, StopReason
-from deki_dist.store.saving import field_values
-from deki_dist.store.snapshot import Snapshot
-from deki_dist.store.uncertainty import summarise
+from deki_dist.runtime.coordination import given_runs
+from deki_dist.runtime.coordination.coordinates import Coordinates
+from deki_dist.runtime.coordination.stage import Fetch, Kept, Query, Stage, scored
+from deki_dist.store.origin import Origin
+from deki_dist.store.records import ticket_of
+from deki_dist.store.saving import record_of, tree_of
 
-#: A run with a larger whitened residual counts as failed, since its square could overflow.
-_LARGEST_RESIDUAL = 1e100
+#: An output is a no-data code if it is this many times both its observation and its value at the estimate. With no
+#: estimate to go by, the second factor holds.
+_LEAP, _FIRST_LEAP = 1e9, 1e18
+#: If the axes leave out this share of a field's variance, a minimum along them may be none of the whole problem.
+INCOMPLETE = 3e-3
+#: The step in the tickets of runs that came from elsewhere.
+_EARLIER = -1
 
 
 @dataclass(frozen=True)
@@ -28,34 +44,132 @@ class Estimate:
     point: Array
     outputs: Array
     loss: float
+    ticket: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class DrawOrder:
+    """The draws that are wanted, and how things stood when the fit gave way to them."""
+
+    count: int
+    max_runs: float
+    runs: int  # made before this order
+    fit_runs: int
+    fit_reason: str
+    fit_budget: tuple[float, ...] = ()
 
 
 class Inversion:
+    """`fetch` gives the outputs of journalled runs, which a checkpoint then need not hold."""
+
     def __init__(
-        self, problem: Problem, method: Method[Any], setup: Setup, checkpoint: dict[str, Any] | None = None
+        self,
+        problem: Problem,
+        method: Method[Any],
+        setup: Setup,
+        checkpoint: Mapping[str, Any] | None = None,
+        origin: Origin | None = None,
+        fetch: Fetch | None = None,
     ) -> None:
-        self.problem, self.method, self.setup = problem, method, setup
-        saved = checkpoint or {}
-        self.state = method.state_type(**saved["state"]) if saved else method.start(setup)
-        self.step: int = saved.get("step", 0)
-        self.verdict: str | None = saved.get("verdict")
-        self.estimate = Estimate(**saved["estimate"]) if saved.get("estimate") else None
+        self.problem, self.method, self._journalled = problem, method, fetch
+        self.origin = origin = origin or Origin()
+        self.fitting = method if isinstance(method, Fitting) else None
+        self.coordinates = Coordinates(problem.prior, on_axes=bool(self.fitting) and origin.on_axes)
+        self.setup, self.scoring = self.coordinates.setup(setup, origin), problem.scoring
+        self.step, self.verdict = origin.step, origin.verdict
+        self.estimate: Estimate | None = None
+        self.order: DrawOrder | None = None
+        self.drawing: Stage | None = None
+        self.given: Stage | None = None
+        if checkpoint and ("tickets" in checkpoint or not self.fitting):
+            self._restore(checkpoint)
+        else:
+            self._begin()
+
+    def _begin(self) -> None:
+        origin = self.origin
+        self.given = None if origin.given is None else given_runs.stage(origin.given, self.step)
+        if not (
+            self.fitting
+            and origin.points is not None
+            and origin.outputs is not None
+            and origin.expected is None
+        ):
+            self.fit = Stage(self.method, self.method.start(self.setup), self.step)
+            return
+        residuals = scored(self.scoring, origin.outputs, singly=True)
+        rows = np.flatnonzero(~np.isnan(residuals[:, 0]))
+        if not rows.size:
+            self.fit = Stage(self.method, self.method.start(self.setup), self.step)
+            return
+        rounding = self._rounding(origin.outputs[rows[-8:]])
+        state, ids = self.fitting.adopted(self.setup, origin.points[rows], residuals[rows], rounding)
+        runs = (Kept(ticket_of(_EARLIER, row), 0.0, origin.outputs[row]) for row in rows.tolist())
+        self.fit = Stage(self.method, state, self.step, dict(zip(ids.tolist(), runs, strict=True)))
+        self._take_best(state)
+
+    def _restore(self, saved: Mapping[str, Any]) -> None:
+        self.step, self.verdict = saved["step"], saved["verdict"]
+        self.estimate, self.order = (
+            record_of(Estimate, saved["estimate"]),
+            record_of(DrawOrder, saved.get("order")),
+        )
+        if saved.get("scoring"):
+            self.scoring = self.scoring.restored(saved["scoring"])
+        self.fit = Stage.restored(self.method, saved, self.step, self.scoring, self._fetch)
+        if saved.get("draws"):
+            self.drawing = Stage.restored(self.sampler, saved["draws"], self.step, self.scoring, self._fetch)
+
+    def _fetch(self, ticket: int, signature: float) -> Array:
+        if ticket < 0 and self.origin.outputs is not None:
+            return self.origin.outputs[ticket - ticket_of(_EARLIER, 0)]
+        if self._journalled is None:
+            raise KeyError(ticket)
+        return self._journalled(ticket, signature)
 
     def checkpoint(self) -> dict[str, Any]:
-        estimate = self.estimate and field_values(self.estimate)
-        return {
+        """It is empty until the origin's given runs are made, since the origin says all there is."""
+        if self.given:
+            return {}
+        whole = self._journalled is None
+        return self.fit.saved(with_outputs=whole) | {
             "step": self.step,
             "verdict": self.verdict,
-            "estimate": estimate,
-            "state": field_values(self.state),
+            "estimate": tree_of(self.estimate),
+            "scoring": self.scoring.saved(),
+            "order": tree_of(self.order),
+            "draws": self.drawing and self.drawing.saved(with_outputs=whole),
         }
+
+    @property
+    def stage(self) -> Stage:
+        return self.given or self.drawing or self.fit
+
+    @property
+    def sampler(self) -> Sampler[Any]:
+        return SurrogateChain() if self.setup.unknowns <= MOST_UNKNOWNS else RandomisedFits()
+
+    @property
+    def done(self) -> bool:
+        """Whether the present stage wants no more runs."""
+        return not self.drawing.queries if self.drawing else self.verdict is not None
 
     @property
     def loss(self) -> float:
         return np.inf if self.estimate is None else self.estimate.loss
 
+    @property
+    def seeks_start(self) -> bool:
+        return bool(self.fitting and not self.given and self.fitting.seeks_start(self.fit.state))
+
     def ask(self) -> Array:
-        return self.method.ask(self.state)
+        return self.stage.points()
+
+    def to_user(self, query: Query) -> Array:
+        """One at a time: a product over many rows could round differently with their number."""
+        if self.drawing:
+            return self.coordinates.draw_to_user(query.point, self.setup.seed, self.sampler.draw_of(query.id))
+        return self.coordinates.to_user(query.point)
 
     def affordable(self, queries: int, runs_left: float) -> int:
         """How many leading queries of a batch to run: all, none, or a part if the method can use one."""
@@ -63,55 +177,118 @@ class Inversion:
             return queries
         return max(int(runs_left), 0) if self.method.divisible else 0
 
-    def tell(self, queries: Array, outputs: Array) -> Info:
-        """Take (n, outputs) for the (n, d_u) whitened queries, with a row of NaN for each failed run."""
-        problem = self.problem
-        good = np.isfinite(outputs[:, problem.fitted]).all(axis=1)
-        residuals = np.full((len(queries), self.setup.observations), np.nan)
-        rounding = 0.0
-        if good.any():
-            with np.errstate(over="ignore", invalid="ignore"):
-                residuals[good] = problem.residuals(outputs[good])
-                residuals[~(np.abs(residuals).max(axis=1) < _LARGEST_RESIDUAL)] = np.nan
-                errors = rounding_error(outputs[good][:, problem.fitted]) / problem.noise_sd[problem.fitted]
-                rounding = min(float(np.linalg.norm(errors)), _LARGEST_RESIDUAL)
-        grain = problem.prior.grain(queries[0] if self.estimate is None else self.estimate.point)
-        batch = Batch(queries, residuals, rounding, grain)
-        self.state, info = self.method.tell(self.state, batch)
-        self.step, self.verdict = self.step + 1, info.verdict
-        if (row := info.estimate) is not None:
-            self.estimate = Estimate(queries[row].copy(), outputs[row].copy(), batch.loss(row))
+    def leap(self, outputs: Array) -> str | None:
+        """Why these outputs make a failed run, if one of them is a no-data code."""
+        if not self.fitting:
+            return None
+        problem, estimate = self.problem, self.estimate
+        usual = np.maximum(np.abs(problem.observations), self.scoring.sd)
+        limit = _LEAP * np.maximum(usual, np.abs(estimate.outputs)) if estimate else _FIRST_LEAP * usual
+        if not (leapt := problem.fitted & (np.abs(outputs) > limit)).any():
+            return None
+        name, value = problem.observation_names[place := int(np.argmax(leapt))], outputs[place]
+        return f"the output {name!r} leapt by many orders of magnitude, like a no-data code\nIt is {value:g}."
+
+    def tell(self, outputs: Array, rows: Indices | None = None, slots: int | None = None) -> Info:
+        """Take the outputs of these rows of `ask`, or of the leading ones, with a row of NaN for each failed run.
+
+        `slots` is as in `Batch`.
+        """
+        stage, rows = self.stage, np.arange(len(outputs)) if rows is None else rows
+        self.step += 1
+        if self.given:
+            self.origin = replace(given_runs.answered(self.origin, outputs, self.problem), step=self.step)
+            self._begin()
+            return Info(estimate=None, loss=self.loss, spread=0.0)
+        residuals = scored(self.scoring, outputs, singly=bool(self.fitting))
+        residuals[[self.leap(row) is not None for row in outputs]] = np.nan
+        queries = stage.points(rows)
+        near = self.estimate.point if self.estimate else next(iter(queries), None)
+        grain = None if near is None or self.drawing else self.coordinates.grain(near)
+        batch = Batch(
+            queries, residuals, self._rounding(outputs[~np.isnan(residuals[:, 0])]), grain, slots=slots
+        )
+        state, info = stage.tell(batch, rows, outputs)
+        if stage is self.fit:
+            if self.fitting:
+                state, info = self._learnt(self.fitting, state, info, slots)
+            elif (row := info.estimate) is not None:
+                ticket = stage.queries[row].ticket
+                self.estimate = Estimate(queries[row].copy(), outputs[row].copy(), batch.loss(row), ticket)
+            incomplete = info.verdict and self.coordinates.axes.left_out > INCOMPLETE
+            self.verdict = "stalled" if incomplete else info.verdict
+        stage.advance(state, self.step)
         return info
 
-    def snapshot(self, *, with_uncertainty: bool) -> Snapshot | None:
+    def _rounding(self, outputs: Array) -> float:
+        if not len(outputs):
+            return 0.0
+        fitted = self.problem.fitted
+        with np.errstate(over="ignore", invalid="ignore"):
+            return min(
+                float(np.linalg.norm(rounding_error(outputs[:, fitted]) / self.scoring.sd[fitted])), 1e100
+            )
+
+    def _take_best(self, state: Any) -> bool:
+        """Make the method's best run the estimate. Gives whether that is another run than before."""
+        if not (best := self.fitting and self.fitting.best(state)):
+            return False
+        before, run, point = self.estimate, self.fit.kept[best[0]], best[1]
+        residuals = self.scoring.residuals(run.outputs)
+        self.estimate = Estimate(
+            point.copy(), run.outputs, 0.5 * float(residuals @ residuals + point @ point), run.ticket
+        )
+        return before is None or before.ticket != run.ticket
+
+    def _learnt(self, method: Fitting[Any], state: Any, info: Info, slots: int | None) -> tuple[Any, Info]:
+        """Let the scoring learn from the fit, and score the remembered runs again if it has."""
+        due = self._take_best(state) or info.verdict
+        while due and self.scoring.learns and (tangent := method.linearisation(state)):
+            if not (better := self.scoring.revised(self.linear_fit(tangent), at_rest=bool(info.verdict))):
+                break
+            self.scoring = better
+            outputs = [self.fit.kept[run_id].outputs for run_id in method.remembered(state).tolist()]
+            out = np.array([query.id for query in self.fit.queries], dtype=np.int64)
+            state, again = method.rescored(state, scored(better, outputs, singly=True), out, slots)
+            self._take_best(state)
+            info, due = replace(again, spread=info.spread), again.verdict
+        return state, info
+
+    def linearisation(self) -> Linearisation | None:
+        return self.fitting.linearisation(self.fit.state) if self.fitting else None
+
+    def linear_fit(self, tangent: Linearisation | None) -> LinearFit:
         if self.estimate is None:
-            return None
-        problem = self.problem
-        parameters = problem.prior.to_user(self.estimate.point)
-        whitened = problem.residuals(self.estimate.outputs)
-        fitted, residuals = problem.fitted, np.zeros(problem.fitted.size)
-        plain = (self.estimate.outputs[fitted] - problem.observations[fitted]) / problem.noise_sd[fitted]
-        residuals[fitted] = np.where(whitened == 0, 0, plain)  # a met inequality has no residual
-        posterior = self.method.posterior(self.state) if with_uncertainty else None
-        return Snapshot(
-            parameters=parameters,
+            raise InputError("There is no estimate yet.")
+        residuals = self.scoring.residuals(self.estimate.outputs)
+        response, position = (
+            tangent.response(self._residuals()) if tangent else (np.empty((0, residuals.size)), np.empty(0))
+        )
+        point = self.coordinates.axes.embed(self.estimate.point)
+        return LinearFit(
+            point=point,
             outputs=self.estimate.outputs,
             residuals=residuals,
-            loss=self.estimate.loss,
-            misfit=float(whitened @ whitened),
-            fields=field_images(problem, parameters),
-            uncertainty=summarise(problem.prior, posterior, self.setup.seed) if posterior else None,
+            response=response,
+            position=position,
         )
 
-    def result(
-        self, snapshot: Snapshot, reason: StopReason, runs: int, history: list[Step], failures: dict[str, int]
-    ) -> Result:
-        return snapshot.result(
-            Observed.of(self.problem),
-            names=self.problem.prior.names,
-            runs=runs,
-            method=self.method.name,
-            stop_reason=reason,
-            history=history,
-            failures=failures,
-        )
+    def _residuals(self) -> dict[int, Array]:
+        return {run_id: self.scoring.residuals(run.outputs) for run_id, run in self.fit.kept.items()}
+
+    def order_draws(self, order: DrawOrder | None) -> None:
+        """Begin the draws or change their order. With None, forget them and go back to the fit. This takes a step."""
+        self.step, self.order = self.step + 1, order
+        if order is None or self.estimate is None:
+            self.drawing = None
+        elif self.drawing:
+            state = self.sampler.extended(self.drawing.state, order.count, order.max_runs - order.runs)
+            self.drawing.advance(state, self.step)
+        else:
+            point, residual = self.estimate.point, self.scoring.residuals(self.estimate.outputs)
+            nothing = np.zeros((1, point.size)), np.zeros((1, residual.size))
+            jacobian = known.jacobian(self._residuals()) if (known := self.linearisation()) else nothing
+            width = self.method.ensemble_size or self.setup.workers
+            tangent = Tangent.of(self.setup, width, point, residual, *jacobian)
+            state = self.sampler.begun(tangent, order.count, order.max_runs - order.runs)
+            self.drawing = Stage(self.sampler, state, self.step)

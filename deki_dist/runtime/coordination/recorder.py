@@ -9,12 +9,13 @@ import logging
 import os
 import sqlite3
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from deki_dist.errors import RunError
 from deki_dist.runtime.coordination.calibration import Calibration
+from deki_dist.runtime.coordination.conclusions import estimate_of, findings_of
 from deki_dist.runtime.coordination.inversion import Inversion
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.journal import Journal
@@ -61,8 +62,11 @@ class Recorder:
     ) -> None:
         self.journal.commit()
 
-    def checkpoint(self) -> dict[str, Any] | None:
-        return None
+    def inversion(self, calibration: Calibration) -> Inversion:
+        """As it was at the last checkpoint, or else at its origin."""
+        return Inversion(
+            calibration.problem, calibration.whole_method, calibration.setup, origin=calibration.origin
+        )
 
     def stop_request(self) -> str | None:
         return None
@@ -74,7 +78,7 @@ class Recorder:
 
     def save_if_due(self, inversion: Inversion, *, settled: bool) -> None: ...
 
-    def end_step(self, step: int, best_query: int | None) -> None: ...
+    def end_step(self, told: Sequence[int], best: int | None) -> None: ...
 
     def save_status(self, status: Status) -> None: ...
 
@@ -99,8 +103,14 @@ class FolderRecorder(Recorder):
         finally:
             super().add_run(run, signature, files)
 
-    def checkpoint(self) -> dict[str, Any] | None:
-        return self._folder.checkpoint()
+    def inversion(self, calibration: Calibration) -> Inversion:
+        given = (calibration.problem, calibration.whole_method, calibration.setup)
+        origin, fetch = self._folder.origin(), self.journal.outputs_of
+        self._origin_is_open = origin is not None and origin.given is not None
+        try:
+            return Inversion(*given, self._folder.checkpoint(), origin, fetch)
+        except KeyError:  # the checkpoint is ahead of the journal, as after one was restored from a copy
+            return Inversion(*given, None, origin, fetch)
 
     def stop_request(self) -> str | None:
         return self._folder.stop_request()
@@ -116,20 +126,23 @@ class FolderRecorder(Recorder):
         started, progress = time.monotonic(), (inversion.step, settled)
         if progress > self._saved and started >= self._next_save and self.journal.try_commit():
             self._saved = progress
-            self._save(inversion, inversion.snapshot(with_uncertainty=False), settled)
+            self._save(inversion, estimate_of(inversion), settled)
             now = time.monotonic()
             self._next_save = now + max(_CHECKPOINT_SECONDS, 20 * (now - started))
 
     def _save(self, inversion: Inversion, snapshot: Snapshot | None, settled: bool) -> None:
         """Call this after a commit: a checkpoint must never be ahead of the journal."""
         self._folder.check_held()
-        if settled:
+        if settled and not inversion.given:
+            if self._origin_is_open:  # the checkpoint refers to its runs
+                self._folder.save_origin(inversion.origin)
+                self._origin_is_open = False
             self._folder.save_checkpoint(inversion.checkpoint())
         if snapshot is not None:
             self._folder.save_snapshot(snapshot)
 
-    def end_step(self, step: int, best_query: int | None) -> None:
-        self._kept_files.end_step(step, best_query)
+    def end_step(self, told: Sequence[int], best: int | None) -> None:
+        self._kept_files.end_step(told, best)
 
     def save_status(self, status: Status) -> None:
         self._folder.save_status(status)
@@ -161,6 +174,11 @@ class FolderRecorder(Recorder):
             for export in inversion.problem.exports:
                 with _dispensable("an export"):
                     export(self._folder.path, snapshot.parameters, snapshot.outputs)
+            if inversion.problem.final_exports and status.state == "finished":
+                with _dispensable("an export"):
+                    findings = findings_of(inversion, snapshot)
+                    for final_export in inversion.problem.final_exports:
+                        final_export(self._folder.path, findings)
             with _dispensable("the report"):
                 publish(self._folder, status, pictures=status.state == "finished" or outdated)
         self._folder.clear_stop()
@@ -176,7 +194,7 @@ class FolderRecorder(Recorder):
         with contextlib.suppress(OSError, sqlite3.Error, RunError):
             self.journal.commit()
             self.save_status(status)
-            if snapshot := inversion.snapshot(with_uncertainty=False):
+            if snapshot := estimate_of(inversion):
                 self._folder.save_snapshot(snapshot)
             if self._live and self._live.written:
                 self._refresh_report(status)

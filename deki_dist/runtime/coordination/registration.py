@@ -7,6 +7,7 @@ from typing import Any
 from deki_dist.errors import InputError
 from deki_dist.methods.registry import settings_of
 from deki_dist.runtime.coordination.calibration import Calibration, changed_parts
+from deki_dist.runtime.coordination.earlier_runs import upgrade
 from deki_dist.store.description import Description
 from deki_dist.store.records import Status
 
@@ -20,6 +21,7 @@ def registered(calibration: Calibration, workers: int) -> Calibration:
         return calibration
     source = calibration.problem.source
     settings: dict[str, Any] = {"options": asdict(calibration.options), "simulator": calibration.model}
+    settings["fit_budget"] = calibration.fit_budget
     if source is not None or not calibration.resumed:
         settings["source"] = source and str(source)
         settings["relative_source"] = source and os.path.relpath(source.resolve(), folder.path.resolve())
@@ -29,10 +31,13 @@ def registered(calibration: Calibration, workers: int) -> Calibration:
             settings_of(calibration.method),
         )
         settings["seed"], settings["planned_workers"] = calibration.setup.seed, calibration.setup.workers
+        settings["starts"] = calibration.starts
         settings["problem"] = calibration.problem.fingerprint()
-        folder.create(settings, Description.of(calibration.problem))
-        return calibration
+        folder.create(settings, Description.of(calibration.problem), calibration.origin)
+        return replace(calibration, origin=None)
     last = folder.status()
+    with folder.writing(), folder.locked():
+        upgrade(folder, calibration.problem.prior)
     with folder.writing(), folder.locked(), folder.journal() as journal:
         recorded = journal.settings()["simulator"]
         changed = changed_parts(recorded, settings["simulator"])
@@ -52,7 +57,7 @@ def registered(calibration: Calibration, workers: int) -> Calibration:
 
 
 def _check_budget(calibration: Calibration) -> None:
-    state = calibration.method.start(calibration.setup)
+    state = calibration.whole_method.start(calibration.setup)
     budget = calibration.options.max_runs
     if (
         budget is not None

@@ -56,20 +56,15 @@ class InFlightNote:
         self._interval = 0.0 if recorder.journal.settings().get("restarts") else _NOTE_SECONDS
         self._next_save = 0.0
         self._inherited = self._saved = recorder.in_flight() if home else None
-        self._step = -1
         self._deaths: Counter[int] = Counter()
 
     def take_on(self, demand: Demand) -> None:
         """Before a demand begins, hold the last coordinator's death against its queries."""
-        if demand.step != self._step:
-            self._step, self._deaths = demand.step, Counter()
-        if not (note := self._inherited) or note["step"] != demand.step:
+        if not (note := self._inherited):
             return
         self._inherited, self._deaths = None, Counter(dict(note["deaths"])) + Counter(note["running"])
         self._save({})  # first, so that no death counts twice
-        demand.suspects.update(
-            query for query, deaths in self._deaths.items() if deaths >= _DEATHS_TO_SUSPECT
-        )
+        demand.suspects.update(query for query in demand.open if self._deaths[query] >= _DEATHS_TO_SUSPECT)
         for query in demand.open.intersection(note["alone"]):
             self._scheduler.blame(demand, query, str(self._home), _BLAME)
 
@@ -81,7 +76,6 @@ class InFlightNote:
 
     def _save(self, running: dict[int, bool]) -> None:
         note: dict[str, Any] = {
-            "step": self._step,
             "deaths": sorted(self._deaths.items()),
             "running": sorted(running),
             "alone": sorted(query for query, alone in running.items() if alone),

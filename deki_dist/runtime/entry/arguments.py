@@ -1,6 +1,7 @@
 """From the arguments of `solve`, and the problem file's [run] table, to a checked `Calibration`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ from deki_dist.methods.registry import make_method
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.simulator import Simulator
 from deki_dist.runtime.coordination.calibration import Calibration
+from deki_dist.runtime.entry.origins import origin_of
 from deki_dist.runtime.options import OPTION_NAMES, Options
 from deki_dist.store.calibration_folder import CalibrationFolder
 
-_RUN_KEYS = ["method", "settings", "ensemble_size", "seed", "out", *OPTION_NAMES]
+_RUN_KEYS = ["method", "settings", "ensemble_size", "seed", "out", "start", "starts", "reuse", *OPTION_NAMES]
+MOST_STARTS = 256
 
 
 def new_calibration(
@@ -25,32 +28,51 @@ def new_calibration(
     calibration = described_calibration(problem, given, default_backend)
     if calibration.folder is not None:
         calibration.folder.check_unused()
-    return calibration
+    chosen = overlay(_file_defaults(problem), given)
+    origin = origin_of(
+        problem,
+        calibration.method,
+        chosen.get("start"),
+        chosen.get("reuse"),
+        calibration.model,
+        accept_model_change=bool(given.get("accept_model_change")),
+    )
+    return replace(calibration, origin=origin)
 
 
-def described_calibration(problem: Problem, given: Mapping[str, Any], default_backend: str) -> Calibration:
-    """What the arguments ask for. Those that are None come from the problem file's [run] table."""
-    check_is_problem(problem)
+def _file_defaults(problem: Problem) -> dict[str, Any]:
+    """The problem file's [run] table, with paths counted from that file."""
     defaults: dict[str, Any] = dict(problem.defaults)
     for key in defaults:
         if key not in _RUN_KEYS:
             raise InputError(f"{problem.source}: [run] has no key {key!r}. {suggestion(key, _RUN_KEYS)}")
     if not isinstance(defaults.get("settings", {}), Mapping) or not isinstance(defaults.get("out", ""), str):
         raise InputError(f"{problem.source}: in [run], settings must be a table and out must be a path.")
-    if "out" in defaults and problem.source is not None:
-        defaults["out"] = problem.source.parent / defaults["out"]
+    for key in ("out", "start", "reuse"):
+        if isinstance(defaults.get(key), str) and problem.source is not None:
+            defaults[key] = problem.source.parent / defaults[key]
+    return defaults
+
+
+def described_calibration(problem: Problem, given: Mapping[str, Any], default_backend: str) -> Calibration:
+    """What the arguments ask for. Those that are None come from the problem file's [run] table."""
+    check_is_problem(problem)
+    defaults = _file_defaults(problem)
     if given.get("method") not in (None, defaults.get("method", "auto")):
         defaults.pop("settings", None)  # they belong to the file's method
     chosen = overlay({"backend": default_backend}, defaults)
     chosen = overlay(chosen, given)
     try:
+        options = Options(**{name: chosen[name] for name in OPTION_NAMES if name in chosen})
         return Calibration(
             problem=problem,
             method=make_method(
                 chosen.get("method", "auto"), chosen.get("settings"), chosen.get("ensemble_size")
             ),
             setup=make_setup(problem, chosen.get("seed", 0)),
-            options=Options(**{name: chosen[name] for name in OPTION_NAMES if name in chosen}),
+            options=options,
+            starts=checked_starts(chosen.get("starts", 1)),
+            fit_budget=options.fit_budget(),
             folder=CalibrationFolder(chosen["out"]) if "out" in chosen else None,
             model=model_fingerprint(problem),
         )
@@ -60,6 +82,13 @@ def described_calibration(problem: Problem, given: Mapping[str, Any], default_ba
         raise InputError(
             f"{error} (Run settings come from the arguments and [run] in {problem.source}.)"
         ) from None
+
+
+def checked_starts(starts: int) -> int:
+    whole_number("starts", starts, 1)
+    if starts > MOST_STARTS:
+        raise InputError(f"starts is {starts:,}, but the limit is {MOST_STARTS}.")
+    return int(starts)
 
 
 def check_is_problem(problem: object) -> None:

@@ -5,7 +5,7 @@ import os
 import time
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,21 +13,27 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the thread limit below covers it)
 from threadpoolctl import threadpool_limits
 
-from deki_dist.arrays import Array
-from deki_dist.checks import whole_number
+from deki_dist.arrays import Array, Indices
 from deki_dist.errors import InputError, RunError, SimulatorError
 from deki_dist.loading import load_problem
 from deki_dist.methods.method import Method
 from deki_dist.methods.registry import make_method, settings_of
+from deki_dist.methods.remembering import Fitting
 from deki_dist.problem.problem import Problem
-from deki_dist.runtime.coordination.calibration import changed_parts
-from deki_dist.runtime.coordination.inversion import Inversion
-from deki_dist.runtime.entry.arguments import check_is_problem, make_setup
+from deki_dist.runtime.coordination.calibration import changed_parts, check_method, with_starts
+from deki_dist.runtime.coordination.conclusions import conclusions_of, result_of
+from deki_dist.runtime.coordination.earlier_runs import pickled_origin
+from deki_dist.runtime.coordination.inversion import DrawOrder, Inversion
+from deki_dist.runtime.coordination.stage import Query
+from deki_dist.runtime.entry.arguments import check_is_problem, checked_starts, make_setup
+from deki_dist.runtime.entry.origins import origin_of
+from deki_dist.runtime.options import Options
 from deki_dist.runtime.pools.worker import OutputSpec
 from deki_dist.store.calibration_folder import FORMAT
-from deki_dist.store.records import Step
+from deki_dist.store.origin import Origin
+from deki_dist.store.records import Step, cause_of
 from deki_dist.store.result import Result, StopReason
-from deki_dist.store.saving import DAMAGE, load_tree, save_tree
+from deki_dist.store.saving import DAMAGE, load_tree, record_of, save_tree, tree_of
 
 
 class AskTell:
@@ -39,7 +45,13 @@ class AskTell:
         result = search.result()
 
     `workers` is how many runs you can make at once. The problem's simulator is never called, and may be None.
-    A problem file's [run] table is not used.
+    A problem file's [run] table is not used. `draws`, `start` and `starts` are as in `solve`.
+
+    With `asynchronous`, answers may come singly and in any order. Use `ask_one` and `tell_one`:
+
+        while job := search.ask_one():      # (ticket, parameters), or None until there are more answers
+            submit(*job)
+        search.tell_one(ticket, outputs)    # whenever a run ends; then ask again
     """
 
     def __init__(
@@ -51,51 +63,88 @@ class AskTell:
         seed: int = 0,
         max_runs: int | None = None,
         workers: int = 1,
+        draws: int = 0,
+        asynchronous: bool = False,
+        start: Any = None,
+        starts: int = 1,
     ) -> None:
         check_is_problem(problem)
-        whole_number("max_runs", max_runs, 1)
-        progress = {"seed": seed, "workers": workers, "max_runs": max_runs or math.inf}
-        self._begin(problem, make_method(method, ensemble_size=ensemble_size), progress)
+        Options(max_runs=max_runs, draws=draws, asynchronous=asynchronous)
+        chosen, wishes = (
+            make_method(method, ensemble_size=ensemble_size),
+            {"draws": draws, "asynchronous": asynchronous},
+        )
+        check_method(problem, chosen, wishes | {"starts": checked_starts(starts) > 1})
+        progress = {
+            "format": FORMAT,
+            "seed": seed,
+            "workers": workers,
+            "max_runs": max_runs or math.inf,
+            "starts": starts,
+        }
+        self._begin(
+            problem,
+            chosen,
+            progress | wishes | {"origin": tree_of(origin_of(problem, chosen, start, None, {}))},
+        )
         if self.done:
             raise InputError(f"max_runs is {max_runs}, less than one step. Raise it or lower ensemble_size.")
 
     def _begin(self, problem: Problem, method: Method[Any], progress: Mapping[str, Any]) -> None:
         """Start afresh, or go on from what `_progress` gave."""
-        setup = make_setup(problem, progress["seed"], progress["workers"])
+        setup, checkpoint = (
+            make_setup(problem, progress["seed"], progress["workers"]),
+            progress.get("checkpoint"),
+        )
+        origin = record_of(Origin, progress.get("origin"))
+        if progress["format"] == 1 and checkpoint and isinstance(method, Fitting):
+            origin, checkpoint = pickled_origin(problem, checkpoint), None
+        self._method, self._starts = method, progress.get("starts", 1)
         with threadpool_limits(1):
-            self._inversion = Inversion(problem, method, setup, progress.get("checkpoint"))
+            self._inversion = Inversion(problem, with_starts(method, self._starts), setup, checkpoint, origin)
         self._spec = OutputSpec.of(problem)
         self._max_runs: float = progress["max_runs"]
+        self._draws: int = progress.get("draws", 0)
+        self._asynchronous: bool = progress.get("asynchronous", False)
         self._runs: int = progress.get("runs", 0)
         self._history = [Step(*row) for row in progress.get("history", ())]
         self._failures: Counter[str] = Counter(progress.get("failures"))
-        self._began = time.time() - progress.get("wall_time", 0.0)
-        self._ask_method()
+        self._began, self._asked = time.time() - progress.get("wall_time", 0.0), time.time()
+        # For asynchronous use: the tickets handed out, and the answers that must wait for others.
+        self._handed: set[int] = set(progress.get("handed", ()))
+        self._held: dict[int, Array] = dict(progress.get("held", ()))
 
     def _progress(self) -> dict[str, Any]:
         """All that has happened so far, as plain data and arrays."""
+        inversion = self._inversion
+        origin = inversion.origin if inversion.given else replace(inversion.origin, points=None, outputs=None)
         return {
             "format": FORMAT,
-            "seed": self._inversion.setup.seed,
-            "workers": self._inversion.setup.workers,
+            "seed": inversion.setup.seed,
+            "workers": inversion.setup.workers,
             "max_runs": self._max_runs,
+            "starts": self._starts,
+            "draws": self._draws,
+            "asynchronous": self._asynchronous,
             "runs": self._runs,
             "history": tuple(astuple(step) for step in self._history),
             "failures": dict(self._failures),
             "wall_time": time.time() - self._began,
-            "checkpoint": self._inversion.checkpoint(),
+            "handed": tuple(self._handed),
+            "held": tuple(self._held.items()),
+            "origin": tree_of(origin),
+            "checkpoint": inversion.checkpoint(),
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        inversion = self._inversion
-        return {"problem": inversion.problem, "method": inversion.method, "progress": self._progress()}
+        return {"problem": self._inversion.problem, "method": self._method, "progress": self._progress()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._begin(**state)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the calibration so far to one file, without pickle. An older file is replaced whole or not at all."""
-        problem, method = self._inversion.problem, self._inversion.method
+        problem, method = self._inversion.problem, self._method
         tree = {
             "problem": problem.fingerprint(),
             "source": problem.source and str(problem.source),
@@ -135,50 +184,119 @@ class AskTell:
         loaded._begin(problem, make_method(tree["method"], tree["method_settings"]), tree["progress"])
         return loaded
 
-    def _ask_method(self) -> None:
+    @property
+    def _runs_left(self) -> float:
+        if self._inversion.drawing or self._max_runs == math.inf:
+            return self._max_runs - self._runs
+        return Options(max_runs=int(self._max_runs), draws=self._draws).fit_budget()[0] - self._runs
+
+    def _affordable(self) -> list[Query]:
+        """The queries that are still to be handed out, as far as the budget goes."""
         inversion = self._inversion
-        with threadpool_limits(1):
-            queries = np.empty((0, inversion.setup.unknowns)) if inversion.verdict else inversion.ask()
-        self._queries = queries[: inversion.affordable(len(queries), self._max_runs - self._runs)]
-        self._asked = time.time()
+        waiting = (
+            []
+            if inversion.done
+            else [each for each in inversion.stage.queries if each.ticket not in self._handed]
+        )
+        return waiting[: inversion.affordable(len(waiting), self._runs_left)]
 
     @property
     def done(self) -> bool:
-        """True once the method has converged or stalled, or the budget is spent."""
-        return not len(self._queries)
+        """True once the method has converged or stalled and any draws are made, or the budget is spent."""
+        inversion = self._inversion
+        awaited = (self._handed - self._held.keys()).intersection(
+            each.ticket for each in inversion.stage.queries
+        )
+        return inversion.done or not (awaited or self._affordable())
 
     def ask(self) -> Array:
         """The (n, parameters) points to run, in the user's units. They stay the same until `tell`."""
-        self._refuse_if_done()
-        return np.array([self._inversion.problem.prior.to_user(query) for query in self._queries])
+        self._refuse_unless(asynchronous=False)
+        return np.array([self._inversion.to_user(query) for query in self._affordable()])
 
     def tell(self, outputs: Iterable[Any]) -> None:
         """Give each point's outputs, in the order asked. None, or any NaN, marks a run that failed."""
-        self._refuse_if_done()
+        self._refuse_unless(asynchronous=False)
         if not isinstance(outputs, Iterable):
             raise InputError(f"tell needs a list with each point's outputs, but got {outputs!r:.60}.")
-        told, rows, inversion = time.time(), list(outputs), self._inversion
-        if len(rows) != len(self._queries):
+        if len(rows := list(outputs)) != (count := len(self._affordable())):
+            raise InputError(f"tell needs outputs for the {count} points asked, but got {len(rows)}.")
+        table = np.array(
+            [self._arranged(row, f"Row {number} of the outputs is unfit") for number, row in enumerate(rows)]
+        )
+        self._runs += count
+        self._take_step(table, None)
+
+    def ask_one(self) -> tuple[int, Array] | None:
+        """A ticket and the parameters to run, or None if nothing is worth running until another answer has come."""
+        self._refuse_unless(asynchronous=True)
+        if not (waiting := self._affordable()):
+            return None
+        stage = self._inversion.stage
+        urgent = {query.ticket for query, first in zip(stage.queries, stage.urgent(), strict=True) if first}
+        query = next((each for each in waiting if each.ticket in urgent), waiting[0])
+        self._handed.add(query.ticket)
+        self._runs += 1
+        return query.ticket, self._inversion.to_user(query)
+
+    def tell_one(self, ticket: int, outputs: Any) -> None:
+        """Give the outputs of a run that `ask_one` handed out. None, or any NaN, marks a run that failed."""
+        self._refuse_unless(asynchronous=True)
+        if ticket not in self._handed or ticket in self._held:
             raise InputError(
-                f"tell needs outputs for the {len(self._queries)} points asked, but got {len(rows)}."
+                f"The ticket {ticket!r:.60} was not handed out by ask_one, or has been answered already."
             )
-        table = np.full((len(rows), self._spec.fitted.size), np.nan)
-        for number, row in enumerate(rows):
-            try:
-                table[number] = np.nan if row is None else self._spec.arrange(row)
-            except SimulatorError as error:
-                raise InputError(f"Row {number} of the outputs is unfit: {error}.") from None
-        self._failures += Counter(
-            {"told as failed": int((~np.isfinite(table[:, self._spec.fitted])).any(1).sum())}
+        row, stage = self._arranged(outputs, "The outputs are unfit"), self._inversion.stage
+        tickets = [query.ticket for query in stage.queries]
+        if self._inversion.done or ticket not in tickets:  # the method has moved on
+            self._handed.remove(ticket)
+            return
+        self._held[ticket] = row
+        rows = np.flatnonzero(stage.tellable(np.array([each in self._held for each in tickets])))
+        self._handed -= {tickets[row] for row in rows}
+        self._take_step(
+            np.reshape([self._held.pop(tickets[row]) for row in rows], (rows.size, row.size)), rows
+        )
+
+    def _arranged(self, outputs: Any, complaint: str) -> Array:
+        try:
+            return (
+                np.full(self._spec.fitted.size, np.nan)
+                if outputs is None
+                else np.array(self._spec.arrange(outputs), dtype=float)
+            )
+        except SimulatorError as error:
+            raise InputError(f"{complaint}: {error}.") from None
+
+    def _take_step(self, table: Array, rows: Indices | None) -> None:
+        inversion, told = self._inversion, time.time()
+        faults = (
+            "told as failed" if not np.isfinite(row[self._spec.fitted]).all() else inversion.leap(row)
+            for row in table
+        )
+        self._failures += Counter(cause_of(fault) for fault in faults if fault)
+        step, slots = (
+            inversion.step,
+            inversion.setup.workers + len(self._held) if self._asynchronous else None,
         )
         with threadpool_limits(1):
-            info = inversion.tell(self._queries, table)
-        self._runs += len(rows)
-        waited = told - self._asked
-        self._ask_method()
+            info = inversion.tell(table, rows, slots)
+            if self._draws and inversion.estimate and not inversion.drawing and self.done:
+                reason, runs = inversion.verdict or StopReason.MAX_RUNS.value, self._runs
+                self._held.clear()
+                inversion.order_draws(
+                    DrawOrder(
+                        count=self._draws,
+                        max_runs=self._max_runs,
+                        runs=runs,
+                        fit_runs=runs,
+                        fit_reason=reason,
+                    )
+                )
+        waited, self._asked = told - self._asked, time.time()
         record = Step(
-            step=inversion.step - 1,
-            queries=len(rows),
+            step=step,
+            queries=len(table),
             runs=self._runs,
             loss=inversion.loss,
             current_loss=float(info.loss),
@@ -190,16 +308,26 @@ class AskTell:
         )
         self._history.append(record)
 
-    def _refuse_if_done(self) -> None:
-        if self.done:
+    def _refuse_unless(self, *, asynchronous: bool) -> None:
+        if asynchronous != self._asynchronous:
+            pair = "ask_one and tell_one" if self._asynchronous else "ask and tell"
+            raise InputError(f"This AskTell was made with asynchronous={self._asynchronous}, so use {pair}.")
+        if not asynchronous and self.done:
             raise RunError("This calibration is done. Check `done` before asking, and call result().")
 
     def result(self) -> Result:
         """The estimate so far."""
         inversion = self._inversion
-        if (snapshot := inversion.snapshot(with_uncertainty=True)) is None:
+        with threadpool_limits(1):
+            snapshot = conclusions_of(inversion, self._runs)
+        if snapshot is None:
             raise RunError("There is no estimate yet: no run has succeeded.")
-        reason = StopReason(
-            inversion.verdict or (StopReason.MAX_RUNS if self.done else StopReason.UNFINISHED)
+        spent = StopReason.MAX_RUNS if self.done or inversion.drawing else StopReason.UNFINISHED
+        return result_of(
+            inversion,
+            snapshot,
+            stop_reason=StopReason(inversion.verdict or spent),
+            runs=self._runs,
+            history=list(self._history),
+            failures=dict(self._failures),
         )
-        return inversion.result(snapshot, reason, self._runs, list(self._history), dict(self._failures))

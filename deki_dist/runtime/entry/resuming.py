@@ -32,11 +32,14 @@ def resumed_calibration(
     if problem is None:
         problem = load_problem(_find_source(folder, settings))
     check_is_problem(problem)
+    options, fit_budget = _budgeted(settings, given)
     calibration = Calibration(
         problem=problem,
         method=make_method(settings["method"], settings["method_settings"]),
         setup=make_setup(problem, settings["seed"], settings["planned_workers"]),
-        options=Options(**overlay(settings["options"], given)),
+        options=options,
+        starts=settings.get("starts", 1),
+        fit_budget=fit_budget,
         folder=folder,
         resumed=True,
         model=model_fingerprint(problem),
@@ -45,7 +48,7 @@ def resumed_calibration(
     if changed := changed_parts(settings["problem"], problem.fingerprint()):
         raise InputError(
             f"The problem is not the one that {folder.path} was started with. Changed: {changed}. "
-            "Put it back as it was, or start a new run in another folder."
+            f"Put it back as it was, or start a new calibration that reuses these runs, with --reuse {folder.path}."
         )
     changed = changed_parts(settings["simulator"], calibration.model)
     if changed and has_results and not accept_model_change:
@@ -56,15 +59,32 @@ def resumed_calibration(
     return calibration
 
 
+def _budgeted(settings: Mapping[str, Any], given: Mapping[str, Any]) -> tuple[Options, tuple[float, float]]:
+    """The options and the fit's budget. Draws that are added with no new budget leave the old one to the fit."""
+    before, chosen = Options(**settings["options"]), overlay(settings["options"], given)
+    kept = settings.get("fit_budget") or before.fit_budget()
+    unchanged = [given.get(name) is None for name in ("max_runs", "max_time")]
+    if isinstance(chosen.get("draws"), int) and chosen["draws"] > before.draws:
+        chosen |= {name: given.get(name) for name in ("max_runs", "max_time")}
+    options = Options(**chosen)
+    runs, seconds = (
+        old if same else new for old, new, same in zip(kept, options.fit_budget(), unchanged, strict=True)
+    )
+    return options, (runs, seconds)
+
+
 def new_or_resumed(problem: Problem, given: Mapping[str, Any], *, accept_model_change: bool) -> Calibration:
     """For a command line that a batch system repeats: start the calibration, or go on with it under these options."""
     asked = described_calibration(problem, given, "local")
     if asked.folder is None or not (asked.folder.path / JOURNAL).exists():
-        return new_calibration(problem, given, default_backend="local")
+        return new_calibration(
+            problem, {**given, "accept_model_change": accept_model_change}, default_backend="local"
+        )
     options = {name: value for name, value in given.items() if name in OPTION_NAMES}
     resumed = resumed_calibration(asked.folder, problem, options, accept_model_change=accept_model_change)
     for flag, now, then in (
         ("method", asked.method.name, resumed.method.name),
+        ("starts", asked.starts, resumed.starts),
         ("seed", asked.setup.seed, resumed.setup.seed),
         ("ensemble_size", given.get("ensemble_size"), settings_of(resumed.method).get("ensemble_size")),
     ):

@@ -1,7 +1,10 @@
 """`solve` and `resume`."""
 
 import os
+from collections.abc import Mapping
 from typing import Any
+
+from numpy.typing import ArrayLike
 
 from deki_dist.methods.method import Method
 from deki_dist.problem.problem import Problem
@@ -31,6 +34,12 @@ def solve(
     duplicates: bool | None = None,
     keep_failures: int | None = None,
     max_wait: float | None = None,
+    draws: int | None = None,
+    asynchronous: bool | None = None,
+    start: Mapping[str, ArrayLike] | ArrayLike | os.PathLike[str] | None = None,
+    starts: int | None = None,
+    reuse: str | os.PathLike[str] | None = None,
+    accept_model_change: bool = False,
     progress: bool = False,
 ) -> Result:
     """Fit the problem's parameters. What is left as None comes from its problem file, or else the default.
@@ -49,6 +58,12 @@ def solve(
         duplicates: whether idle workers may repeat an overdue run. Default True.
         keep_failures: how many failed runs' files the run folder keeps. Default 20.
         max_wait: seconds without any worker after which it gives up. Default 3600.
+        draws: how many posterior draws to run after the fit. `max_runs` and `max_time` pay for both.
+        asynchronous: give a worker its next run as soon as it is free. Results then differ from one time to the next.
+        start: where to begin, as names and values, all parameters in order, or a table such as parameters.csv.
+        starts: how many searches look for minima, the others from draws of the prior. Default 1.
+        reuse: the run folder of an earlier calibration of this simulator, whose runs are scored for this problem.
+        accept_model_change: with `reuse`, vouches that the simulator still gives the same outputs.
         progress: show progress on standard error.
 
     Raises:
@@ -75,6 +90,8 @@ def resume(
     duplicates: bool | None = None,
     keep_failures: int | None = None,
     max_wait: float | None = None,
+    draws: int | None = None,
+    asynchronous: bool | None = None,
     accept_model_change: bool = False,
     progress: bool = False,
 ) -> Result:
@@ -82,7 +99,8 @@ def resume(
 
     `problem` is needed unless it came from a problem file. Options are those of `solve`; what is left as
     None stays as it was, and budgets count from the start of the calibration. A changed simulator is refused unless
-    `accept_model_change` vouches that its outputs are the same.
+    `accept_model_change` vouches that its outputs are the same. `draws` is the number wanted in all; if it rises and no
+    budget is given, the old budgets hold for the fit alone.
     """
     given = {name: value for name, value in locals().items() if name in OPTION_NAMES}
     calibration = resumed_calibration(

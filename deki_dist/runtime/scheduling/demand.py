@@ -9,9 +9,8 @@ from deki_dist.arrays import Array
 
 @dataclass(eq=False)
 class Demand:
-    """The queries of one step that still want an answer. `parameters` gives a query's in the user's units."""
+    """The queries that still want an answer, by their tickets. `parameters` gives a query's in the user's units."""
 
-    step: int
     parameters: Callable[[int], Array]
     open: set[int]
     failures: Counter[int] = field(default_factory=Counter)

@@ -1,4 +1,4 @@
-"""The scheduler gets a step's queries answered. It alone knows retries, time-outs and slow runs.
+"""The scheduler gets queries answered. It alone knows retries, time-outs and slow runs.
 
 - A run that fails is tried `retries` more times, after every query's first try. Then its query stays unanswered.
 - A run whose worker is lost is sent again. From its second loss on, it is taken to have killed the worker, and
@@ -24,9 +24,9 @@ from deki_dist.runtime.scheduling.demand import Chunk, Demand
 from deki_dist.runtime.scheduling.placement import free_worker
 from deki_dist.runtime.scheduling.run_times import RunTimes
 from deki_dist.runtime.scheduling.worker_roster import WorkerRoster
-from deki_dist.store.records import Run, Verdict
+from deki_dist.store.records import Run, Verdict, step_and_query
 
-_POLL_SECONDS = 0.1
+POLL_SECONDS = 0.1
 #: A simulator that keeps to its own time-out gets this much longer before its worker is killed.
 _TIMEOUT_MARGIN = 60.0
 _MOST_NUMBERS_A_CHUNK = 1_000_000
@@ -37,7 +37,8 @@ _WARM_UP_SECONDS = 30.0
 class Scheduler:
     """`record` gets every run that was started, once, with its files. `clock` gives the job's wall time.
 
-    `stopping` tells whether the job has been asked to stop, which a signal can change at any moment.
+    `stopping` tells whether the job has been asked to stop, which a signal can change at any moment. `screen` may find
+    fault with a run's outputs, which makes it a failed run.
     """
 
     def __init__(
@@ -50,14 +51,16 @@ class Scheduler:
         record: Callable[[Run, Mapping[str, bytes]], None],
         clock: Callable[[], float],
         stopping: Callable[[], bool] = lambda: False,
+        screen: Callable[[Array], str | None] = lambda _: None,
     ) -> None:
         self.roster: WorkerRoster[Chunk] = WorkerRoster(pool, options.max_wait, clock)
-        self.runs = runs
+        self.runs, self._screen = runs, screen
+        self.max_runs: float = options.max_runs or math.inf
         self._pool, self._options, self._record, self._clock = pool, options, record, clock
         self._stopping, self._timeout = stopping, simulator.timeout
         self._margin = _TIMEOUT_MARGIN if simulator.enforces_timeout else 0.0
         self._run_times = RunTimes()
-        self._demand = Demand(-1, NotImplemented, set())
+        self._demand = Demand(NotImplemented, set())
         self._queue: deque[int] = deque()
         self._unread: deque[Event] = deque()
         self._singly: set[int] = set()
@@ -67,7 +70,7 @@ class Scheduler:
 
     @property
     def runs_left(self) -> float:
-        return (self._options.max_runs or math.inf) - self.runs
+        return self.max_runs - self.runs
 
     @property
     def in_flight(self) -> bool:
@@ -85,10 +88,11 @@ class Scheduler:
             self.runs += 1
             demand.failures[query] += 1
             facts = (host, self._clock(), 0.0, demand.parameters(query), None, error)
-            self._record(Run(demand.step, query, "failed", *facts), {})
+            step, number = step_and_query(query)
+            self._record(Run(step, number, "failed", *facts), {})
 
     def begin(self, demand: Demand) -> None:
-        """Take on a step. Call `advance` until `demand.open` is empty."""
+        """Take on a demand in place of the last. Call `advance` until `demand.open` is empty."""
         demand.open -= {query for query in demand.open if demand.failures[query] > self._options.retries}
         queue = sorted(demand.open, key=lambda query: (demand.failures[query], query))
         self._queue = deque(queue[: int(max(min(self.runs_left, len(queue)), 0))])
@@ -97,14 +101,40 @@ class Scheduler:
         self._batch_size = len(self._queue)
         self._largest_batch = max(self._largest_batch, self._batch_size)
 
-    def advance(self, *, send: bool = True, before_wait: Callable[[], None] = lambda: None) -> None:
-        """Hand out work if `send`, wait briefly, and deal with what has happened."""
+    def extend(self, queries: list[int], urgent: list[int]) -> None:
+        """Add to the demand, as far as the budget goes. `urgent` queries go before those that are waiting."""
+        room = int(max(min(self.runs_left - len(self._queue), len(queries) + len(urgent)), 0))
+        urgent, queries = urgent[:room], queries[: max(room - len(urgent), 0)]
+        self._queue.extendleft(reversed(urgent))
+        self._queue.extend(queries)
+        self._demand.open.update(urgent, queries)
+        self._batch_size = len(self._queue)
+        self._largest_batch = max(self._largest_batch, len(self._demand.open))
+
+    def withdraw(self, queries: set[int]) -> None:
+        """These queries no longer want an answer. A run that has begun is left to finish."""
+        if not self._demand.open.isdisjoint(queries):
+            self._demand.open -= queries
+            self._queue = deque(query for query in self._queue if query not in queries)
+
+    def want_workers(self, count: int) -> None:
+        """Ask for this many workers, even if fewer queries are out."""
+        self._largest_batch = max(self._largest_batch, count)
+
+    def advance(
+        self,
+        *,
+        send: bool = True,
+        before_wait: Callable[[], None] = lambda: None,
+        patience: float = POLL_SECONDS,
+    ) -> None:
+        """Hand out work if `send`, wait up to `patience` seconds, and deal with what has happened."""
         if send:
             spares = math.ceil(self._largest_batch / 4)  # for duplicates
             self.roster.resize(self._largest_batch + spares)
             self._send_queued()
         before_wait()
-        self._unread.extend(self._pool.wait(_POLL_SECONDS))
+        self._unread.extend(self._pool.wait(patience))
         if self._unread:
             self._read_events()
         else:  # only now is it certain that a late run's answer is not just waiting to be read
@@ -188,11 +218,14 @@ class Scheduler:
             self.roster.idle.append(event.worker)
             self._take_back(chunk, count)
         started = chunk.sent
-        for query, parameters, outcome in zip(chunk.queries, chunk.parameters, event.outcomes, strict=False):
+        for query, parameters, returned in zip(chunk.queries, chunk.parameters, event.outcomes, strict=False):
+            fault = None if returned.values is None else self._screen(returned.values)
+            outcome = replace(returned, error=fault) if fault else returned
             verdict = self._judge(chunk, query, outcome)
             label = self.roster.labels[event.worker]
             facts = (label, started, outcome.seconds, parameters, outcome.values, outcome.error)
-            self._record(Run(chunk.demand.step, query, verdict, *facts), outcome.files)
+            step, number = step_and_query(query)
+            self._record(Run(step, number, verdict, *facts), outcome.files)
             started += outcome.seconds
 
     def _take_back(self, chunk: Chunk, started: int) -> Chunk:
@@ -209,7 +242,7 @@ class Scheduler:
         demand = chunk.demand
         if demand is not self._demand or query not in demand.open:
             return "unused"
-        if outcome.values is None:
+        if outcome.error is not None:
             # The signal that stops the job may have reached the simulator too, so that is not held against it.
             verdict: Verdict = "lost" if self._stopping() else "failed"
             demand.failures[query] += verdict == "failed"
@@ -248,7 +281,7 @@ class Scheduler:
         for place, (query, parameters) in enumerate(zip(chunk.queries, chunk.parameters, strict=True)):
             started = chunk.sent + place * seconds
             self._record(
-                Run(chunk.demand.step, query, verdict, label, started, seconds, parameters, None, error), {}
+                Run(*step_and_query(query), verdict, label, started, seconds, parameters, None, error), {}
             )
 
     def _requeue(self, demand: Demand, queries: Iterable[int], *, first: bool = False) -> None:

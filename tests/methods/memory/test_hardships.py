@@ -59,7 +59,7 @@ def test_fresh_noise_is_measured_and_overcome(workers):
     rng = np.random.default_rng(0)
     run = drive(lambda u: decay_residual()(u) + 0.3 * rng.standard_normal(TIMES.size), 3, workers=workers)
     assert run.verdict == "converged"
-    assert run.state.noise == pytest.approx(0.3 * np.sqrt(TIMES.size), rel=0.5)
+    assert run.state.beliefs.noise == pytest.approx(0.3 * np.sqrt(TIMES.size), rel=0.5)
     assert excess(run) < 1
 
 

@@ -66,7 +66,7 @@ def test_finds_a_few_parameters_among_many_in_fewer_runs_than_unknowns():
     inner, mean, _ = linear(6, 12)
     places = np.random.default_rng(1).permutation(400)[:6]
     run = drive(lambda u: inner(u[places]), 400, 12, budget=60)
-    assert set(np.argsort(-run.state.relevance)[:6]) == set(places)
+    assert set(np.argsort(-run.state.beliefs.relevance)[:6]) == set(places)
     np.testing.assert_allclose(run.estimate[places], mean, atol=0.01)
 
 
@@ -120,7 +120,7 @@ def test_goes_on_after_batches_cut_short(rows):
 def test_memory_cap_holds_and_the_loss_still_falls():
     residual, cap = linear(40, 10)[0], 20 * 8 * 50
     run = drive(residual, 40, 10, method=DekiMemory(memory=cap), budget=250, workers=64)
-    assert run.state.points.nbytes + run.state.residuals.nbytes <= cap
+    assert run.state.runs.points.nbytes + run.state.runs.residuals.nbytes <= cap
     assert loss(residual, run.estimate) < 1e-3 * loss(residual, np.zeros(40))
 
 

@@ -48,7 +48,7 @@ class Hosts(Pool):
             record=lambda run, _: runs.append(run),
             clock=lambda: self.now,
         )
-        self.demand = Demand(0, lambda query: np.array([query]), set(range(queries)))
+        self.demand = Demand(lambda query: np.array([query]), set(range(queries)))
         scheduler.begin(self.demand)
         return scheduler
 

@@ -11,6 +11,7 @@ from deki_dist.runtime.pools.pool import Done, Lost, Pool, Ready
 from deki_dist.runtime.pools.worker import Function, Outcome
 from deki_dist.runtime.scheduling.demand import Demand
 from deki_dist.runtime.scheduling.scheduler import Scheduler
+from deki_dist.store.records import step_and_query, ticket_of
 
 
 class UnrulyPool(Pool):
@@ -67,7 +68,9 @@ def test_each_run_is_recorded_once_within_budget_and_answers_its_own_query(seed)
     )
     steps = 0
     while steps < 10 and scheduler.runs_left >= 12:
-        demand = Demand(steps, lambda query, step=steps: np.array([step, query]), set(range(12)))
+        demand = Demand(
+            lambda ticket: np.array(step_and_query(ticket)), {ticket_of(steps, query) for query in range(12)}
+        )
         scheduler.begin(demand)
         while demand.open:
             scheduler.advance()

@@ -1,0 +1,240 @@
+"""Draws for few unknowns: Markov chains on a surrogate of the residual, corrected by real runs.
+
+A round draws a few points from the surrogate's posterior, and runs them. If the surrogate predicted their χ², the rest
+of the draws come from it too. If not, it is fitted again with these runs, which lie just where it matters. The first
+surrogate is the fit's tangent, so a linear simulator takes one run a draw. Later ones are cubic splines.
+
+What error remains is removed by rejection: a point is kept with a probability in proportion to its real posterior
+density over the surrogate's. Unlike randomised fits, this is right on curved ridges and against bounds.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from deki_dist.arrays import Array, Indices, Mask
+from deki_dist.methods.draws.sampler import Harvest, Sampler, Tangent, summary
+from deki_dist.methods.draws.walkers import walked
+from deki_dist.methods.method import Batch, Info, stream
+
+#: With more unknowns, a spline needs more runs than randomised fits do.
+MOST_UNKNOWNS = 6
+#: A round has this many runs, and this many more for each unknown.
+_ROUND, _ROUND_PER_UNKNOWN = 16, 6
+_MOST_ROUNDS = 10
+#: The surrogate is good if the logarithms of the weights have an sd below the first figure, and stays so below the
+#: second.
+_GOOD, _STILL_GOOD = 0.2, 0.5
+#: Rejection starts this far below the upper quartile of those logarithms, so that a good surrogate loses few runs.
+_DEAD_ZONE = 0.35
+#: This share of a later round is drawn at this temperature, to teach the surrogate the tails. Those runs are no draws.
+_HOT_SHARE, _HOT = 0.3, 4.0
+#: The spline goes through at most this many runs, and follows this many principal components of their residuals.
+_MOST_KNOTS, _MOST_COMPONENTS = 400, 24
+_FEWEST_WALKERS = 256
+#: It gives up after this many runs for each draw, beyond the rounds.
+_MOST_RUNS_A_DRAW = 8
+
+ChiSquare = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Points:
+    """`predicted` is the χ² of the surrogate that proposed each, or NaN for one that is no candidate for a draw."""
+
+    ids: Indices
+    points: Array
+    predicted: Array
+
+    def __getitem__(self, rows: Indices | Mask | slice) -> "Points":
+        return Points(self.ids[rows], self.points[rows], self.predicted[rows])
+
+    def __add__(self, other: "Points") -> "Points":
+        return Points(
+            *(np.concatenate(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chain:
+    tangent: Tangent
+    count: int
+    runs_left: float
+    issued: int = 0
+    out: Points
+    runs: Points
+    residuals: Array  # of `runs`
+    knots: int = 0  # the leading runs that the surrogate is fitted to
+    rounds: int = 0
+    failed: int = 0  # among the points that this surrogate proposed
+    trusted: bool = False
+    walkers: Array | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SurrogateChain(Sampler[Chain]):
+    name: ClassVar[str] = "surrogate-chain"
+    state_type: ClassVar[type] = Chain
+
+    def begun(self, tangent: Tangent, count: int, runs: float) -> Chain:
+        none = Points(np.empty(0, dtype=np.int64), np.empty((0, tangent.point.size)), np.empty(0))
+        state = Chain(
+            tangent=tangent,
+            count=count,
+            runs_left=runs,
+            out=none,
+            runs=none,
+            residuals=np.empty((0, tangent.residual.size)),
+        )
+        return _proposed(state, min(count, _round_size(tangent)))
+
+    def extended(self, state: Chain, count: int, runs: float) -> Chain:
+        return _planned(replace(state, count=count, runs_left=runs))
+
+    def ids(self, state: Chain) -> Indices:
+        return state.out.ids
+
+    def ask(self, state: Chain) -> Array:
+        return state.out.points
+
+    def remembered(self, state: Chain) -> Indices:
+        return state.runs.ids
+
+    def with_residuals(self, state: Chain, residuals: Array) -> Chain:
+        return replace(state, residuals=residuals)
+
+    def tell(self, state: Chain, batch: Batch) -> tuple[Chain, Info]:
+        rows, good = np.arange(len(batch.queries)) if batch.rows is None else batch.rows, batch.succeeded
+        state = replace(
+            state,
+            out=state.out[np.delete(np.arange(state.out.ids.size), rows)],
+            runs=state.runs + state.out[rows[good]],
+            residuals=np.vstack([state.residuals, batch.residuals[good]]),
+            failed=state.failed + int(np.sum(~good)),
+            runs_left=state.runs_left - rows.size,
+        )
+        return _planned(state), summary(batch, state.tangent)
+
+    def harvest(self, state: Chain) -> Harvest:
+        kept, logs = _accepted(state)
+        draws = state.runs[kept[np.argsort(state.runs.ids[kept])][: state.count]]
+        error = _error(logs)
+        return Harvest(
+            ids=draws.ids,
+            points=draws.points,
+            dropped=logs.size - kept.size + state.failed,
+            trust="The draws come from Markov chains on a surrogate of the simulator, kept or rejected by their "
+            f"real runs. The surrogate's log density was off by {error:.2g}; below 1, rejection corrects for that.",
+            doubt=None
+            if error < 1
+            else "The surrogate behind the draws is poor, so their tails may be off. More runs may mend "
+            "that, unless the simulator is noisy.",
+        )
+
+
+def _round_size(tangent: Tangent) -> int:
+    return max(_ROUND + _ROUND_PER_UNKNOWN * tangent.point.size, tangent.width)
+
+
+def _error(logs: Array) -> float:
+    """The root mean square about the median, in which a few wild runs count for no more than a rejection."""
+    return float(np.sqrt(np.mean(np.clip(logs - np.median(logs), -3, 3) ** 2))) if logs.size else np.inf
+
+
+def _accepted(state: Chain) -> tuple[Indices, Array]:
+    """The runs that are draws, and the log weights of all that this surrogate proposed."""
+    rows = state.knots + np.flatnonzero(np.isfinite(state.runs.predicted[state.knots :]))
+    logs = (state.runs.predicted[rows] - np.einsum("ij,ij->i", state.residuals, state.residuals)[rows]) / 2
+    if not rows.size:
+        return rows, logs
+    chance = stream(state.tangent.seed, 0, purpose=0xD3).exponential(size=state.issued)[state.runs.ids[rows]]
+    return rows[logs + chance > np.quantile(logs, 0.75) - _DEAD_ZONE], logs
+
+
+def _planned(state: Chain) -> Chain:
+    if state.out.ids.size:
+        return state
+    (kept, logs), size = _accepted(state), _round_size(state.tangent)
+    good = _error(logs) < (_STILL_GOOD if state.trusted else _GOOD)
+    if not good and state.rounds < _MOST_ROUNDS and state.runs_left >= state.count:
+        state = replace(state, knots=len(state.residuals), rounds=state.rounds + 1, failed=0, trusted=False)
+        if state.runs_left >= size + 1.5 * state.count:
+            return _proposed(state, size, hot=round(_HOT_SHARE * size))
+        return _proposed(replace(state, rounds=_MOST_ROUNDS), state.count)
+    tried, missing = logs.size + state.failed, state.count - kept.size
+    wanted = min(np.ceil(missing * tried / max(kept.size, 1)), _MOST_RUNS_A_DRAW * state.count + size - tried)
+    return _proposed(replace(state, trusted=True), int(wanted)) if wanted > 0 else state
+
+
+def _proposed(state: Chain, count: int, hot: int = 0) -> Chain:
+    tangent, rng = state.tangent, stream(state.tangent.seed, state.issued, purpose=0xD2)
+    chi_square, box, population = _surrogate(state), tangent.box, max(count, _FEWEST_WALKERS)
+
+    def energy(points: Array) -> Array:
+        inside = ((box.lower <= points) & (points <= box.upper)).all(axis=1)
+        return np.where(inside, (chi_square(points) + np.sum(points**2, axis=1)) / 2, np.inf)
+
+    if state.walkers is None or not (state.knots or tangent.bounded):
+        walkers = _linear_draws(tangent, population, rng)
+    else:
+        walkers = state.walkers[np.resize(rng.permutation(len(state.walkers)), population)]
+    if state.knots or tangent.bounded:
+        walkers = walked(energy, walkers, rng)
+    points, predicted = walkers[:count].copy(), chi_square(walkers[:count])
+    if hot:
+        points[-hot:], predicted[-hot:] = walked(lambda at: energy(at) / _HOT, walkers, rng)[:hot], np.nan
+    out = Points(np.arange(state.issued, state.issued + count), points, predicted)
+    return replace(state, out=out, issued=state.issued + count, walkers=walkers)
+
+
+def _linear_draws(tangent: Tangent, count: int, rng: np.random.Generator) -> Array:
+    """Exact draws for the tangent. With a box they are only a start for the walkers, and are folded into it."""
+    directions, values, box = tangent.directions, tangent.values, tangent.box
+    normals = rng.standard_normal((count, tangent.point.size))
+    moves = normals - (normals @ directions.T * (1 - 1 / np.sqrt(1 + values**2))) @ directions
+    if tangent.bounded:
+        room = np.maximum(box.upper - tangent.point, tangent.point - box.lower)
+        return tangent.point + box.turned(
+            tangent.point, moves / np.maximum(np.abs(moves).max(axis=0) / room, 1)
+        )
+    data = values * (directions @ tangent.point) - tangent.patterns @ tangent.residual
+    return (values * data / (1 + values**2)) @ directions + moves
+
+
+def _surrogate(state: Chain) -> ChiSquare:
+    from scipy.interpolate import RBFInterpolator
+
+    tangent, size = state.tangent, state.tangent.point.size
+    points, residuals = (
+        state.runs.points[: state.knots][-_MOST_KNOTS:],
+        state.residuals[: state.knots][-_MOST_KNOTS:],
+    )
+    if len(points) < 2 * (size + 1) or state.walkers is None:
+        inside = tangent.patterns @ tangent.residual
+        outside = tangent.residual @ tangent.residual - inside @ inside
+        return lambda at: (
+            outside
+            + np.sum((inside + (at - tangent.point) @ tangent.directions.T * tangent.values) ** 2, axis=1)
+        )
+
+    distances = np.linalg.norm(residuals - tangent.residual, axis=1)
+    sane = distances <= 10 * np.quantile(
+        distances, 0.75
+    )  # a run that blew up would bend the spline everywhere
+    points, changes = (
+        np.vstack([tangent.point, points[sane]]),
+        np.vstack([0 * tangent.residual, residuals[sane] - tangent.residual]),
+    )
+    scores, sizes, components = np.linalg.svd(changes, full_matrices=False)
+    scores, components = (scores * sizes)[:, :_MOST_COMPONENTS], components[:_MOST_COMPONENTS]
+    _, spreads, turn = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+    rounder = turn.T / np.maximum(spreads, 1e-12 * spreads[0]) * np.sqrt(len(points))
+    degree = 2 if len(points) > (size + 1) * (size + 2) else 1
+    spline = RBFInterpolator(
+        (points - tangent.point) @ rounder, scores, kernel="cubic", degree=degree, smoothing=1e-6
+    )
+    inside = components @ tangent.residual
+    outside = tangent.residual @ tangent.residual - inside @ inside
+    return lambda at: outside + np.sum((inside + spline((at - tangent.point) @ rounder)) ** 2, axis=1)

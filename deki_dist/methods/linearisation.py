@@ -1,0 +1,50 @@
+"""An estimate of the Jacobian that can be read for any output of the simulator, fitted or not.
+
+The estimate is linear in the differences Y between pairs of runs: J = (`whitener` Y)ᵀ `basis`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from deki_dist.arrays import Array, Indices
+
+
+@dataclass(frozen=True, kw_only=True)
+class Linearisation:
+    point: Array
+    far: Indices  # the ids of each pair's runs
+    near: Indices
+    whitener: Array  # (pairs, pairs)
+    basis: Array  # (pairs, d_u)
+    unexplored: float  # what the directions that no run has probed add to basis · basisᵀ, as a multiple of I
+    explored: float  # the share of the dimensions that runs have probed
+
+    def change(self, values: Mapping[int, Array], move: Array) -> Array:
+        """J · move. `values` gives each run's outputs or residuals, by its id."""
+        return (self.basis @ move) @ self.whitener @ self._differences(values)
+
+    def response(self, values: Mapping[int, Array]) -> tuple[Array, Array]:
+        """R and p with RᵀR = J Jᵀ and Rᵀp = J · point, including what unexplored directions are expected to add."""
+        turn, lengths = self._spectrum
+        return (lengths[:, None] * turn @ self.whitener) @ self._differences(values), turn @ (
+            self.basis @ self.point
+        ) / lengths
+
+    def jacobian(self, values: Mapping[int, Array]) -> tuple[Array, Array]:
+        """Orthonormal directions (k, d_u), and the change of the values along each, (k, values)."""
+        directions, mix = np.linalg.qr(self.basis.T)
+        return directions.T, (mix @ self.whitener) @ self._differences(values)
+
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array]:
+        turn, lengths, _ = np.linalg.svd(
+            np.transpose(np.linalg.qr(self.basis.T, mode="r")), full_matrices=False
+        )
+        return turn.T, np.sqrt(lengths**2 + self.unexplored + 1e-200)
+
+    def _differences(self, values: Mapping[int, Array]) -> Array:
+        pairs = zip(self.far.tolist(), self.near.tolist(), strict=True)
+        return np.array([values[far] - values[near] for far, near in pairs])

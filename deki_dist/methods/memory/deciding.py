@@ -1,0 +1,164 @@
+"""The second half of a step: fit the model, judge the trials, give a verdict or plan the next runs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from deki_dist.methods.memory import convergence, survey, trust, walls
+from deki_dist.methods.memory.box import BoxedSteps
+from deki_dist.methods.memory.convergence import Progress
+from deki_dist.methods.memory.planning import Planner
+from deki_dist.methods.memory.queries import Answers, Role
+from deki_dist.methods.memory.run_tree import RunTree
+from deki_dist.methods.memory.state import MemoryState
+from deki_dist.methods.memory.steps import Step, Steps
+from deki_dist.methods.memory.surrogate import Surrogate, fit, fits
+from deki_dist.methods.memory.survey import Survey
+from deki_dist.methods.memory.trust import Trust
+from deki_dist.methods.memory.walls import Walls
+from deki_dist.methods.method import Verdict, stream
+
+#: It gives up after this many runs in a row that leave it without a single derivative.
+_MOST_BLIND_RUNS = 200
+#: With more unknowns than this, beginning again costs too many runs.
+_MOST_TO_REOPEN = 300
+#: It begins again only below this share of the loss at which it last did.
+_REOPENING_GAIN = 0.99
+#: A fence stands while sliding along it keeps this share of the gain.
+_SLIDING_GAIN = 0.01
+#: Noise blurs the loss if it is this share of the misfit, and this many times what rounding explains.
+_BLURRING, _BEYOND_ROUNDING = 0.01, 3.0
+
+
+def decided(
+    state: MemoryState,
+    answers: Answers,
+    *,
+    judge_trials: bool,
+    tolerance: float,
+    fixed: bool,
+    slots: int | None,
+) -> tuple[MemoryState, Verdict]:
+    """`state` already holds the answers. If `fixed`, no batch exceeds the width. `slots` is as in `Batch`."""
+    frame, runs, rng = state.frame, state.runs, stream(state.frame.seed, state.step)
+    if state.survey is not None or len(runs) < 2:
+        return _without_model(state, len(answers), rng)
+    doubting = state.trust.rejected > 0 and (slots is None or bool(answers.trials.any()))
+    model, beliefs = fit(runs, state.beliefs, frame.strengths, doubting=doubting)
+    blurred = 0 < _BLURRING * runs.misfit < beliefs.noise > _BEYOND_ROUNDING * beliefs.rounding
+    state = replace(
+        state,
+        beliefs=beliefs,
+        blurred_loss=model.loss + model.error**2 / 2 if blurred else None,
+        progress=convergence.counted(state.progress, answers, runs, model, tolerance),
+    )
+    if judge_trials:
+        state = _judged(state, answers, model, rng)
+    radius, progress = trust.radius(state.trust, model), state.progress
+    unboxed = Steps(model, radius)
+
+    verdict: Verdict = "stalled" if convergence.has_stalled(progress, frame) else None
+    if progress.overlooked < np.inf:
+        leap = BoxedSteps(unboxed, frame.box).within(np.inf)
+        if convergence.has_converged(progress, model, leap.gain, tolerance):
+            if convergence.is_worth_polishing(progress, model, leap.gain, tolerance):
+                (plan := state.plan()).add(Role.TRIAL, leap.move, note=leap.gain)
+                return replace(state, progress=replace(progress, promise=leap.gain)).asking(plan), None
+            verdict = "converged"
+    if verdict and (reopened := _second_opinion(state, model, verdict)):
+        return _without_model(reopened, 0, rng)
+
+    negligible = convergence.negligible(tolerance, model)
+    state, steps, step = _along_walls(state, unboxed, radius, negligible)
+    planner = Planner(
+        frame=frame,
+        runs=runs,
+        beliefs=beliefs,
+        trust=state.trust,
+        progress=progress,
+        steps=steps,
+        step=step,
+        model=model,
+        negligible=negligible,
+        fixed=fixed,
+        rng=rng,
+    )
+    plan = state.plan()
+    cycle = (
+        planner.fill(plan, state.cycle)
+        if slots is None
+        else planner.top_up(plan, state.cycle, state.queries, slots)
+    )
+    runs = runs.without(walls.leaps(runs, model))
+    return replace(state, runs=runs, cycle=cycle, trust=replace(state.trust, stray=None)).asking(
+        plan
+    ), verdict
+
+
+def _judged(state: MemoryState, answers: Answers, model: Surrogate, rng: np.random.Generator) -> MemoryState:
+    known = walls.updated(state.walls, answers, state.runs, model, state.frame.capacity, rng)
+    trusted = trust.after_trials(state.trust, answers, model, at_wall=known.met > max(state.walls.met, 1))
+    if known.met > state.walls.met:  # no correction can start beyond a wall
+        trusted = replace(trusted, stray=None)
+    return replace(state, trust=trusted, walls=known)
+
+
+def _along_walls(
+    state: MemoryState, unboxed: Steps, radius: float, negligible: float
+) -> tuple[MemoryState, BoxedSteps, Step]:
+    """The steps that keep to the box and to what is known of walls, and the best of them."""
+    box, model = state.frame.box, unboxed.model
+    steps = BoxedSteps(unboxed, box)
+    step = steps.within(radius)
+    if state.walls.fence is not None:
+        fenced = BoxedSteps(unboxed, box.fenced(model.point, state.walls.fence))
+        if (sliding := fenced.within(radius)).gain > max(_SLIDING_GAIN * step.gain, negligible):
+            return state, fenced, sliding
+        state = replace(state, walls=replace(state.walls, fence=None))
+    if plane := walls.plane(state.walls, state.runs, model):
+        steps = BoxedSteps(unboxed.behind(plane), box)
+        step = steps.within(radius)
+    return state, steps, step
+
+
+def _without_model(state: MemoryState, spent: int, rng: np.random.Generator) -> tuple[MemoryState, Verdict]:
+    """Go on with the survey. If that found no response, try whole draws, and shorter probes while those fail."""
+    frame, plan, blind = state.frame, state.plan(), state.progress.stagnant + spent
+    room = min(frame.width, frame.unknowns) - len(state.queries)
+    if state.survey is None:
+        length, noise = min(state.trust.stretch, 1), state.beliefs.noise
+        if noise:  # ten times the length that balances the noise against a curvature of one per misfit
+            gain = np.sqrt(state.beliefs.relevance @ (frame.strengths * frame.scales**2))
+            length = min(length, 10 * np.sqrt(noise * (state.runs.misfit + noise)) / gain)
+        for _ in range(room):
+            plan.add(Role.PROBE, survey.probe(frame, rng, length))
+    elif not survey.awaited(state.queries).any():
+        survey.plan_more(plan, state.survey, frame, state.runs, state.start, state.beliefs.rounding, rng)
+    elif state.step <= frame.width and state.queries.ids[0] == 0:  # the first line is still out
+        survey.plan_spares(plan, frame, 0, room, rng)
+    state = replace(state, progress=replace(state.progress, stagnant=blind)).asking(plan)
+    return state, "stalled" if blind >= _MOST_BLIND_RUNS + 2 * frame.width else None
+
+
+def _second_opinion(state: MemoryState, model: Surrogate, verdict: Verdict) -> MemoryState | None:
+    """A state that has forgotten all but the current point, if a poor fit may come from a wrong idea of scale.
+
+    On a plateau, where no parameter moves the outputs by as much as their noise, draws from the prior may replace it.
+    """
+    runs, on_plateau = state.runs, bool(model.relevance.max() < 1)
+    untried = (
+        runs.loss < _REOPENING_GAIN * state.progress.reopened_loss and state.frame.unknowns <= _MOST_TO_REOPEN
+    )
+    if fits(runs.misfit, runs.residuals.shape[1]) or not untried or not (on_plateau or verdict == "stalled"):
+        return None
+    root = [runs.root]
+    return replace(
+        state,
+        runs=RunTree.spanning(runs.ids[root], runs.points[root], runs.residuals[root]),
+        survey=Survey(searched=-survey.SCOUTS if on_plateau else None, thorough=True),
+        queries=state.queries[:0],
+        trust=Trust(),
+        walls=Walls(state.walls.bad[:0]),
+        progress=Progress(reopened_loss=runs.loss),
+        blurred_loss=None,
+    )

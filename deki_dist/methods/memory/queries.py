@@ -1,0 +1,138 @@
+"""The queries that are out, what each is for, and their answers."""
+
+from dataclasses import dataclass, fields
+from enum import IntEnum
+
+import numpy as np
+
+from deki_dist.arrays import Array, Indices, Mask
+from deki_dist.methods.memory.box import Box
+from deki_dist.methods.memory.run_tree import NO_RUN, RunTree
+from deki_dist.methods.method import Batch
+
+#: A larger residual counts as a failed run, which keeps every product of the model finite.
+_LARGEST_RESIDUAL = 1e60
+#: A run whose loss is this many times the current one has blown up, and says nothing about the current point.
+_BLOW_UP = 1e6
+
+
+class Role(IntEnum):
+    """What a query is for, and what its note holds."""
+
+    TRIAL = 0  # a candidate for the current point; the gain that the model expects
+    PROBE = 1  # a short move that measures the Jacobian; during the survey, its rung
+    OUTER = 2  # a probe that is checked for straightness; its rung
+    INNER = 3  # the point part of the way to an outer probe; that probe's id
+    CHECK = 4  # a probe that tests for convergence; its length, as a share of a draw from the posterior
+    CORRECTION = 5  # a trial that goes on from a rejected one; the gain that was expected of that
+
+
+@dataclass(frozen=True)
+class Queries:
+    """One row for each query. `anchors` holds the id of the run or query that it is displaced from."""
+
+    ids: Indices
+    points: Array
+    roles: Indices
+    anchors: Indices
+    notes: Array
+
+    @classmethod
+    def none(cls, unknowns: int) -> "Queries":
+        nothing = np.empty(0, dtype=np.int64)
+        return cls(nothing, np.empty((0, unknowns)), nothing, nothing, np.empty(0))
+
+    def __len__(self) -> int:
+        return self.ids.size
+
+    def __getitem__(self, rows: Indices | Mask | slice) -> "Queries":
+        return Queries(*(getattr(self, column.name)[rows] for column in fields(self)))
+
+    def __add__(self, other: "Queries") -> "Queries":
+        if not len(self):
+            return other
+        return Queries(
+            *(np.concatenate([getattr(each, c.name) for each in (self, other)]) for c in fields(self))
+        )
+
+    def having(self, *roles: Role) -> Mask:
+        return np.isin(self.roles, roles)
+
+
+class Plan:
+    """A batch in the making. Rows that matter most come first, as a budget may cut it short."""
+
+    def __init__(self, runs: RunTree, box: Box, first_id: int, out: Queries) -> None:
+        self._box, self._first_id, self._centre_id = box, first_id, runs.centre_id
+        self._points = {NO_RUN: runs.centre} | {
+            int(run_id): point
+            for known in (runs, out)
+            for run_id, point in zip(known.ids, known.points, strict=True)
+        }
+        self._rows: list[tuple[int, Array, Role, int, float]] = []
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def add(self, role: Role, move: Array, anchor: int | None = None, note: float = 0.0) -> int:
+        """Add the point at `move` from the anchor, or from the current point, kept inside the box. Gives its id."""
+        anchor, run_id = self._centre_id if anchor is None else anchor, self._first_id + len(self)
+        base = self._points[anchor]
+        if role not in (Role.TRIAL, Role.CORRECTION):
+            move = self._box.turned(base, move)
+        self._points[run_id] = point = np.clip(base + move, self._box.lower, self._box.upper)
+        self._rows.append((run_id, point, role, anchor, float(note)))
+        return run_id
+
+    def move_of(self, run_id: int, anchor: int) -> Array | None:
+        return self._points[run_id] - self._points[anchor] if anchor in self._points else None
+
+    def add_line(self, move: Array, share: float, anchor: int | None = None, note: float = 0.0) -> None:
+        """Add a probe, and the point at this share of the way to it."""
+        move = self._box.turned(self._points[self._centre_id if anchor is None else anchor], move)
+        self.add(Role.INNER, share * move, anchor, note=self.add(Role.OUTER, move, anchor, note))
+
+    def queries(self) -> Queries:
+        return Queries(*(np.array(column) for column in zip(*self._rows, strict=True)))
+
+
+class Answers:
+    """Answered queries, beside the memory as it was before they came. A failed run has an infinite loss."""
+
+    def __init__(self, before: RunTree, asked: Queries, batch: Batch) -> None:
+        self.before, self.asked, self.residuals = before, asked, batch.residuals
+        self.succeeded = np.array(
+            [np.abs(row).max() < _LARGEST_RESIDUAL for row in batch.residuals], dtype=bool
+        )
+        self.losses = np.array([batch.loss(row) if ok else np.inf for row, ok in enumerate(self.succeeded)])
+        self.trials = asked.having(Role.TRIAL, Role.CORRECTION)
+
+    def __len__(self) -> int:
+        return len(self.asked)
+
+    def sane(self, error: float) -> Mask:
+        """The runs that neither failed nor blew up. `error` is the simulator's own, as a norm."""
+        return self.losses < _BLOW_UP * (self.before.loss + error**2) + 1
+
+    def anchor_of(self, row: int) -> tuple[Array, Array] | None:
+        """The point and the residual of the run that this one was displaced from, if that is known."""
+        anchor = self.asked.anchors[row]
+        if (place := self.before.find(anchor)) is not None:
+            return self.before.points[place], self.before.residuals[place]
+        rows = np.flatnonzero((self.asked.ids == anchor) & self.succeeded)
+        return (self.asked.points[rows[0]], self.residuals[rows[0]]) if rows.size else None
+
+    def origin(self, row: int) -> tuple[Array, float]:
+        """The point and the loss that a trial set out to improve. Other runs may have moved on since."""
+        place = self.before.find(self.asked.anchors[row]) if self.asked.roles[row] == Role.TRIAL else None
+        place = self.before.root if place is None else place
+        return self.before.points[place], self.before.loss_of(place)
+
+    def silent(self) -> Mask:
+        """The probes that changed no output at all."""
+        anchors = map(self.anchor_of, range(len(self)))
+        same = [
+            known and np.array_equal(known[1], own)
+            for known, own in zip(anchors, self.residuals, strict=True)
+        ]
+        return np.array(same, dtype=bool) & ~self.trials

@@ -1,0 +1,230 @@
+"""Several searches side by side, from the start and from draws of the prior, to find other minima.
+
+A search ends early once it has come within reach of a better one: that is, once the better one's Jacobian predicts its
+residual, for from there both would go to the same minimum. Two minima that merely fit equally well are not taken for
+one, since a Jacobian predicts a change between them where there is none.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from deki_dist.arrays import Array, Indices, Mask
+from deki_dist.methods.linearisation import Linearisation
+from deki_dist.methods.memory.deki_memory import DekiMemory
+from deki_dist.methods.memory.state import MemoryState
+from deki_dist.methods.method import Batch, Info, Setup, Verdict, stream
+from deki_dist.methods.posterior import Posterior
+from deki_dist.methods.remembering import Fitting
+
+#: A search is within reach of another if that one's tangent is right to within this share of the change it predicts,
+#: or to within this many noise sd.
+_REACH, _SAME = 0.25, 1.0
+#: A search that is behind needs its loss only to within this share of how far behind it is.
+_ROUGHLY = 0.02
+
+
+@dataclass(frozen=True, kw_only=True)
+class Search:
+    state: MemoryState
+    verdict: Verdict = None
+    joined: int | None = None  # the search whose reach it came into
+
+    @property
+    def live(self) -> bool:
+        return self.verdict is None and self.joined is None
+
+
+@dataclass(frozen=True)
+class Searches:
+    """A run's id is its id within its search, times the number of searches, plus that search's number."""
+
+    each: tuple[Search, ...]
+
+    @property
+    def leader(self) -> int:
+        return min(range(len(self.each)), key=lambda number: self.each[number].state.runs.loss)
+
+    def live(self) -> Iterator[tuple[int, MemoryState]]:
+        return ((number, search.state) for number, search in enumerate(self.each) if search.live)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeveralStarts(Fitting[Searches]):
+    name: ClassVar[str] = DekiMemory.name
+    state_type: ClassVar[type] = Searches
+
+    method: DekiMemory
+    starts: int
+
+    @property
+    def _one(self) -> DekiMemory:
+        return replace(self.method, memory=self.method.memory / self.starts)
+
+    def start(self, setup: Setup) -> Searches:
+        return Searches(tuple(Search(state=self._one.start(each)) for each in self._setups(setup)))
+
+    def _setups(self, setup: Setup) -> list[Setup]:
+        from scipy.special import ndtr, ndtri
+
+        # A Latin hypercube, so that few starts still cover each parameter's range.
+        rng, others = stream(setup.seed, 0, purpose=0x57), self.starts - 1
+        strata = rng.permuted(np.tile(np.arange(others), (setup.unknowns, 1)), axis=1).T
+        scales = 1.0 if setup.scales is None else setup.scales
+        low = 0.0 if setup.lower is None else ndtr(setup.lower / scales)
+        high = 1.0 if setup.upper is None else ndtr(setup.upper / scales)
+        draws = scales * ndtri(low + (high - low) * (strata + rng.random(strata.shape)) / others)
+        first = replace(setup, workers=math.ceil(setup.workers / self.starts))
+        return [first, *(replace(first, start=draw, seed=int(rng.integers(2**62))) for draw in draws)]
+
+    def adopted(
+        self, setup: Setup, points: Array, residuals: Array, rounding: float
+    ) -> tuple[Searches, Indices]:
+        first, ids = self._one.adopted(self._setups(setup)[0], points, residuals, rounding)
+        return Searches((Search(state=first), *self.start(setup).each[1:])), ids * self.starts
+
+    def ids(self, state: Searches) -> Indices:
+        return _joined([own.queries.ids * self.starts + number for number, own in state.live()], np.int64)
+
+    def ask(self, state: Searches) -> Array:
+        nothing = state.each[0].state.queries.points[:0]
+        return np.concatenate([nothing, *(own.queries.points for _, own in state.live())])
+
+    def urgent(self, state: Searches) -> Mask:
+        return _joined([self._one.urgent(own) for _, own in state.live()], bool)
+
+    def tellable(self, state: Searches, answered: Mask) -> Mask:
+        owners = self.ids(state) % self.starts
+        return _joined(
+            [self._one.tellable(own, answered[owners == number]) for number, own in state.live()], bool
+        )
+
+    def tell(self, state: Searches, batch: Batch) -> tuple[Searches, Info]:
+        ids, searches = self.ids(state), list(state.each)
+        told = ids[: len(batch.queries)] if batch.rows is None else ids[batch.rows]
+        workers = batch.slots or sum(search.state.frame.width for search in searches)
+        share, moved, spreads = math.ceil(workers / len(list(state.live()))), [], [0.0]
+        for number, own in state.live():
+            rows = np.flatnonzero(told % self.starts == number)
+            if not rows.size and (batch.slots is None or told.size):
+                continue
+            part = replace(
+                batch,
+                queries=batch.queries[rows],
+                residuals=batch.residuals[rows],
+                rows=np.searchsorted(own.queries.ids, told[rows] // self.starts),
+                slots=batch.slots and share,
+            )
+            own, info = self._patient(state, own).tell(own, part)
+            searches[number] = Search(state=own, verdict=info.verdict)
+            spreads.append(info.spread)
+            if info.estimate is not None or info.verdict:
+                moved.append(number)
+        state = self._merged(Searches(tuple(searches)), moved)
+        return state, replace(self._info(state), spread=max(spreads))
+
+    def _patient(self, state: Searches, own: MemoryState) -> DekiMemory:
+        behind = own.runs.loss - state.each[state.leader].state.runs.loss if len(own.runs) else 0.0
+        return replace(self._one, tolerance=max(self.method.tolerance, _ROUGHLY * behind))
+
+    def _merged(self, state: Searches, moved: list[int]) -> Searches:
+        """Let each search that has moved join a better one, if it is within reach."""
+        searches = list(state.each)
+        order = sorted(range(len(searches)), key=lambda number: searches[number].state.runs.loss)
+        for place, better in enumerate(order):
+            worse = [
+                number
+                for number in order[place + 1 :]
+                if searches[number].joined is None
+                and len(searches[number].state.runs)
+                and {number, better} & set(moved)
+            ]
+            ahead = searches[better].state
+            if (
+                not worse
+                or searches[better].joined is not None
+                or not (tangent := self._one.linearisation(ahead))
+            ):
+                continue
+            residuals = dict(zip(ahead.runs.ids.tolist(), ahead.runs.residuals, strict=True))
+            for number in worse:
+                runs = searches[number].state.runs
+                move = runs.centre - tangent.point
+                change = tangent.change(residuals, move)
+                error = np.linalg.norm(runs.residuals[runs.root] - residuals[ahead.runs.centre_id] - change)
+                if error < max(_REACH * math.sqrt(change @ change + move @ move), _SAME):
+                    searches[number] = replace(searches[number], joined=better)
+        return Searches(tuple(searches))
+
+    def _info(self, state: Searches) -> Info:
+        leader = state.each[state.leader]
+        verdict = None if any(state.live()) else leader.verdict or "stalled"
+        return Info(estimate=None, loss=leader.state.runs.loss, spread=0.0, verdict=verdict)
+
+    def remembered(self, state: Searches) -> Indices:
+        return _joined([each.state.runs.ids * self.starts + n for n, each in enumerate(state.each)], np.int64)
+
+    def _parts(self, state: Searches, residuals: Array) -> Iterator[tuple[Search, Array]]:
+        ends = np.cumsum([len(search.state.runs) for search in state.each])
+        return zip(state.each, np.split(residuals, ends[:-1]), strict=True)
+
+    def with_residuals(self, state: Searches, residuals: Array) -> Searches:
+        parts = self._parts(state, residuals)
+        return Searches(
+            tuple(replace(each, state=self._one.with_residuals(each.state, own)) for each, own in parts)
+        )
+
+    def rescored(
+        self, state: Searches, residuals: Array, out: Indices, slots: int | None
+    ) -> tuple[Searches, Info]:
+        searches = []
+        for number, (search, own) in enumerate(self._parts(state, residuals)):
+            if search.joined is None and len(own) and search.state.survey is None:
+                kept = out[out % self.starts == number] // self.starts
+                new, info = self._one.rescored(
+                    search.state, own, kept, slots and math.ceil(slots / self.starts)
+                )
+                searches.append(Search(state=new, verdict=info.verdict))
+            else:
+                searches.append(replace(search, state=self._one.with_residuals(search.state, own)))
+        state = Searches(tuple(searches))
+        return state, self._info(state)
+
+    def best(self, state: Searches) -> tuple[int, Array] | None:
+        found = self._one.best(state.each[state.leader].state)
+        return found and (found[0] * self.starts + state.leader, found[1])
+
+    def linearisation(self, state: Searches) -> Linearisation | None:
+        number = state.leader
+        own = self._one.linearisation(state.each[number].state)
+        return own and replace(own, far=own.far * self.starts + number, near=own.near * self.starts + number)
+
+    def posterior(self, state: Searches) -> Posterior | None:
+        return self._one.posterior(state.each[state.leader].state)
+
+    def seeks_start(self, state: Searches) -> bool:
+        return all(self._one.seeks_start(search.state) for search in state.each)
+
+    def hindrance(self, state: Searches, *, stalled: bool) -> str | None:
+        return self._one.hindrance(state.each[state.leader].state, stalled=stalled)
+
+    def minima(self, state: Searches) -> list[tuple[int, Array, int, bool]]:
+        def end(number: int) -> int:
+            return number if (joined := state.each[number].joined) is None else end(joined)
+
+        ends = [end(number) for number, search in enumerate(state.each) if len(search.state.runs)]
+        found = []
+        for number in sorted(set(ends), key=lambda number: state.each[number].state.runs.loss):
+            search = state.each[number]
+            runs = search.state.runs
+            found.append(
+                (runs.centre_id * self.starts + number, runs.centre, ends.count(number), not search.live)
+            )
+        return found
+
+
+def _joined(parts: list[np.ndarray], kind: type) -> np.ndarray:
+    return np.concatenate([np.empty(0, dtype=kind), *parts])

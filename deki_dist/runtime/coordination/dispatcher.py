@@ -1,0 +1,149 @@
+"""The coordinator's dealings with the scheduler: handing out queries, recording runs, and noticing when to halt."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping
+
+from deki_dist.arrays import Array
+from deki_dist.errors import RunError
+from deki_dist.runtime.coordination.answers import Answers
+from deki_dist.runtime.coordination.calibration import Calibration
+from deki_dist.runtime.coordination.inversion import Inversion
+from deki_dist.runtime.coordination.recorder import Recorder
+from deki_dist.runtime.coordination.restarts import InFlightNote
+from deki_dist.runtime.pools.pool import Pool
+from deki_dist.runtime.scheduling.demand import Demand
+from deki_dist.runtime.scheduling.scheduler import POLL_SECONDS, Scheduler
+from deki_dist.runtime.stop_request import StopRequest
+from deki_dist.store.journal import count_cause
+from deki_dist.store.records import Run, step_and_query, ticket_of
+from deki_dist.store.result import StopReason
+
+#: After this many failures in a row, the simulator itself is in doubt.
+SUSPECT_STREAK = 8
+#: The query number of a repeat of the best run, made to tell a broken simulator from a bad region.
+_CONTROL = -1
+
+
+class Halt(Exception):
+    """Ends the fit or the draws from the middle of a step."""
+
+    def __init__(self, reason: StopReason) -> None:
+        self.reason = reason
+
+
+class Dispatcher:
+    def __init__(
+        self,
+        calibration: Calibration,
+        inversion: Inversion,
+        recorder: Recorder,
+        pool: Pool,
+        stop: StopRequest,
+        clock: Callable[[], float],
+    ) -> None:
+        journal = self._journal = recorder.journal
+        self._calibration, self._inversion, self._recorder = calibration, inversion, recorder
+        self._stop, self._clock = stop, clock
+        self.answers = Answers(journal, calibration.problem.observations.size)
+        self.failures = Counter({cause.cause: cause.count for cause in journal.causes()})
+        self.last_success, self.failure_streak = journal.last_success(), 0
+        #: Whether a run has succeeded since the coordinator last cleared this.
+        self.succeeded = False
+        self.max_time = math.inf
+        self.scheduler = Scheduler(
+            pool,
+            calibration.simulator,
+            calibration.options,
+            runs=journal.run_count(),
+            record=self._record,
+            clock=clock,
+            stopping=lambda: stop.requested,
+            screen=inversion.leap,
+        )
+        self.demand = Demand(self._parameters, set())
+        self._in_flight = InFlightNote(recorder, self.scheduler, pool.home, clock)
+
+    def begin(self) -> None:
+        """Ask for all queries that are out and have no answer."""
+        answers = self.answers
+        wanted = answers.queries.keys() - answers.outputs.keys()
+        self.demand = Demand(self._parameters, wanted, answers.failures, answers.losses)
+        self._in_flight.take_on(self.demand)
+        self.scheduler.begin(self.demand)
+
+    def _parameters(self, ticket: int) -> Array:
+        inversion = self._inversion
+        if step_and_query(ticket)[1] == _CONTROL and inversion.estimate:
+            return inversion.coordinates.to_user(inversion.estimate.point)
+        return inversion.to_user(self.answers.queries[ticket])
+
+    @property
+    def _late(self) -> bool:
+        """The first step is always finished, so that there is an estimate."""
+        return self._inversion.estimate is not None and self._clock() >= self.max_time
+
+    @property
+    def winding_down(self) -> bool:
+        return self._late or self._stop.requested
+
+    def halt_if_due(self) -> None:
+        if self._stop.requested and (self._stop.grace_left <= 0 or not self.scheduler.in_flight):
+            raise Halt(StopReason.STOPPED)
+        if self._late and not self.scheduler.in_flight:
+            raise Halt(StopReason.MAX_TIME)
+
+    def advance(self, patience: float = POLL_SECONDS) -> None:
+        """Hand out work, and wait up to `patience` seconds for answers."""
+        self.scheduler.advance(
+            send=not self.winding_down, before_wait=self._in_flight.update, patience=patience
+        )
+        self._journal.commit_slow_runs()
+
+    def give_up_if_hopeless(self) -> None:
+        """If nothing has ever worked, and the method has nowhere else to look, retries are not waited for."""
+        inversion, answers = self._inversion, self.answers
+        if self.last_success >= 0 or inversion.estimate or self.failure_streak < SUSPECT_STREAK:
+            return
+        if not inversion.seeks_start and (
+            inversion.fitting or len(+answers.failures) >= len(answers.queries)
+        ):
+            raise RunError(self.explained("Every simulator run failed."))
+
+    def send_control(self) -> int | None:
+        """Run the best point again, if there is one, and give its ticket. Once that is closed, `judge_control`."""
+        if self._inversion.estimate is None or self.scheduler.runs_left < 1:
+            return None
+        ticket = ticket_of(self._inversion.step, _CONTROL)
+        self.answers.failures.pop(ticket, None)
+        self.scheduler.extend([], [ticket])
+        return ticket
+
+    def judge_control(self) -> None:
+        """If the best point now fails too, the failures say nothing about the parameters."""
+        if self.failure_streak:
+            raise RunError(
+                self.explained("Every run of the last step failed, and so did one that worked before.")
+            )
+
+    def _record(self, run: Run, files: Mapping[str, bytes]) -> None:
+        query = self.answers.queries.get(ticket_of(run.step, run.query))
+        if query is not None:
+            self.answers.add(run)
+        if run.verdict == "ok":
+            self.last_success, self.succeeded, self.failure_streak = self._inversion.step, True, 0
+        self.failure_streak += run.verdict == "failed"
+        if run.error is not None:
+            count_cause(self.failures, run.error)
+        self._recorder.add_run(
+            run, query.signature if query else math.inf, files
+        )  # infinity matches no point
+
+    def explained(self, headline: str) -> str:
+        self._journal.commit()
+        lines, folder = [headline], self._calibration.folder
+        for cause in self._journal.causes()[:5]:
+            lines += ["", f"{cause.count} × {cause.example}".replace("\n", "\n    ")]
+        if folder is not None and (kept := folder.path / "failures").exists():
+            lines += ["", f"The failed runs' files are in {kept}."]
+        return "\n".join(lines)

@@ -1,0 +1,134 @@
+"""Asynchronous work: each answer is told as it comes, and the method tops up the queries that are out.
+
+The method plans in a second thread, while this one goes on handing out runs. So that no worker has to wait for a
+plan, a few more queries are out than there are workers: as many as finish while the method thinks.
+"""
+
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import numpy as np
+
+from deki_dist.runtime.coordination.dispatcher import SUSPECT_STREAK, Halt
+from deki_dist.runtime.coordination.steps import Steps, Told
+from deki_dist.store.result import StopReason
+
+#: While the method plans, the wait for answers is this short, so that its queries go out at once.
+_GLANCE_SECONDS = 0.004
+#: The weight of the latest step in the running means of planning time and run time.
+_LATEST = 0.1
+#: The spare queries last for this many plans: the one under way when a worker finishes, and the one that replaces it.
+_PLANS_AHEAD = 2.5
+
+
+class Streaming:
+    """Unless `threaded`, dispatch waits for planning, as it must under a simulated clock."""
+
+    def __init__(self, steps: Steps, *, threaded: bool) -> None:
+        self._steps, self._threaded = steps, threaded
+        self._inversion, self._dispatcher = steps.inversion, steps.dispatcher
+        self._answers, self._scheduler = steps.dispatcher.answers, steps.dispatcher.scheduler
+        self._planning: Future[Told] | None = None
+        self._planned_for = 0
+        self._control: int | None = None
+        self._plan_seconds = self._run_seconds = 0.0
+        self._last_step = time.perf_counter()
+
+    def run(self) -> None:
+        """Go on until the stage is done, or raise `Halt`."""
+        stage = self._inversion.stage
+        self._dispatcher.begin()
+        with ThreadPoolExecutor(1, "deki-planner") as self._thread:
+            try:
+                while self._planning or not (self._inversion.done or self._inversion.stage is not stage):
+                    self._turn()
+            finally:
+                if planning := self._planning:  # it has changed the inversion, so the journal must have it
+                    self._planning = None
+                    self._steps.record(planning.result(), 0.0)
+
+    def _turn(self) -> None:
+        dispatcher = self._dispatcher
+        if self._planning is None:
+            self._plan_if_due()
+        if self._planning is None:
+            dispatcher.halt_if_due()
+            if not dispatcher.demand.open:
+                raise Halt(StopReason.MAX_RUNS)
+            dispatcher.advance()
+            dispatcher.give_up_if_hopeless()
+        elif self._planning.done():
+            planning, self._planning = self._planning, None
+            self._hand_out(planning.result())
+        else:
+            dispatcher.advance(_GLANCE_SECONDS)
+        self._steps.board.tick()
+
+    def _slots(self) -> int:
+        workers = max(self._scheduler.roster.ready, 1)
+        ahead = (
+            _PLANS_AHEAD * workers * self._plan_seconds / max(self._run_seconds, 1e-9)
+            if self._threaded
+            else 0
+        )
+        return workers + min(round(ahead), workers if workers > 1 else 0)
+
+    def _plan_if_due(self) -> None:
+        answers, dispatcher, slots = self._answers, self._dispatcher, self._slots()
+        if self._steps.out_of_steps:
+            raise Halt(StopReason.MAX_STEPS)
+        if self._is_simulator_in_doubt():
+            return
+        unsettled = set(answers.unsettled(self._steps.options.retries))
+        tellable = self._inversion.stage.tellable(
+            np.array([each not in unsettled for each in answers.queries], dtype=bool)
+        )
+        tickets = [ticket for ticket, ready in zip(answers.queries, tellable, strict=True) if ready]
+        # Answers that must wait for others take no worker, and neither do workers that have just joined.
+        slots += len(answers.queries) - len(unsettled) - len(tickets)
+        has_room = slots > max(self._planned_for, len(answers.queries)) and not self._inversion.given
+        if not (tickets or (has_room and self._scheduler.runs_left > 0 and not dispatcher.winding_down)):
+            return
+        self._planned_for, take = slots, self._steps.preparing(tickets, slots)
+        self._planning = self._thread.submit(take)
+        if not self._threaded:
+            self._planning.exception()
+
+    def _is_simulator_in_doubt(self) -> bool:
+        """After a streak of failures, the method hears of no more until the best point has been run again."""
+        dispatcher = self._dispatcher
+        if (
+            self._control is None
+            and dispatcher.failure_streak >= SUSPECT_STREAK + self._scheduler.roster.ready
+        ):
+            self._control = dispatcher.send_control()
+        elif self._control is not None and self._control not in dispatcher.demand.open:
+            control, self._control = self._control, None
+            if self._answers.failures.pop(control, 0):
+                dispatcher.judge_control()
+        return self._control is not None
+
+    def _hand_out(self, told: Told) -> None:
+        inversion, now, before = self._inversion, time.perf_counter(), set(self._answers.queries)
+        self._steps.record(told, now - self._last_step - told.update_time)
+        self._last_step = now
+        self._plan_seconds += _LATEST * (told.update_time - self._plan_seconds)
+        if told.tickets:
+            seconds = told.simulator_time / len(told.tickets)
+            self._run_seconds += (_LATEST if self._run_seconds else 1) * (seconds - self._run_seconds)
+        if inversion.done:
+            return
+        self._scheduler.withdraw(before - self._answers.queries.keys())
+        wanted = set(self._answers.unsettled(self._steps.options.retries)) - before
+        new = [
+            (q.ticket, urgent)
+            for q, urgent in zip(inversion.stage.queries, inversion.stage.urgent(), strict=True)
+            if q.ticket in wanted
+        ]
+        self._scheduler.extend(
+            [each for each, urgent in new if not urgent], [each for each, urgent in new if urgent]
+        )
+        # Ask for more workers than are here, so that a node that joins is put to work.
+        self._scheduler.want_workers(min(2 * self._scheduler.roster.ready + 16, inversion.setup.unknowns + 1))
+        self._dispatcher.advance(0.0)
+        self._steps.save_if_due()

@@ -1,0 +1,160 @@
+"""From `start` and `reuse` to the origin of a new calibration."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deki_dist.arrays import Array, Indices
+from deki_dist.errors import InputError
+from deki_dist.loading.start import read_start, start_values
+from deki_dist.methods.method import Method
+from deki_dist.methods.remembering import Fitting
+from deki_dist.problem.names import Numbered
+from deki_dist.problem.problem import Problem
+from deki_dist.runtime.coordination.calibration import changed_parts, check_method
+from deki_dist.runtime.coordination.coordinates import Coordinates
+from deki_dist.runtime.coordination.earlier_runs import earlier_runs, placed
+from deki_dist.runtime.coordination.stage import scored
+from deki_dist.store.calibration_folder import CalibrationFolder
+from deki_dist.store.description import Description
+from deki_dist.store.origin import Origin
+from deki_dist.store.snapshot import Snapshot
+
+#: These parts of a simulator's fingerprint change when outputs or parameters are added. A repeated run vouches for
+#: them.
+_WIRING = ("the way outputs are read", "the input files")
+#: A parameter that the earlier data did not inform is still expected to matter this much.
+_LEAST_EMPHASIS = 0.05
+#: No start lies further out than this many prior sd. A value on a bound would be infinitely far, where nothing
+#: responds.
+_FARTHEST_ON_BOUND = 3.0
+
+
+def origin_of(
+    problem: Problem,
+    method: Method[Any],
+    start: Any,
+    reuse: Any,
+    model: Mapping[str, str],
+    *,
+    accept_model_change: bool = False,
+) -> Origin | None:
+    """`start` is names and values, an array of all parameters, or a file such as parameters.csv."""
+    check_method(problem, method, {"reuse": reuse is not None})
+    if reuse is not None:
+        if start is not None:
+            raise InputError(
+                "Give start or reuse, and not both: a calibration that reuses runs starts at the best of them."
+            )
+        if not isinstance(reuse, str | os.PathLike):
+            raise InputError(f"reuse must be the path of a run folder, but got {reuse!r:.60}.")
+        return _reusing(problem, reuse, model, accept_model_change=accept_model_change)
+    if start is None:
+        return None
+    prior, where = problem.prior, "start"
+    if isinstance(start, str | os.PathLike):
+        start, where = read_start(Path(start)), str(start)
+    coordinates = Coordinates(prior, on_axes=isinstance(method, Fitting))
+    return Origin(start=_point(problem, start_values(prior, start, where), coordinates))
+
+
+def _point(problem: Problem, parameters: Array, coordinates: Coordinates) -> Array:
+    prior = problem.prior
+    whitened = prior.to_whitened(parameters)
+    if prior.box() is None and np.isin(parameters, prior.bounds()).any():
+        inside = np.clip(whitened, -_FARTHEST_ON_BOUND, _FARTHEST_ON_BOUND)
+        lower, upper = prior.bounds()
+        on_bound = (parameters <= lower) | (parameters >= upper)
+        whitened = prior.to_whitened(np.where(on_bound, prior.to_user(inside), parameters))
+    return coordinates.axes.project(whitened)
+
+
+def _reusing(
+    problem: Problem, path: str | os.PathLike[str], model: Mapping[str, str], *, accept_model_change: bool
+) -> Origin:
+    """An origin with an earlier calibration's runs, or else what still holds of them. Its folder is only read."""
+    folder = CalibrationFolder(path)
+    with folder.journal() as journal:
+        recorded = {
+            part: value for part, value in journal.settings()["simulator"].items() if part not in _WIRING
+        }
+    description = folder.description()
+    if (snapshot := folder.snapshot(description)) is None:
+        raise InputError(f"{folder.path} has no estimate yet, so there is nothing to reuse. Resume it first.")
+    same_names = list(description.names) == list(problem.prior.names)
+    if same_names and (changed := changed_parts(recorded, model)) and not accept_model_change:
+        raise InputError(
+            f"The simulator is not the one that made the runs in {folder.path}. Changed: {changed}. If its outputs are "
+            "still the same, add --accept-model-change. Otherwise begin at the earlier estimate, with --start "
+            f"{folder.path / 'parameters.csv'}."
+        )
+    if not same_names:
+        return _from_estimate(problem, folder, description, snapshot, "have other parameters")
+
+    places = _places(description, problem)
+    runs = earlier_runs(folder, problem.prior)
+    outputs = np.where(places >= 0, runs.outputs[:, places], np.nan)
+    if not (usable := ~np.isnan(scored(problem.scoring, outputs, singly=True)[:, 0])).any():
+        lack = "lack outputs that are now fitted" if len(outputs) else "cannot be placed under this prior"
+        origin = _from_estimate(problem, folder, description, snapshot, lack)
+        if accept_model_change or origin.start is None or not (places >= 0).any():
+            return origin
+        if not np.allclose(
+            Coordinates(problem.prior, on_axes=True).to_user(origin.start), snapshot.parameters, 1e-10, 0
+        ):
+            return origin
+        return replace(
+            origin,
+            given=origin.start[None],
+            expected=np.where(places >= 0, snapshot.outputs[places], np.nan)[None],
+        )
+
+    origin = placed(replace(runs, outputs=outputs)[usable], problem.prior)
+    if lacking := int(np.sum(problem.forecast & (places < 0))):
+        remark = f"The reused runs lack {lacking:,} of the forecasts, so those have no linearised range. Ask for draws."
+        origin = replace(origin, remarks=(remark,))
+    if accept_model_change or origin.points is None or origin.outputs is None:
+        return origin
+    squares = np.sum(scored(problem.scoring, origin.outputs, singly=True) ** 2, axis=1) + np.sum(
+        origin.points**2, axis=1
+    )
+    best = [int(np.argmin(squares))]
+    return replace(origin, given=origin.points[best], expected=origin.outputs[best])
+
+
+def _places(description: Description, problem: Problem) -> Indices:
+    """For each output, its place among the earlier ones, or −1. Unnamed outputs match only if there are as many."""
+    old, new = description.observation_names, problem.observation_names
+    if isinstance(new, Numbered) and len(old) != len(new):
+        return np.full(len(new), -1)
+    place_of = {name: place for place, name in enumerate(old)}
+    return np.array([place_of.get(name, -1) for name in new])
+
+
+def _from_estimate(
+    problem: Problem, folder: CalibrationFolder, description: Description, snapshot: Snapshot, why: str
+) -> Origin:
+    prior, place_of = problem.prior, {name: place for place, name in enumerate(description.names)}
+    places = np.array([place_of.get(name, -1) for name in prior.names])
+    if not (shared := places >= 0).any():
+        raise InputError(
+            f"{folder.path} has no parameter in common with this problem, so there is nothing to reuse."
+        )
+    coordinates = Coordinates(prior, on_axes=True)
+    values = np.clip(
+        np.where(shared, snapshot.parameters[places], prior.to_user(np.zeros(prior.size))), *prior.bounds()
+    )
+    emphasis, used = None, "its estimate"
+    if (
+        snapshot.uncertainty
+        and coordinates.axes.size == places.size
+        and (coordinates.axes.amplitudes == 1).all()
+    ):
+        emphasis = np.where(shared, np.maximum(snapshot.uncertainty.informed[places], _LEAST_EMPHASIS), 1.0)
+        used += ", and which parameters matter,"
+    remark = f"The runs in {folder.path} {why}, so only {used} could be reused."
+    return Origin(start=_point(problem, values, coordinates), emphasis=emphasis, remarks=(remark,))
