@@ -1,29 +1,29 @@
-"""The race: every solver on every problem and seed, and what it cost each to reach a gap.
-
-The gap is (loss − least loss) / (starting loss − least loss).
-"""
+"""The race: every solver on every problem and seed, and what it cost each to come near the least loss, and to stop."""
 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache, partial
-from statistics import median
 from typing import Any
 
 from benchmarks.peers.problems import PROBLEMS
 from benchmarks.peers.solvers import SOLVERS, attempt, reference
 from benchmarks.peers.store import Store
 
-GAPS = (1e-1, 1e-3, 1e-6)
-OURS = ("deki-memory", "deki", "eki")
+#: A loss this far above the least lies one posterior standard deviation from the minimum.
+NEAR = 0.5
+OURS = ("deki-memory", "deki")
 PEERS = ("least_squares", "DFO-LS", "CMA-ES", "ES-MDA")
-#: Processor seconds that a peer gets for one attempt. Only the two largest problems take so long.
-PEER_SECONDS = 30
+#: What is counted: runs until the loss is near the least, runs until the solver stops there, and rounds until it is
+#: near.
+SCORES = ("near", "stop", "rounds")
+#: Processor seconds that a solver other than the default method gets for one attempt.
+PEER_SECONDS = 15
 
 
 @dataclass(frozen=True, order=True)
 class Cost:
-    """Runs or rounds to a gap: infinite if the solver ended short of it, and a lower bound if it ran out of time."""
+    """Infinite if the solver never came near the least loss, and a lower bound if it ran out of time or runs."""
 
     count: float
     bound: bool = False
@@ -47,54 +47,70 @@ class Race:
             {(name, seed): heat(store, name, seed) for name in problems for seed in seeds}, problems, seeds
         )
 
-    def gap(self, problem: str, seed: int, loss: float) -> float:
+    def least(self, problem: str, seed: int) -> float:
         results = self.attempts[problem, seed]
-        found = (results[solver]["progress"][-1][2] for solver in SOLVERS if results[solver]["progress"])
-        least = min(results["reference"]["least"], *found)
-        return (loss - least) / (results["reference"]["start"] - least)
+        found = (loss for solver in SOLVERS for _, _, loss in results[solver]["progress"])
+        return min(results["reference"]["least"], *found)
 
-    def cost(self, problem: str, solver: str, gap: float, unit: str) -> Cost:
+    def cost(self, problem: str, solver: str, score: str) -> Cost:
         """The median over seeds. ES-MDA is credited with the best of its ensemble sizes on each."""
-        costs = [
-            min(self._cost(problem, seed, variant, gap, unit) for variant in _variants(solver, unit))
-            for seed in self.seeds
-        ]
-        return sorted(costs)[len(costs) // 2]
-
-    def ratio(self, problem: str, unit: str, gap: float = 1e-3) -> float:
-        """The default method's cost over the best peer's."""
-        best = min(self.cost(problem, peer, gap, unit) for peer in PEERS)
-        return self.cost(problem, OURS[0], gap, unit).count / best.count
-
-    def error(self, problem: str, solver: str) -> float:
-        """The median error against the truth at the point of least loss."""
-        return median(
-            min(self.attempts[problem, seed][variant]["error"] for variant in _variants(solver, "runs"))
-            for seed in self.seeds
+        variants = _variants(solver, score)
+        return _median(
+            min(self._cost(problem, seed, each, score) for each in variants) for seed in self.seeds
         )
 
-    def _cost(self, problem: str, seed: int, solver: str, gap: float, unit: str) -> Cost:
-        result = self.attempts[problem, seed][solver]
+    def ratio(self, problem: str, score: str) -> float:
+        """The default method's cost over the best peer's: 0 if only we come near, and NaN if nobody does."""
+        return (
+            self.cost(problem, OURS[0], score).count
+            / min(self.cost(problem, peer, score) for peer in PEERS).count
+        )
+
+    def excess(self, problem: str, solver: str) -> float:
+        """How far above the least loss the solver ends, in the median."""
+        ends = (
+            min(_end(self.attempts[problem, seed][each]) for each in _variants(solver, "near"))
+            - self.least(problem, seed)
+            for seed in self.seeds
+        )
+        return _median(ends)
+
+    def verdicts(self) -> list[dict[str, Any]]:
+        """Every attempt of the default method."""
+        return [heat[each] for heat in self.attempts.values() for each in SOLVERS if each.startswith(OURS[0])]
+
+    def _cost(self, problem: str, seed: int, solver: str, score: str) -> Cost:
+        result, goal = self.attempts[problem, seed][solver], self.least(problem, seed) + NEAR
         for runs, rounds, loss in result["progress"]:
-            if self.gap(problem, seed, loss) <= gap:
-                return Cost(runs if unit == "runs" else rounds)
-        return Cost(result[unit] + 1, bound=True) if result["timed_out"] else Cost(math.inf)
+            if loss <= goal:
+                stop = Cost(result["runs"], bound=not result["stopped"])
+                return {"near": Cost(runs), "stop": stop, "rounds": Cost(rounds)}[score]
+        spent = result["rounds" if score == "rounds" else "runs"]
+        return Cost(spent + 1, bound=True) if result["timed_out"] and solver in PEERS[:2] else Cost(math.inf)
 
 
 def heat(store: Store, name: str, seed: int, solvers: Iterable[str] = tuple(SOLVERS)) -> dict[str, Any]:
     """One problem with one seed."""
     problem = cache(partial(PROBLEMS[name], seed))
-    losses = store.get((name, seed, "reference"), lambda: reference(problem()))
-    goal = losses["least"] + 0.9 * GAPS[-1] * (losses["start"] - losses["least"])
 
     def measure(solver: str) -> dict[str, object]:
         print(f"{name}, seed {seed}: {solver}", flush=True)
-        return attempt(solver, problem(), seed, goal, math.inf if solver.startswith(OURS) else PEER_SECONDS)
+        return attempt(solver, problem(), seed, math.inf if solver.startswith(OURS[0]) else PEER_SECONDS)
 
+    losses = store.get((name, seed, "reference"), lambda: reference(problem()))
     return {"reference": losses} | {s: store.get((name, seed, s), partial(measure, s)) for s in solvers}
 
 
-def _variants(solver: str, unit: str) -> list[str]:
-    if solver == "deki-memory":
-        return [solver if unit == "runs" else f"{solver}/16"]
+def _end(result: dict[str, Any]) -> float:
+    return result.get("final") or (result["progress"][-1][2] if result["progress"] else math.inf)
+
+
+def _median(values: Iterable[Any]) -> Any:
+    ordered = sorted(values)
+    return ordered[len(ordered) // 2]
+
+
+def _variants(solver: str, score: str) -> list[str]:
+    if solver == OURS[0]:
+        return [f"{solver}/16" if score == "rounds" else solver]
     return [variant for variant in SOLVERS if variant.split("/")[0] == solver]

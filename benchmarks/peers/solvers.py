@@ -98,19 +98,19 @@ def exact_loss(problem: Problem, point: Array, outputs: Array) -> float:
 
 
 def ours(method: str, workers: int, meter: Meter, seed: int) -> dict[str, object]:
-    """Gives the verdict and, for "converged", how much lower SciPy gets from the estimate."""
-    problem = meter.problem
-    inversion = Inversion(problem, make_method(method), make_setup(problem, seed, workers))
+    """Gives the verdict and the estimate."""
+    inversion = Inversion(meter.problem, make_method(method), make_setup(meter.problem, seed, workers))
+    embed = inversion.coordinates.axes.embed
     while inversion.verdict is None:
-        queries = inversion.ask()
         with meter.batch():
-            outputs = np.array([meter.run(query) for query in queries])
-        inversion.tell(queries, outputs)
-    final = exact_loss(problem, inversion.estimate.point, inversion.estimate.outputs)
-    lowered = (
-        final - least_near(problem, inversion.estimate.point) if inversion.verdict == "converged" else None
-    )
-    return {"verdict": inversion.verdict, "final": final, "lowered": lowered}
+            outputs = np.array([meter.run(embed(query)) for query in inversion.ask()])
+        inversion.tell(outputs)
+    point = embed(inversion.estimate.point)
+    return {
+        "verdict": inversion.verdict,
+        "point": point,
+        "final": exact_loss(meter.problem, point, inversion.estimate.outputs),
+    }
 
 
 def is_rough(problem: Problem) -> bool:
@@ -245,16 +245,25 @@ def reference(problem: Problem) -> dict[str, float]:
     return {"start": meter.progress[0][2], "least": least_near(problem, truth)}
 
 
-def attempt(solver: str, problem: Problem, seed: int, goal: float, seconds: float) -> dict[str, object]:
-    """One solver on one problem, until it stops, reaches the loss `goal` or uses up its budget."""
+def attempt(solver: str, problem: Problem, seed: int, seconds: float) -> dict[str, object]:
+    """One solver on one problem, until it stops by itself or uses up its budget.
+
+    Where ours says "converged", a local solver tries to lower the loss from there.
+    """
     needs_jacobians = solver in ("least_squares", "DFO-LS")
-    meter = Meter(problem, goal, max(BUDGET, 5 * problem.prior.size * needs_jacobians), seconds)
+    meter = Meter(problem, -math.inf, max(BUDGET, 5 * problem.prior.size * needs_jacobians), seconds)
     ending, stopped = None, False
     with contextlib.suppress(Enough), warnings.catch_warnings(action="ignore"):
         if needs_jacobians and meter.size > MOST_DENSE_UNKNOWNS:
             meter.runs, meter.rounds, meter.timed_out = meter.size + 1, meter.size // WORKERS + 1, True
         else:
             ending, stopped = SOLVERS[solver](meter, seed), True
+    if isinstance(ending, dict):
+        point, checked = (
+            ending.pop("point"),
+            solver.startswith("deki-memory") and ending["verdict"] == "converged",
+        )
+        ending["lowered"] = ending["final"] - least_near(problem, point) if checked else None
     return {
         "progress": meter.progress,
         "runs": meter.runs,

@@ -9,7 +9,7 @@ from deki_dist.arrays import Array
 from deki_dist.methods.linearisation import Linearisation
 from deki_dist.problem.findings import Draws, Findings, LinearFit, LinearOutputs, Minimum, Sensitivity
 from deki_dist.runtime.coordination.inversion import INCOMPLETE, Inversion
-from deki_dist.store.description import field_images
+from deki_dist.store.description import field_images, field_spreads
 from deki_dist.store.diagnosis import diagnose
 from deki_dist.store.observed import Observed
 from deki_dist.store.result import Result
@@ -62,6 +62,7 @@ def conclusions_of(inversion: Inversion, runs: int) -> Snapshot | None:
         linear_outputs=_linear_outputs(tangent, inversion.fit.outputs(), fit) if tangent else None,
         draws=draws,
         minima=minima,
+        field_spreads=field_spreads(inversion.problem, draws.parameters) if draws else {},
     )
 
 
