@@ -15,6 +15,7 @@ from deki_dist.errors import InputError
 from deki_dist.problem.findings import Findings
 from deki_dist.problem.frames import Readings, readings_of, spread
 from deki_dist.problem.labels import aligned
+from deki_dist.problem.named_forecasts import NamedForecasts
 from deki_dist.problem.names import Coded, Numbered
 from deki_dist.problem.noise.arguments import read_noise
 from deki_dist.problem.noise.model import NoiseModel
@@ -59,7 +60,8 @@ class Problem:
     `fitted` is False for outputs that keep their place but do not count; their observation may be NaN.
     `validate` is True for observations that are held out, as are all later than `validate_after`. `forecast`
     is True for outputs that are to be predicted; by default those are all that are neither fitted, held out nor
-    gaps. A gap is NaN in a series, or one of the no-data codes in `missing`. `groups` names each observation's
+    gaps. It may instead list their names, and those that are not among the observations are added after them.
+    A gap is NaN in a series, or one of the no-data codes in `missing`. `groups` names each observation's
     group, which is otherwise its site.
     `inequality` is −1 where the output need only be at most the observation, +1 at least, and otherwise 0.
 
@@ -114,6 +116,9 @@ class Problem:
             raise InputError("Every parameter is fixed, so there is nothing to fit. Free at least one.")
         self.prior = prior
 
+        named, observations, observation_names = NamedForecasts.read(
+            forecast, observations, observation_names
+        )
         readings, clock = readings_of(observations), Clock.of(start_date, time_unit, time_zone)
         check_interpolation(interpolation)
         #: One value for each output of the simulator, fitted or not, and one name.
@@ -127,6 +132,7 @@ class Problem:
         def each(what: str, given: Any) -> Any:
             if readings and given is None:
                 return from_columns(what, readings.columns)
+            given = named.padded(what, given, size)
             return aligned(what, spread(what, given, readings) if readings else given, names)
 
         coded = np.isin(self.observations, real_array("missing", missing))
@@ -136,7 +142,12 @@ class Problem:
         held = mask("validate", each("validate", validate), size)
         if validate_after is not None:
             held |= chosen & later_than(validate_after, readings, clock)
-        predicted = mask("forecast", forecast := each("forecast", forecast), size)
+        forecast = (
+            named.mask(names, readings.sites if readings else None)
+            if named.names
+            else each("forecast", forecast)
+        )
+        predicted = mask("forecast", forecast, size)
         # In a plain array, NaN is more likely a mistake than a gap, unless `fitted` says that it is meant.
         gaps = ~predicted & (coded | (empty if readings else empty & held))
         #: False for outputs that are read but not fitted.
@@ -175,6 +186,7 @@ class Problem:
         if isinstance(described, NoiseModel):
             self._modelled = self.scoring = ModelScoring(self, described, described.first_guess())
         else:
+            covariance = named.padded("covariance", covariance, size)
             matrix = in_order_of(observations, aligned("covariance", covariance, names))
             self._noise = StatedNoise(self.observations, self.fitted, names, *described, matrix)
         #: Each observation's own standard deviation, or NaN if it is not fitted. One to be estimated is a first guess.

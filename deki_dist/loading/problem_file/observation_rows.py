@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from deki_dist.files.dates import read_times
 from deki_dist.files.table import Table
 from deki_dist.loading.problem_file.named_files import NamedFiles
 from deki_dist.loading.problem_file.schema import ObservationFileSection
-from deki_dist.problem.names import Coded
+from deki_dist.problem.names import Coded, Numbered, refuse_repeats
 from deki_dist.problem.schedule import UNNAMED
 from deki_dist.problem.uses import USES
 from deki_dist.times import Times, unit_named
@@ -66,7 +66,7 @@ def listed_rows(listed: list[Any] | dict[str, float], section: ObservationFileSe
 def table_rows(files: NamedFiles, section: ObservationFileSection, default_site: str) -> Rows:
     """A wide table is read row by row, with an observation for each of its cells."""
     table = _table(files, section)
-    if not table.sites:
+    if not (table.sites or section.use == "forecast"):
         table.require("value")
     keys = list(table.sites.values()) or ["value"]
     width, (numbers, words) = len(keys), _codes(section)
@@ -132,6 +132,33 @@ def table_rows(files: NamedFiles, section: ObservationFileSection, default_site:
         groups=repeated("group", section.group or ""),
         uses=Coded([_USE_WORDS[word.lower()] for word in uses.labels], uses.codes),
         place=lambda row: place(row // width),
+    )
+
+
+def with_forecasts(rows: Rows, wanted: Sequence[str]) -> Rows:
+    """Make forecasts of the rows that have these names or are at such sites, and add a row for each other name."""
+    size = rows.values.size
+    refuse_repeats("forecasts in [observations]", wanted)
+    names = rows.names or (None if rows.times else Numbered("y", size))
+    chosen = np.isin(rows.sites.labels, wanted)[rows.sites.codes] | np.isin(list(names or [""]), wanted)
+    present = {*rows.sites.labels, *(names or ())}
+    added = [name for name in wanted if name not in present]
+
+    def longer(values: Any, filler: Any = np.nan) -> Any:
+        return np.append(values, np.full(len(added), filler))
+
+    uses = len(rows.uses.labels)
+    return Rows(
+        values=longer(rows.values),
+        coded=longer(rows.coded, False),
+        sd=longer(rows.sd),
+        relative_sd=longer(rows.relative_sd),
+        names=[*names, *added] if names else None,
+        sites=Coded.of([*rows.sites, *(added if rows.times else [UNNAMED] * len(added))]),
+        times=rows.times and replace(rows.times, values=longer(rows.times.values)),
+        groups=Coded.of([*rows.groups, *added]),
+        uses=Coded([*rows.uses.labels, "forecast"], longer(np.where(chosen, uses, rows.uses.codes), uses)),
+        place=lambda row: rows.place(row) if row < size else "[observations]",
     )
 
 

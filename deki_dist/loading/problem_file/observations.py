@@ -12,7 +12,7 @@ from deki_dist.arrays import Array, Mask
 from deki_dist.checks import real_array
 from deki_dist.errors import InputError, suggestion
 from deki_dist.loading.problem_file.named_files import NamedFiles
-from deki_dist.loading.problem_file.observation_rows import Rows, listed_rows, table_rows
+from deki_dist.loading.problem_file.observation_rows import Rows, listed_rows, table_rows, with_forecasts
 from deki_dist.loading.problem_file.schema import Level, ObservationFileSection, ObservationsSection
 from deki_dist.problem.frames import Readings
 from deki_dist.problem.names import Coded, Numbered
@@ -27,6 +27,7 @@ log = logging.getLogger("deki_dist")
 _USUAL_CODES = (-999, -9999, -99999, -999999, -999.9, -9999.9, -999.25, -999.99)
 #: What stands for "estimate" in a column of sds, where NaN stands for an empty cell.
 _TO_ESTIMATE = float(np.finfo(float).min)
+_LEVELS = ("sd", "relative_sd")
 _NOISE_KEYS = {"correlation_time", "outliers", "log"}
 
 
@@ -39,6 +40,13 @@ def read_observations(files: NamedFiles, given: str | list[Any] | dict[str, Any]
     if [section.file, section.files or None, section.values].count(None) != 2:
         raise InputError("[observations] needs either file or values, and not both.")
     rows = _all_rows(files, section)
+    given_size = rows.values.size
+    if section.forecasts:
+        lists: dict[str, Any] = {
+            key: _filled(rows, key, own) for key in _LEVELS if isinstance(own := getattr(section, key), list)
+        }
+        rows = with_forecasts(replace(rows, **lists), section.forecasts)
+        section = section.model_copy(update=dict.fromkeys(lists))
     size = rows.values.size
     names = rows.names or (ScheduledNames(rows.sites, rows.times) if rows.times else Numbered("y", size))
     sd, relative = _filled(rows, "sd", section.sd), _filled(rows, "relative_sd", section.relative_sd)
@@ -82,6 +90,9 @@ def read_observations(files: NamedFiles, given: str | list[Any] | dict[str, Any]
     noise = _levels(sd, free_sd)
     if free_sd.any() or free_relative.any() or section.model_fields_set & _NOISE_KEYS:
         noise = Noise(noise, **section.model_dump(include=_NOISE_KEYS))
+    covariance = files.matrix(section.covariance, names[:given_size] if size > given_size else names)
+    if covariance is not None and real_array("covariance", covariance).shape == (given_size, given_size):
+        covariance = np.pad(covariance, (0, size - given_size))
     return {
         "observations": Readings(rows.sites, rows.times, values) if rows.times else values,
         "observation_names": rows.names if rows.times else names,
@@ -91,7 +102,7 @@ def read_observations(files: NamedFiles, given: str | list[Any] | dict[str, Any]
         "groups": rows.groups,
         "noise": noise,
         "relative_noise": _levels(relative, free_relative),
-        "covariance": files.matrix(section.covariance, names),
+        "covariance": covariance,
         **section.model_dump(
             include={"validate_after", "interpolation", "start_date", "time_unit", "time_zone"}
         ),

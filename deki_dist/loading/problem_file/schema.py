@@ -92,6 +92,7 @@ class ObservationFileSection(TableSection, ClockSection):
 class ObservationsSection(ObservationFileSection):
     files: list[str | dict[str, Any]] | None = _key("a list of file names, or of tables with file")
     values: list[Any] | dict[str, float] | None = _key("a list of numbers, or a table of names and numbers")
+    forecasts: list[str] = _key('a list of the names of outputs, as ["peak flow"]', [])
     covariance: str | list[Any] | None = _key("a matrix, or the name of its file")
     correlation_time: float | str | dict[str, float | str] | None = _key(
         '"estimate", a number or a duration, as "3 d", or a table of one for each group'
