@@ -68,4 +68,6 @@ class NamedForecasts:
             return np.pad(np.asarray(given), (0, count))
         if labels_of(given) is not None:
             return dict.fromkeys(self.added, filler) | dict(given)
-        return [*given, *[filler] * count] if np.iterable(given) and len(given) == size - count else given
+        return (
+            [*given, *[filler] * count] if np.iterable(given) and len(list(given)) == size - count else given
+        )
