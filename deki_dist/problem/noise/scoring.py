@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 _STANDARD_ERRORS, _SHARE = 0.25, 0.01
 #: A discounted reading's sd follows its error to within this factor. Its pull on the fit is small either way.
 _WIDTH_FACTOR = 2.0
-#: So many verdicts of convergence may be taken back. Two readings could otherwise take turns at being the outlier.
+#: Once the method has come to rest, a reading that is between these many sd off stays on the side where it is.
+_BORDERLINE = (3.0, 5.0)
+#: So many verdicts of convergence may be taken back.
 MOST_RESTS = 12
 #: The search for outliers and the estimate of the noise alternate at most so many times.
 _MOST_TURNS = 4
@@ -71,11 +73,19 @@ class ModelScoring(Scoring):
 
     def _differs(self, levels: Levels, refit: Refit, doubt: float) -> bool:
         old, new = self.levels.widths, levels.widths
-        if np.any((old > _WIDTH_FACTOR * new) | (new > _WIDTH_FACTOR * old)):
+        moved = (old > _WIDTH_FACTOR * new) | (new > _WIDTH_FACTOR * old)
+        if self.rests and moved.any():
+            distances = np.abs(refit.studentised())
+            moved &= (distances < _BORDERLINE[0]) | (distances > _BORDERLINE[1])
+        if moved.any():
             return True
-        divergence = self.model.total(refit.freedom * _divergence(self.whitening, refit.whitening))
-        least = np.maximum(_STANDARD_ERRORS**2 / 2 + doubt, _SHARE**2 * self.model.total(refit.freedom))
-        return bool(np.any(divergence > least))
+        model = self.model
+        divergence = _divergence(model.whitening(replace(self.levels, widths=new)), refit.whitening)
+        # Each verdict that is taken back raises the bar for the next.
+        least = np.maximum(
+            2**self.rests * _STANDARD_ERRORS**2 / 2 + doubt, _SHARE**2 * model.total(refit.freedom)
+        )
+        return bool(np.any(model.total(refit.freedom * divergence) > least))
 
     def saved(self) -> dict[str, Any]:
         """Beside the state, this has what `Result` shows: `noise_sd`, `stated_noise`, `groups` and `discounted`."""
