@@ -10,7 +10,14 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # The pages on executables, problem files and PEST need files of their own, and are run by those parts' tests.
-RUNNABLE = ["README.md", "docs/python.md", "docs/running.md", "docs/methods.md", "docs/time-series.md"]
+RUNNABLE = [
+    "README.md",
+    "docs/python.md",
+    "docs/running.md",
+    "docs/methods.md",
+    "docs/time-series.md",
+    "docs/noise.md",
+]
 
 
 @pytest.mark.parametrize("page", RUNNABLE)

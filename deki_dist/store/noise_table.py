@@ -3,6 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from deki_dist.arrays import Mask
+
 Learnt = Mapping[str, Any] | None
 
 _MOST_SHOWN = 40
@@ -20,6 +24,13 @@ def is_estimated(learnt: Learnt) -> bool:
 def noise_rows(learnt: Learnt) -> list[dict[str, Any]]:
     """A record for each group. There are none if the problem states its noise in full."""
     return [dict(row) for row in (learnt or {}).get("groups", ())]
+
+
+def discounted_column(learnt: Learnt) -> dict[str, Mask]:
+    """A column for the table of observations, if the problem allows for outliers."""
+    if not learnt or all(row["discounted"] is None for row in learnt["groups"]):
+        return {}
+    return {"discounted": np.isin(np.arange(learnt["noise_sd"].size), learnt["discounted"])}
 
 
 def noise_cells(learnt: Learnt) -> list[list[str]]:

@@ -11,7 +11,7 @@ from deki_dist.errors import InputError
 from deki_dist.problem.findings import Draws, LinearOutputs, Minimum
 from deki_dist.store.forecasts import Outlook
 from deki_dist.store.judgement import fit_clause, fit_sentence, misfit_limit, warnings_of
-from deki_dist.store.noise_table import noise_rows
+from deki_dist.store.noise_table import discounted_column, noise_rows
 from deki_dist.store.observed import Observed
 from deki_dist.store.records import Step
 from deki_dist.store.uncertainty import Uncertainty
@@ -126,6 +126,7 @@ class Result:
             | {"group": list(observed.groups), "use": list(observed.use), "observed": observed.observations}
             | {"noise_sd": sd, "simulated": self.outputs}
             | {"weighted_residual": (self.outputs - observed.observations) / sd}
+            | discounted_column(self.scoring)
         )
         return _output_frame(observed, list(observed.observation_names), columns | self.outlook.band())
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from deki_dist.arrays import Indices
 from deki_dist.store.contents import Contents
+from deki_dist.store.noise_table import discounted_column
 from deki_dist.store.observed import Observed
 from deki_dist.store.records import Step
 from deki_dist.store.result import posterior_columns
@@ -41,7 +42,7 @@ def observation_columns(contents: Contents, snapshot: Snapshot) -> Columns:
     columns |= problem.places()
     if problem.times is not None or any(problem.groups.labels) or problem.validate.any():
         columns |= {"group": _texts(problem.groups), "use": _texts(problem.use)}
-    return columns | snapshot.outlook(problem).band()
+    return columns | discounted_column(snapshot.scoring) | snapshot.outlook(problem).band()
 
 
 def _texts(texts: Iterable[str]) -> Any:

@@ -104,9 +104,8 @@ def test_an_estimated_sd_does_not_excuse_a_bad_model_or_too_few_data():
         diagnosed(np.ones((100, 1)), wave, Noise(correlation_time="estimate")), "their mean"
     )
     assert the_one(diagnosed(np.eye(8), np.full(8, 0.1), "estimate"), "say little of the noise")
-    assert the_one(
-        diagnosed(line := np.arange(30.0)[:, None], line[:, 0], "estimate"), "no noise to estimate"
-    )
+    line = np.arange(30.0)
+    assert the_one(diagnosed(line[:, None], line, "estimate"), "no noise to estimate")
 
 
 @pytest.mark.parametrize(("size", "unknowns"), [(12, 2), (100, 10), (30, 60)])

@@ -54,10 +54,13 @@ def conclusions_of(inversion: Inversion, runs: int) -> Snapshot | None:
     tangent = inversion.linearisation()
     fit = inversion.linear_fit(tangent)
     (draws, doubts), minima = _draws(inversion, runs, snapshot.misfit), _minima(inversion)
-    diagnosis = diagnose(inversion.scoring, fit, at_rest=inversion.verdict is not None)
+    uncertainty = _uncertainty(inversion, draws)
+    diagnosis = diagnose(
+        inversion.scoring, fit, at_rest=inversion.verdict is not None, uncertainty=uncertainty
+    )
     return replace(
         snapshot,
-        uncertainty=_uncertainty(inversion, draws),
+        uncertainty=uncertainty,
         remarks=(*inversion.origin.remarks, *_hindrances(inversion), *diagnosis, *_rivals(minima), *doubts),
         linear_outputs=_linear_outputs(tangent, inversion.fit.outputs(), fit) if tangent else None,
         draws=draws,
