@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from deki_dist.runtime.entry.ask_tell import AskTell as AskTell
     from deki_dist.runtime.entry.solve import resume as resume
     from deki_dist.runtime.entry.solve import solve as solve
+    from deki_dist.runtime.prediction.predict import predict as predict
     from deki_dist.runtime.stop_request import Interrupted as Interrupted
     from deki_dist.store.calibration_folder import load_result as load_result
     from deki_dist.store.result import Result as Result
@@ -67,6 +68,7 @@ _HOMES = {
     "Template": "models.commands.inputs",
     "load_problem": "loading",
     "load_result": "store.calibration_folder",
+    "predict": "runtime.prediction.predict",
     "resume": "runtime.entry.solve",
     "solve": "runtime.entry.solve",
 }

@@ -12,6 +12,8 @@ from typing import Annotated, Any, TextIO
 
 from typer import Argument, Option
 
+from deki_dist.errors import InputError
+
 Folder = Annotated[Path, Argument(help="A run folder.")]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
 
@@ -39,6 +41,23 @@ def to_json(data: Any) -> str:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     return json.dumps(strict(data))
+
+
+def way_on(folder: Path, method: str) -> str:
+    """How to go on with a job that has stopped."""
+    from deki_dist.store.records import PREDICTION
+
+    return "the same deki predict command" if method == PREDICTION else f"deki resume {quoted(folder)}"
+
+
+def refuse_prediction(folder: Path) -> None:
+    from deki_dist.store.calibration_folder import CalibrationFolder
+    from deki_dist.store.prediction import is_prediction
+
+    if is_prediction(CalibrationFolder(folder)):
+        raise InputError(
+            f"{folder} holds a prediction. To finish it or write its files, repeat deki predict."
+        )
 
 
 def quoted(path: Path) -> str:

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Option
 
-from deki_dist.cli.common import AsJson, Folder, quoted, to_json
+from deki_dist.cli.common import AsJson, Folder, quoted, refuse_prediction, to_json, way_on
 
 #: How long `deki stop` waits to see the end before it leaves the request standing.
 _STOP_PATIENCE = 60.0
@@ -17,6 +17,7 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
     """Show a run's progress, workers, failures and time left."""
     from deki_dist.runtime.coordination.progress import summary
     from deki_dist.store.calibration_folder import CalibrationFolder
+    from deki_dist.store.records import PREDICTION
     from deki_dist.store.result import StopReason
 
     stored = CalibrationFolder(folder)
@@ -36,11 +37,11 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
         print(f"  {count} run(s) failed: {cause}")
     if now.message:
         print(now.message)
-    if now.stop_reason:
+    if now.stop_reason and now.method != PREDICTION:
         print(StopReason(now.stop_reason).advice)
     if now.state == "dead":
         print(
-            f"Its coordinator is gone. Unless Ray restarts it, go on with: deki resume {quoted(stored.path)}"
+            f"Its coordinator is gone. Unless Ray restarts it, go on with: {way_on(stored.path, now.method)}"
         )
 
 
@@ -65,7 +66,7 @@ def stop(
         time.sleep(0.1)
     else:
         print("Stopped.")
-    print(f"Go on with: deki resume {quoted(stored.path)}")
+    print(f"Go on with: {way_on(stored.path, stored.status().method)}")
 
 
 def report(folder: Folder) -> None:
@@ -73,6 +74,7 @@ def report(folder: Folder) -> None:
     from deki_dist.store.calibration_folder import CalibrationFolder
     from deki_dist.store.publish import publish
 
+    refuse_prediction(folder)
     stored = CalibrationFolder(folder)
     with stored.writing():
         publish(stored, stored.status(), pictures=True)

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from deki_dist.cli import check, example, inspect_folder, run
+from deki_dist.cli import check, example, inspect_folder, predict, run
 from deki_dist.errors import InputError, RunError
 
 app = typer.Typer(
@@ -22,6 +22,7 @@ for command in (
     check.check,
     run.run,
     run.resume,
+    predict.predict,
     inspect_folder.status,
     inspect_folder.stop,
     inspect_folder.report,

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from deki_dist.cli.common import AsJson, Folder, reserved_stdout
+from deki_dist.cli.common import AsJson, Folder, refuse_prediction, reserved_stdout
 from deki_dist.errors import InputError
 
 MaxRuns = Annotated[int | None, Option(help="Stop before the count of simulator runs passes this.")]
@@ -113,6 +113,7 @@ def resume(
     from deki_dist.store.calibration_folder import CalibrationFolder
 
     with reserved_stdout() as stdout:
+        refuse_prediction(folder)
         loaded = None if problem is None else load_problem(problem)
         calibration = resumed_calibration(
             CalibrationFolder(folder), loaded, given, accept_model_change=accept_model_change

@@ -1,6 +1,7 @@
 """What is printed of a result, for people and as JSON."""
 
 import textwrap
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from deki_dist.arrays import Array, Indices
 from deki_dist.cli.common import quoted
 from deki_dist.cli.tables import table
-from deki_dist.store.forecasts import Outlook, draws_sentence, forecast_cells, leading
+from deki_dist.store.forecasts import draws_sentence, forecast_cells, leading
 from deki_dist.store.noise_table import noise_lines, noise_rows
 from deki_dist.store.observed import Observed, Score
 from deki_dist.store.records import duration
@@ -74,7 +75,8 @@ def as_text(result: Result, folder: Path) -> str:
         lines += ["", *textwrap.wrap(said, _LINE_WIDTH)]
     files = {"Estimate": "parameters.csv"}
     if outlook.forecast_rows.size:
-        lines += _forecast_lines(outlook)
+        lines += ["", *textwrap.wrap(f"Forecasts. {outlook.basis_sentence()}", _LINE_WIDTH)]
+        lines.append(forecast_table(outlook.observed, outlook.forecast_rows, outlook.columns))
         files["Forecasts"] = "forecasts.csv"
     if result.stop_reason is not StopReason.STOPPED:
         files["Report"] = "report.html"
@@ -109,8 +111,8 @@ def _group_lines(scores: list[Score]) -> list[str]:
     return ["", table(("group", "data", "count", "χ²", "RMSE"), rows, len(scores))]
 
 
-def _forecast_lines(outlook: Outlook) -> list[str]:
-    rows = leading(outlook.observed, outlook.forecast_rows, _SHOWN_FORECASTS)
-    headings, *cells = forecast_cells(outlook.observed, rows, outlook.columns(rows))
-    title = textwrap.wrap(f"Forecasts. {outlook.basis_sentence()}", _LINE_WIDTH)
-    return ["", *title, table(headings, cells, outlook.forecast_rows.size)]
+def forecast_table(observed: Observed, rows: Indices, columns: Callable[[Indices], dict[str, Array]]) -> str:
+    """The leading ones of these rows. `columns` gives the numbers of any rows."""
+    shown = leading(observed, rows, _SHOWN_FORECASTS)
+    headings, *cells = forecast_cells(observed, shown, columns(shown))
+    return table(headings, cells, rows.size)

@@ -3,6 +3,7 @@
 import bisect
 import itertools
 import math
+import re
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -66,6 +67,19 @@ class Indexed(LazyNames):
     def __iter__(self) -> Iterator[str]:
         places = itertools.product(*(map(str, range(n)) for n in self.shape))
         return (f"{self.stem}[{','.join(place)}]" for place in places)
+
+
+def grids_in(names: Sequence[str]) -> dict[str, tuple[slice, tuple[int, ...]]]:
+    """The runs of names that `Indexed` would give, by their stem: each one's place and shape."""
+    grids, start = {}, 0
+    for stem, group in itertools.groupby(names, lambda name: name.rpartition("[")[0]):
+        run = list(group)
+        if stem and (last := re.fullmatch(r"\[(\d{1,9}(?:,\d{1,9})*)\]", run[-1][len(stem) :])):
+            shape = tuple(int(index) + 1 for index in last[1].split(","))
+            if math.prod(shape) == len(run) and Indexed(stem, shape) == run:
+                grids[stem] = (slice(start, start + len(run)), shape)
+        start += len(run)
+    return grids
 
 
 class Joined(LazyNames):

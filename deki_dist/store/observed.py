@@ -3,15 +3,16 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
 from deki_dist.arrays import Array, Indices, Mask
 from deki_dist.problem.names import Coded
 from deki_dist.problem.problem import Problem
+from deki_dist.problem.schedule import Schedule
 from deki_dist.problem.uses import uses
-from deki_dist.times import as_dates
+from deki_dist.times import Clock, Kind, Times, as_dates
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +32,8 @@ class Observed:
     times: Array | None = None
     time_kind: str = "number"
     time_unit: str | None = None
+    #: The rest of the problem's `Schedule`: its interpolation, the unit of its times, and its clock's three parts.
+    matching: tuple[str, str | None, tuple[Array, Any] | None, str | None, str | None] | None = None
 
     @staticmethod
     def fields_of(problem: Problem) -> dict[str, Any]:
@@ -48,6 +51,7 @@ class Observed:
             "times": problem.times if schedule else None,
             "time_kind": schedule.times.kind if schedule else "number",
             "time_unit": problem.time_unit,
+            "matching": schedule and _matching(schedule),
         }
 
     @classmethod
@@ -67,6 +71,21 @@ class Observed:
     @cached_property
     def forecast(self) -> Mask:
         return ~self.fitted if self.forecast_rows is None else self.forecast_rows
+
+    @property
+    def needed(self) -> Mask:
+        """All rows but the gaps."""
+        return self.fitted | self.validate | self.forecast
+
+    def schedule(self) -> Schedule | None:
+        """The problem's schedule, if the observations are series."""
+        if self.times is None or self.matching is None:
+            return None
+        interpolation, own_unit, start, unit, zone = self.matching
+        times = Times(self.times, cast(Kind, self.time_kind), own_unit)
+        return Schedule(
+            self.sites, times, self.needed, Clock(start and Times(*start), unit, zone), interpolation
+        )
 
     @cached_property
     def sites(self) -> Coded:
@@ -125,6 +144,12 @@ class Observed:
         groups = [list(scores_of(group, rows)) for group, rows in self.groups.rows().items()]
         groups.sort(key=lambda scores: -max((np.nan_to_num(s.chi2) / s.count for s in scores), default=0))
         return [score for scores in groups for score in scores]
+
+
+def _matching(schedule: Schedule) -> tuple[Any, ...]:
+    clock = schedule.clock
+    start = clock.start and (clock.start.values, clock.start.kind)
+    return schedule.interpolation, schedule.times.unit, start, clock.unit, clock.zone
 
 
 @dataclass(frozen=True)

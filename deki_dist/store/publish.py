@@ -2,13 +2,15 @@
 
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.contents import Contents
-from deki_dist.store.records import Status
+from deki_dist.store.records import PREDICTION, Status
 from deki_dist.store.result_files import write_csv_files
 from deki_dist.store.result_netcdf import write_netcdf
 
 
 def publish(folder: CalibrationFolder, status: Status, *, pictures: bool) -> None:
     """Without `pictures`, only the quick CSV files are written, so that a stop is prompt."""
+    if status.method == PREDICTION:
+        return
     contents = Contents.read(folder, status)
     write_csv_files(contents, folder.path)
     if pictures:

@@ -7,6 +7,9 @@ from typing import Literal
 
 from deki_dist.arrays import Array
 
+#: What stands for the method's name in the folder of a prediction.
+PREDICTION = "prediction"
+
 # ok: it gave outputs. failed: the simulator's fault. lost: its worker went away. unused: a twin answered
 # first, or the calibration ended before it did.
 Verdict = Literal["ok", "failed", "lost", "unused"]

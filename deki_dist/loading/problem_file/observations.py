@@ -28,15 +28,13 @@ _USUAL_CODES = (-999, -9999, -99999, -999999, -999.9, -9999.9, -999.25, -999.99)
 #: What stands for "estimate" in a column of sds, where NaN stands for an empty cell.
 _TO_ESTIMATE = float(np.finfo(float).min)
 _LEVELS = ("sd", "relative_sd")
+_MATCHING_KEYS = {"interpolation", "start_date", "time_unit", "time_zone"}
 _NOISE_KEYS = {"correlation_time", "outliers", "log"}
 
 
 def read_observations(files: NamedFiles, given: str | list[Any] | dict[str, Any]) -> dict[str, Any]:
     """The arguments of `Problem` that describe the data."""
-    table = dict(given) if isinstance(given, dict) else {"file": given}
-    if isinstance(table.get("file"), list) and "files" not in table:
-        table["files"] = table.pop("file")
-    section = ObservationsSection.read(table, "[observations]")
+    section = _section(given)
     if [section.file, section.files or None, section.values].count(None) != 2:
         raise InputError("[observations] needs either file or values, and not both.")
     rows = _all_rows(files, section)
@@ -103,10 +101,32 @@ def read_observations(files: NamedFiles, given: str | list[Any] | dict[str, Any]
         "noise": noise,
         "relative_noise": _levels(relative, free_relative),
         "covariance": covariance,
-        **section.model_dump(
-            include={"validate_after", "interpolation", "start_date", "time_unit", "time_zone"}
-        ),
+        **section.model_dump(include={"validate_after", *_MATCHING_KEYS}),
     }
+
+
+def read_wanted(files: NamedFiles, given: str | list[Any] | dict[str, Any]) -> dict[str, Any]:
+    """The arguments of a `Problem` that has these outputs. They need no values and no noise, and get zeros."""
+    section = _section(given).model_copy(update={"use": "forecast"})
+    if not (section.file or section.files or section.values):
+        if not section.forecasts:
+            raise InputError("[observations] needs file or forecasts, to say which outputs are wanted.")
+        return {"observations": np.zeros(len(section.forecasts)), "observation_names": section.forecasts}
+    rows = _all_rows(files, section)
+    rows = with_forecasts(rows, section.forecasts) if section.forecasts else rows
+    zeros = np.zeros(rows.values.size)
+    return {
+        "observations": Readings(rows.sites, rows.times, zeros) if rows.times else zeros,
+        "observation_names": rows.names,
+        **section.model_dump(include=_MATCHING_KEYS),
+    }
+
+
+def _section(given: str | list[Any] | dict[str, Any]) -> ObservationsSection:
+    table = dict(given) if isinstance(given, dict) else {"file": given}
+    if isinstance(table.get("file"), list) and "files" not in table:
+        table["files"] = table.pop("file")
+    return ObservationsSection.read(table, "[observations]")
 
 
 def _levels(column: Array, free: Mask) -> Any:

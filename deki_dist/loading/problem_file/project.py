@@ -38,13 +38,13 @@ def load_problem_file(source: Path) -> Problem:
     data = read_observations(files, document.observations)
     truth = None if report.truth is None else read_truth(files, report.truth, prior)
     fields = {title: Reference(source.parent, target).checked() for title, target in report.fields.items()}
-    simulator = _simulator(model, source.parent, untracked=[source, *files.paths])
+    simulator = read_simulator(model, source.parent, untracked=[source, *files.paths])
     problem = Problem(simulator, prior=prior, truth=truth, fields=fields, **data)
     problem.defaults = document.run
     return problem
 
 
-def _simulator(section: SimulatorSection, home: Path, untracked: list[Path]) -> Simulator:
+def read_simulator(section: SimulatorSection, home: Path, untracked: list[Path]) -> Simulator:
     """The simulator's own paths are relative to its folder, which is the problem file's unless it says so."""
     folder = (home / section.folder.replace("\\", "/")).resolve()
     given = section.model_fields_set

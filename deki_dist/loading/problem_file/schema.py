@@ -57,6 +57,16 @@ class ProblemFile(Section):
     report: dict[str, Any] = _key("a [report] table", {})
 
 
+class ScenarioFile(Section):
+    parameters: str | dict[str, Any] | None = _key("the name of a table's file, or a [parameters] table")
+    observations: str | list[Any] | dict[str, Any] | None = _key(
+        "the name of a table's file, or an [observations] table"
+    )
+    simulator: dict[str, Any] = _key("a [simulator] table with command or python", ...)
+    run: dict[str, Any] = _key("a [run] table", {})
+    report: dict[str, Any] = _key("a [report] table", {})
+
+
 class TableSection(Section):
     file: str | None = _key("the name of a CSV, TSV or xlsx file")
     sheet: str | None = _key("the title of a sheet")
@@ -165,6 +175,10 @@ class ReportSection(Section):
 
 
 def read_problem_file(path: Path) -> ProblemFile:
+    return ProblemFile.read(read_document(path), str(path))
+
+
+def read_document(path: Path) -> dict[str, Any]:
     text = read_text(path, MAX_PROBLEM_BYTES)
     if long := _LONG_KEY.search(text):
         line = text.count("\n", 0, long.start()) + 1
@@ -190,7 +204,7 @@ def read_problem_file(path: Path) -> ProblemFile:
                 raise InputError(
                     f"{path}: observations stands under [{title}]. Move it above the first table."
                 )
-    return ProblemFile.read(document, str(path))
+    return document
 
 
 def _remedy(key: str, section: type[Section]) -> str:

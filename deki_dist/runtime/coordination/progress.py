@@ -5,7 +5,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 
-from deki_dist.store.records import Status, duration
+from deki_dist.store.records import PREDICTION, Status, duration
 
 Watch = Callable[[Status], None]
 
@@ -17,7 +17,7 @@ def summary(status: Status) -> str:
         f"step {status.steps}",
         f"runs {status.runs}" + (f"/{status.max_runs}" if status.max_runs else ""),
     ]
-    if status.loss is not None:
+    if status.loss is not None and status.method != PREDICTION:
         parts.append(f"loss {status.loss:.6g}")
     if status.failures:
         parts.append(f"failed {sum(status.failures.values())}")

@@ -3,13 +3,14 @@
 The words and tables are cheap and the pictures are not, so each has its own share of the time.
 """
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any
 
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.contents import Contents
-from deki_dist.store.records import Status
+from deki_dist.store.records import PREDICTION, Status
 
 #: The shares of the time. Together they leave some room for a page that takes longer than the last.
 _PAGE_SHARE, _PICTURE_SHARE = 0.005, 0.013
@@ -39,6 +40,9 @@ class LiveReport:
 
     def refresh(self, status: Status) -> None:
         """Write the page, with new pictures if there are new runs and the time for them has been earned."""
+        if status.method == PREDICTION:
+            self._next_page = math.inf
+            return
         from deki_dist.store.report.page import write_page
 
         started, drawing = self._clock(), 0.0

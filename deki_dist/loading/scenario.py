@@ -1,0 +1,92 @@
+"""A scenario: the simulator that `predict` runs the draws through, with its outputs and any parameters of its own.
+
+A whole problem is a scenario. So is a file that has only `[simulator]`, and perhaps observations that need no values
+and parameters that are fixed.
+"""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deki_dist.arrays import Array
+from deki_dist.errors import InputError, suggestion
+from deki_dist.loading import load_problem
+from deki_dist.loading.problem_file.named_files import NamedFiles, blaming
+from deki_dist.loading.problem_file.observations import read_wanted
+from deki_dist.loading.problem_file.parameters import read_prior
+from deki_dist.loading.problem_file.project import read_simulator
+from deki_dist.loading.problem_file.schema import ScenarioFile, SimulatorSection, read_document
+from deki_dist.problem.prior import Gaussian, Prior
+from deki_dist.problem.problem import Problem
+from deki_dist.problem.simulator import Forward, Simulator
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    simulator: Forward | Simulator
+    #: A problem whose observations are the wanted outputs, if the scenario lists any.
+    wanted: Problem | None = None
+    #: The scenario's own parameters. Only their names count, and the values of those that are fixed.
+    prior: Prior | None = None
+    #: True if the simulator belongs to the problem `wanted`, and so knows its parameters and outputs already.
+    is_whole: bool = False
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Scenario":
+        if problem.simulator is None:
+            raise InputError("This problem has no simulator to predict with.")
+        return cls(
+            simulator=problem.simulator,
+            wanted=problem,
+            prior=problem.prior,
+            is_whole=True,
+            defaults=problem.defaults,
+        )
+
+    def parameters(self, names: Sequence[str], draws: Array) -> tuple[Sequence[str], Array]:
+        """The names that the simulator takes, and the draws in their order, with the scenario's fixed values."""
+        if (prior := self.prior) is None:
+            return names, draws
+        low, high = (prior.to_user(np.full(prior.size, side)) for side in (-1.0, 1.0))
+        fixed = {
+            name: value for name, value, other in zip(prior.names, low, high, strict=True) if value == other
+        }
+        places = {name: place for place, name in enumerate(names)}
+        if len(fixed) == len(low):
+            taken = list(dict.fromkeys([*names, *fixed]))
+            if added := taken[len(names) :]:
+                note = "The scenario adds %d parameter(s) to the calibration's, as %r."
+                logging.getLogger("deki_dist").info(note, len(added), added[0])
+        else:
+            taken = list(prior.names)
+        if unknown := [name for name in taken if name not in fixed and name not in places]:
+            raise InputError(
+                f"The scenario's parameter {unknown[0]!r} is not fixed, and the calibration has no draws of it. "
+                f"Fix it, or mend its name. {suggestion(unknown[0], places)}"
+            )
+        values = draws[:, [places.get(name, 0) for name in taken]]
+        values[:, [name in fixed for name in taken]] = [fixed[name] for name in taken if name in fixed]
+        return taken, values
+
+
+def load_scenario(path: Path) -> Scenario:
+    source = path.expanduser().absolute()
+    if source.is_dir() or source.suffix.lower() == ".pst":
+        return Scenario.of(load_problem(source))
+    source = source.parent.resolve() / source.name
+    with blaming(source):
+        document = ScenarioFile.read(read_document(source), str(source))
+        model, files = SimulatorSection.read(document.simulator, "[simulator]"), NamedFiles(source.parent)
+        prior = None if document.parameters is None else read_prior(files, document.parameters)
+        wanted = None
+        if document.observations is not None:
+            wanted = Problem(
+                None, noise=1, prior=Gaussian([0], 1), **read_wanted(files, document.observations)
+            )
+        simulator = read_simulator(model, source.parent, untracked=[source, *files.paths])
+    return Scenario(simulator=simulator, wanted=wanted, prior=prior, defaults=document.run)

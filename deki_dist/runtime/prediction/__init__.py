@@ -1,0 +1,1 @@
+"""`predict`: running a calibration's posterior draws through another simulator."""

@@ -1,0 +1,150 @@
+"""Running given draws, put as a calibration so that it gets the scheduler, the journal and every backend.
+
+The calibration has one unknown, the number of a draw. Its prior looks that draw up, and its method asks for each one.
+"""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from deki_dist.arrays import Array, digest
+from deki_dist.errors import InputError
+from deki_dist.methods.method import Batch, Info, Method, Setup
+from deki_dist.problem.names import grids_in
+from deki_dist.problem.prior import Prior
+from deki_dist.problem.problem import Problem
+from deki_dist.problem.simulator import Simulator
+from deki_dist.runtime.coordination.calibration import Calibration, changed_parts
+from deki_dist.runtime.entry.arguments import make_setup, overlay
+from deki_dist.runtime.options import Options
+from deki_dist.runtime.pools.worker import OutputSpec
+from deki_dist.store.calibration_folder import JOURNAL, CalibrationFolder
+from deki_dist.store.records import PREDICTION
+
+
+class DrawTable(Prior):
+    size = 1
+
+    def __init__(self, names: Sequence[str], draws: Array) -> None:
+        self._names, self.draws = names, draws
+
+    @property
+    def names(self) -> Sequence[str]:
+        return self._names
+
+    def to_user(self, whitened: Array) -> Array:
+        return self.draws.take(np.rint(whitened[..., 0]).astype(int), axis=0, mode="clip")
+
+    def to_whitened(self, parameters: Array) -> Array:
+        distances = np.abs(parameters[..., None, :] - self.draws).sum(axis=-1)
+        return distances.argmin(axis=-1)[..., None].astype(float)
+
+    def fields(self) -> dict[str, tuple[slice, tuple[int, ...]]]:
+        return grids_in(self._names)
+
+    def fingerprint(self) -> str:
+        return digest(self.draws, self._names)
+
+
+@dataclass(frozen=True)
+class Cursor:
+    first: int  # the first draw that is still to be run
+
+
+@dataclass(frozen=True, kw_only=True)
+class EachDraw(Method[Cursor]):
+    """Asks for all draws from `first` up to `end` in one batch, or with `until_success` for one after another."""
+
+    name = PREDICTION
+    state_type = Cursor
+
+    first: int
+    end: int
+    until_success: bool = False
+
+    def start(self, setup: Setup) -> Cursor:
+        return Cursor(self.first)
+
+    def ask(self, state: Cursor) -> Array:
+        end = min(state.first + 1, self.end) if self.until_success else self.end
+        return np.arange(state.first, end, dtype=float)[:, None]
+
+    def tell(self, state: Cursor, batch: Batch) -> tuple[Cursor, Info]:
+        state, worked = Cursor(state.first + len(batch.queries)), np.flatnonzero(batch.succeeded)
+        verdict: Any = "converged" if worked.size or state.first == self.end else None
+        return state, Info(
+            estimate=int(worked[0]) if worked.size else None, loss=0, spread=0, verdict=verdict
+        )
+
+
+def problem_of(table: DrawTable, spec: OutputSpec, simulator: Simulator | None = None) -> Problem:
+    """A problem that has these outputs. The simulator is taken as it is, and learns nothing from the problem."""
+    problem = Problem(
+        None, np.zeros(len(spec.names)), 1, table, fitted=spec.fitted, observation_names=spec.names
+    )
+    problem.schedule, problem.simulator = spec.schedule, simulator
+    return problem
+
+
+@dataclass(frozen=True)
+class DrawRuns:
+    """What the calibrations of one prediction share. `given` has the options, of which any may be None."""
+
+    table: DrawTable
+    model: Mapping[str, str]
+    given: Mapping[str, Any]
+    accept_model_change: bool
+
+    def calibration(
+        self, simulator: Simulator, spec: OutputSpec, method: EachDraw, folder: CalibrationFolder
+    ) -> Calibration:
+        """A new one, or the one that is in the folder if it is the same."""
+        problem = problem_of(self.table, spec, simulator)
+        calibration = Calibration(
+            problem=problem,
+            method=method,
+            setup=make_setup(problem, seed=0),
+            options=Options(**overlay({}, self.given)),
+            folder=folder,
+            model=self.model,
+        )
+        if not (folder.path / JOURNAL).exists():
+            folder.check_unused()
+            return calibration
+        with folder.writing(), folder.locked(), folder.journal() as journal:
+            settings, finished = journal.settings(), len(journal.successes())
+        self._check_same(folder, settings, problem, method, has_results=finished > 0)
+        if finished and not (self.model or method.until_success):
+            logging.getLogger("deki_dist").warning(
+                "The runs in %s are not repeated. Whether this function is the one that made them cannot be checked.",
+                folder.path,
+            )
+        return replace(calibration, resumed=True)
+
+    def _check_same(
+        self,
+        folder: CalibrationFolder,
+        settings: Mapping[str, Any],
+        problem: Problem,
+        method: EachDraw,
+        *,
+        has_results: bool,
+    ) -> None:
+        if settings["problem"]["the prior"] != self.table.fingerprint():
+            raise InputError(
+                f"{folder.path} was started with other draws or parameters. Choose another folder."
+            )
+        if (
+            settings["problem"] != problem.fingerprint()
+            or settings["method_settings"]["first"] != method.first
+        ):
+            raise InputError(f"{folder.path} was started with other outputs. Choose another folder.")
+        changed = changed_parts(settings["simulator"], self.model)
+        if changed and has_results and not self.accept_model_change:
+            raise InputError(
+                f"The simulator is not the one that {folder.path} was started with. Changed: {changed}. If its "
+                "outputs are still the same, add --accept-model-change. Otherwise choose another folder."
+            )

@@ -1,0 +1,240 @@
+"""`predict`: its arguments, and the runs that it makes."""
+
+import contextlib
+import logging
+import os
+import shutil
+import tempfile
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deki_dist.arrays import Array
+from deki_dist.checks import whole_number
+from deki_dist.errors import InputError, RunError
+from deki_dist.loading.scenario import Scenario, load_scenario
+from deki_dist.problem.names import Numbered
+from deki_dist.problem.problem import Problem
+from deki_dist.problem.simulator import Forward, Simulator
+from deki_dist.runtime.coordination.calibration import Calibration
+from deki_dist.runtime.entry.arguments import overlay
+from deki_dist.runtime.entry.launch import NoEstimate, launch
+from deki_dist.runtime.options import Options
+from deki_dist.runtime.pools.worker import OutputSpec, as_simulator
+from deki_dist.runtime.prediction import first_run
+from deki_dist.runtime.prediction.draw_runs import DrawRuns, DrawTable, EachDraw, problem_of
+from deki_dist.runtime.stop_request import Interrupted
+from deki_dist.store.calibration_folder import JOURNAL, CalibrationFolder, load_result
+from deki_dist.store.observed import Observed
+from deki_dist.store.prediction import Prediction, is_prediction
+from deki_dist.store.result import Result
+from deki_dist.store.saving import DAMAGE
+
+Place = str | os.PathLike[str]
+
+#: The run settings that apply to a prediction.
+SETTINGS = ("backend", "address", "workers", "timeout", "retries", "duplicates", "keep_failures", "max_wait")
+
+logger = logging.getLogger("deki_dist")
+
+
+class Stopped(RunError):
+    """`deki stop` ended a prediction."""
+
+
+def predict(
+    result: Result | Place,
+    simulator: Forward | Simulator | Problem | Place,
+    *,
+    outputs: Any = None,
+    out: Place | None = None,
+    backend: str | None = None,
+    address: str | None = None,
+    workers: int | None = None,
+    timeout: float | None = None,
+    retries: int | None = None,
+    duplicates: bool | None = None,
+    keep_failures: int | None = None,
+    max_wait: float | None = None,
+    accept_model_change: bool = False,
+    progress: bool = False,
+) -> Array:
+    """Run each posterior draw through another simulator. Gives (draws, outputs), with NaN where a run failed.
+
+    Args:
+        result: a calibration that has draws, or its run folder.
+        simulator: a function, a `Simulator`, a `Problem` whose simulator and outputs are meant, or a scenario file.
+        outputs: their number, their names, or a pandas object that has the wanted sites and times. Without it, Python
+            code gives whatever its first run returns, and a command gives the outputs of the calibration.
+        out: a folder, which makes the prediction durable. The same call goes on there and repeats no finished run.
+
+    The other arguments are those of `solve` and `resume`.
+    """
+    given = {name: value for name, value in locals().items() if name in SETTINGS}
+    return prediction_of(
+        result,
+        simulator,
+        given,
+        outputs=outputs,
+        out=out,
+        accept_model_change=accept_model_change,
+        progress=progress,
+    ).outputs
+
+
+def prediction_of(
+    result: Result | Place,
+    simulator: Forward | Simulator | Problem | Place,
+    given: Mapping[str, Any],
+    *,
+    outputs: Any = None,
+    out: Place | None,
+    default_backend: str = "serial",
+    accept_model_change: bool,
+    progress: bool,
+) -> Prediction:
+    result, draws = _drawn(result)
+    scenario = _scenario(simulator)
+    table = DrawTable(*scenario.parameters(result.names, draws))
+    recipe, spec = _bound(scenario, table, outputs, result)
+    filed = {name: value for name, value in scenario.defaults.items() if name in SETTINGS}
+    given = overlay(overlay({"backend": default_backend}, filed), given)
+    Options(**given)  # refuses wrong settings before a folder is made
+    runs = DrawRuns(
+        table, recipe.fingerprint(), given | ({} if out else {"keep_failures": 0}), accept_model_change
+    )
+    with _folder(out) as folder:
+        known: dict[int, Array] = {}
+        failures: Counter[str] = Counter()
+        if spec is None:
+            spec, known = _first(runs, recipe, folder, failures, progress)
+        if (first := max(known, default=-1) + 1) < len(draws):
+            _launch(runs.calibration(recipe, spec, EachDraw(first=first, end=len(draws)), folder), progress)
+            with folder.journal() as journal:
+                answered = (run for *_, run in journal.runs_of(0) if run.verdict == "ok")
+                known |= {first + run.query: run.outputs for run in answered if run.outputs is not None}
+                failures.update({cause.cause: cause.count for cause in journal.causes()})
+        values = np.array([known.get(row, np.full(len(spec.names), np.nan)) for row in range(len(draws))])
+        prediction = Prediction(Observed.of(problem_of(table, spec)), values, len(known), dict(failures))
+        if out is not None:
+            with folder.writing():
+                prediction.publish(folder.path)
+    if prediction.warning:
+        logger.warning("%s", prediction.warning)
+    return prediction
+
+
+def _drawn(given: Result | Place) -> tuple[Result, Array]:
+    if not isinstance(given, Result | str | os.PathLike):
+        raise InputError(f"predict needs a Result or a run folder, but got {given!r:.60}.")
+    result = given if isinstance(given, Result) else load_result(given)
+    if not result.draws:
+        remedy = f"deki resume {result.folder} --draws 100" if result.folder else "solve(problem, draws=100)"
+        raise InputError(f"The calibration has no posterior draws. Make some first, with: {remedy}")
+    return result, result.draws.parameters
+
+
+def _scenario(given: Forward | Simulator | Problem | Place) -> Scenario:
+    if isinstance(given, str | os.PathLike):
+        return load_scenario(Path(given))
+    if isinstance(given, Problem):
+        return Scenario.of(given)
+    if not (callable(given) or isinstance(given, Simulator)):
+        raise InputError(
+            f"simulator must be a function, a Simulator, a Problem or a scenario file, but got {given!r:.60}."
+        )
+    return Scenario(simulator=given)
+
+
+def _bound(
+    scenario: Scenario, table: DrawTable, outputs: Any, result: Result
+) -> tuple[Simulator, OutputSpec | None]:
+    """The simulator once it knows its parameters and outputs, and those outputs if no run is needed to learn them."""
+    simulator = as_simulator(scenario.simulator)
+    if scenario.wanted is not None:
+        if outputs is not None:
+            raise InputError("The scenario lists its own outputs, so leave out the argument outputs.")
+        spec = _spec_of(Observed.of(scenario.wanted))
+    elif outputs is not None:
+        spec = _wanted(outputs)
+    else:
+        spec = _spec_of(result.outlook.observed)
+    bound = simulator if scenario.is_whole else simulator.for_problem(problem_of(table, spec))
+    is_open = scenario.wanted is None and outputs is None and bound is simulator
+    return bound, None if is_open else spec
+
+
+def _spec_of(observed: Observed) -> OutputSpec:
+    return OutputSpec(observed.observation_names, observed.needed, observed.schedule())
+
+
+def _wanted(outputs: Any) -> OutputSpec:
+    if isinstance(outputs, Integral):
+        whole_number("outputs", outputs, 1)
+        return first_run.named_spec(Numbered("y", int(outputs)))
+    if isinstance(outputs, list | tuple) and outputs:
+        return first_run.named_spec(outputs)
+    if hasattr(outputs, "iloc") or isinstance(outputs, Mapping):
+        return first_run.spec_like(outputs)
+    raise InputError(
+        f"outputs must be a number, a list of names or a pandas object, but got {outputs!r:.60}."
+    )
+
+
+@contextlib.contextmanager
+def _folder(out: Place | None) -> Iterator[CalibrationFolder]:
+    """The answers are read from the journal, so there is always a folder."""
+    if out is None:
+        with tempfile.TemporaryDirectory(prefix="deki-") as temporary:
+            yield CalibrationFolder(temporary)
+        return
+    folder = CalibrationFolder(out)
+    if not (folder.path / JOURNAL).exists():
+        folder.check_unused()
+    elif not is_prediction(folder):
+        raise InputError(f"{folder.path} holds a calibration. Choose another folder for the prediction.")
+    yield folder
+
+
+def _first(
+    runs: DrawRuns, simulator: Simulator, home: CalibrationFolder, failures: Counter[str], progress: bool
+) -> tuple[OutputSpec, dict[int, Array]]:
+    """Run one draw after another until one gives outputs, in a folder of their own. Gives its number and values."""
+    with home.writing():
+        home.path.mkdir(parents=True, exist_ok=True)
+        with home.locked():  # its lock file marks the folder as ours
+            folder = CalibrationFolder(home.path / "first")
+    file = folder.path / "best" / first_run.FILE
+    scout, spec = first_run.FirstRun(simulator, runs.model), first_run.named_spec(Numbered("y", 1))
+    method = EachDraw(first=0, end=len(runs.table.draws), until_success=True)
+    calibration = runs.calibration(scout, spec, method, folder)
+    if not (calibration.resumed and folder.status().state == "finished"):
+        _launch(calibration, progress)
+    try:
+        found, values = first_run.read_first_run(file)
+    except (OSError, *DAMAGE):
+        if not calibration.resumed:
+            raise
+        shutil.rmtree(folder.path)  # a power cut can lose the file and keep the journal
+        return _first(runs, simulator, home, failures, progress)
+    with folder.journal() as journal:
+        failures.update({cause.cause: cause.count for cause in journal.causes()})
+        return found, {journal.last_success(): values}
+
+
+def _launch(calibration: Calibration, progress: bool) -> None:
+    try:
+        launch(calibration, progress=progress)
+    except Interrupted as interruption:
+        raise Interrupted(interruption.signal_number, None) from None
+    except NoEstimate:
+        raise Stopped("The prediction was stopped. Repeat it with the same folder to go on.") from None
+    except RunError as error:
+        lines = str(error).split("\n")
+        if "before it had an estimate" not in lines[0]:
+            raise
+        raise RunError("\n".join(["Every simulator run failed.", *lines[1:]])) from None
