@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from deki_dist.arrays import Array
 from deki_dist.problem.findings import Draws
 from deki_dist.store.contents import Contents
 from deki_dist.store.forecasts import Outlook
+from deki_dist.store.packed import Packed
 from deki_dist.store.result_files import Columns, history_columns, observation_columns, parameter_columns
 from deki_dist.store.saving import replacing
 
 _UNRUN = "Samples of the linearised posterior. The simulator has not been run at them, and they may not fit the data."
 #: Columns of the samples that are compressed together. A fixed parameter then takes almost no room.
-_PACKED_COLUMNS = 64
+_PACKED_COLUMNS = 256
 
 
 def write_netcdf(contents: Contents, path: Path) -> None:
@@ -47,8 +47,6 @@ def write_netcdf(contents: Contents, path: Path) -> None:
         name: (dimension, column) for dimension, columns in tables.items() for name, column in columns.items()
     }
     if snapshot.uncertainty is not None:
-        samples = snapshot.uncertainty.samples
-        variables["samples"] = (("sample", "parameter"), samples, {"comment": _UNRUN}, _packing(samples))
         attributes["explored"] = snapshot.uncertainty.explored
     groups = {}
     if draws := snapshot.draws:
@@ -59,13 +57,16 @@ def write_netcdf(contents: Contents, path: Path) -> None:
         parts = {"": image}
         if spread := snapshot.field_spreads.get(name):
             parts |= {"_mean": spread["mean"], "_sd": spread["sd"]}
-        taken = {*variables, *coordinates, *groups, "sample"}.intersection(name + part for part in parts)
+        taken = {*variables, *coordinates, *groups, "sample", "samples"}.intersection(
+            name + part for part in parts
+        )
         free = name.isidentifier() and name.isascii() and not taken and not name.startswith("field_")
         key = name if free else f"field_{number}"
         dimensions = [f"{key}_axis_{axis}" for axis in range(image.ndim)]
         for part, values in parts.items():
             variables[key + part] = (dimensions, values, {"long_name": name + part.replace("_", ", ")})
-    save_netcdf(path, xarray.Dataset(variables, coordinates, attributes), groups)
+    samples = snapshot.uncertainty.packed_samples if snapshot.uncertainty else None
+    save_netcdf(path, xarray.Dataset(variables, coordinates, attributes), groups, samples)
 
 
 def _posterior(
@@ -88,22 +89,28 @@ def _posterior(
     return variables, coordinates, counts | {"trust": draws.trust}
 
 
-def _packing(samples: Array) -> dict[str, Any]:
-    """Random numbers do not shrink, so samples are compressed only if some parameter is fixed."""
-    if not (samples == samples[0]).all(axis=0).any():
-        return {}
-    return {
-        "zlib": True,
-        "complevel": 1,
-        "chunksizes": (len(samples), min(samples.shape[1], _PACKED_COLUMNS)),
-    }
+def _add_samples(file: io.BytesIO, samples: Packed) -> None:
+    """They keep a column for every parameter. Random numbers do not shrink, so only fixed ones call for compression."""
+    import h5netcdf
+
+    count, size = len(samples.values), samples.first.size
+    step = size if samples.varying.size == size else min(_PACKED_COLUMNS, size)
+    packing = {} if step == size else {"compression": "gzip", "compression_opts": 1, "chunks": (count, step)}
+    with h5netcdf.File(file, "a") as data:
+        data.dimensions["sample"] = count
+        variable = data.create_variable("samples", ("sample", "parameter"), float, **packing)
+        variable.attrs["comment"] = _UNRUN
+        for start in range(0, size, step):
+            variable[:, start : start + step] = samples.columns(start, start + step)
 
 
-def save_netcdf(path: Path, root: Any, groups: Mapping[str, Any]) -> None:
+def save_netcdf(path: Path, root: Any, groups: Mapping[str, Any], samples: Packed | None = None) -> None:
     """Save Datasets through memory. HDF5 fails badly on a full disk, and its locks fail on some cluster mounts."""
     file = io.BytesIO()
     root.to_netcdf(file, engine="h5netcdf")
     for name, group in groups.items():
         group.to_netcdf(file, mode="a", group=name, engine="h5netcdf")
+    if samples:
+        _add_samples(file, samples)
     with replacing(path) as scratch:
         scratch.write_bytes(file.getbuffer())

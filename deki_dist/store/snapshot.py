@@ -8,11 +8,10 @@ from deki_dist.arrays import Array
 from deki_dist.problem.findings import Draws, LinearOutputs, Minimum
 from deki_dist.store.forecasts import Outlook
 from deki_dist.store.observed import Observed
+from deki_dist.store.packed import Packed
 from deki_dist.store.result import Result
-from deki_dist.store.saving import field_values
+from deki_dist.store.saving import field_values, tree_of
 from deki_dist.store.uncertainty import Uncertainty
-
-_RECORDS = {"linear_outputs": LinearOutputs, "draws": Draws}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,19 +38,27 @@ class Snapshot:
         return Outlook(observed, self.outputs, self.draws, self.linear_outputs)
 
     def tree(self) -> dict[str, Any]:
-        tree = field_values(self)
-        tree |= {name: field_values(tree[name]) for name in _RECORDS if tree[name] is not None}
-        tree["minima"] = tuple(map(field_values, self.minima))
-        return tree | {"uncertainty": self.uncertainty and field_values(self.uncertainty) | {"names": None}}
+        tree = {name: tree_of(value) for name, value in field_values(self).items()}
+        if self.draws:
+            tree["draws"]["parameters"] = tree_of(Packed.of(self.draws.parameters))
+        if self.uncertainty:
+            tree["uncertainty"]["names"] = None
+        return tree
 
     @classmethod
     def from_tree(cls, tree: Mapping[str, Any], names: Sequence[str]) -> "Snapshot":
-        records: dict[str, Any] = {
-            name: kind(**tree[name]) for name, kind in _RECORDS.items() if tree.get(name)
-        }
-        records["minima"] = tuple(Minimum(**each) for each in tree.get("minima", ()))
-        uncertainty = tree["uncertainty"] and Uncertainty(**tree["uncertainty"] | {"names": names})
-        return cls(**{**tree, **records, "uncertainty": uncertainty})
+        records: dict[str, Any] = {"minima": tuple(Minimum(**each) for each in tree.get("minima", ()))}
+        if linear := tree.get("linear_outputs"):
+            records["linear_outputs"] = LinearOutputs(**linear)
+        if draws := tree.get("draws"):
+            records["draws"] = Draws(**draws | {"parameters": Packed(**draws["parameters"]).columns()})
+        if known := dict(tree["uncertainty"] or {}):
+            # Format 1 has the samples whole.
+            packed = (
+                Packed.of(known.pop("samples")) if "samples" in known else Packed(**known["packed_samples"])
+            )
+            records["uncertainty"] = Uncertainty(**known | {"names": names, "packed_samples": packed})
+        return cls(**{**tree, **records})
 
     def result(self, observed: Observed, **course: Any) -> Result:
         """`course` has the fields that tell how the calibration went."""

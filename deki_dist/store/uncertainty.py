@@ -6,6 +6,7 @@ block or a field are summarised from samples, whose first two moments are exact 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
 
 import numpy as np
@@ -15,6 +16,7 @@ from deki_dist.arrays import Array, Mask
 from deki_dist.methods.method import stream
 from deki_dist.methods.posterior import Posterior
 from deki_dist.problem.prior import Prior
+from deki_dist.store.packed import Packed
 
 Map = Callable[[Array], Array]
 
@@ -38,10 +40,18 @@ class Uncertainty:
     informed: (
         Array  # the share of the prior's variance that the data removed: of the logarithm, for a log prior
     )
-    samples: Array  # (n, parameters): 1,000 of them, or fewer if there are over 4,000 parameters
+    packed_samples: Packed | None = None  # None in an old pickle, which holds `samples` itself
     explored: float  # the share of the unknowns' dimensions that runs probed; the rest keep their prior
     pressed: Mask | None = None  # whether the data would take it past a bound; None in older results
     responsive: bool | None = None  # whether any parameter changes the misfit; likewise
+
+    @cached_property
+    def samples(self) -> Array:
+        """(n, parameters) from the linearised posterior: 1,000 of them, or fewer with over 4,000 unknowns.
+
+        The simulator has not been run at them, and they may fit the data badly. `Result.draws` have been run.
+        """
+        return self.packed_samples.columns() if self.packed_samples else np.empty((0, self.sd.size))
 
     @property
     def ranking(self) -> list[str]:
@@ -83,7 +93,7 @@ def summarise(prior: Prior, posterior: Posterior, seed: int) -> Uncertainty:
         lower=lower,
         upper=upper,
         informed=1 - np.minimum(left, 1) ** 2,
-        samples=prior.to_user(posterior.transform(normals)),
+        packed_samples=Packed.mapped(prior.to_user, posterior.transform(normals)),
         explored=float(posterior.explored),
         pressed=smooth & _pressed(prior, prior.to_user(posterior.mean), slope, position, narrowed**2),
         responsive=bool(posterior.variances.min(initial=1) < 1 - _NO_RESPONSE),
@@ -151,17 +161,20 @@ def _summary(to_user: Map, gaussian: Posterior, separable: NDArray[np.bool_]) ->
         sd = np.where(np.isfinite(second), np.sqrt(np.maximum(second - first**2, 0)), np.inf)
         lower, upper = np.sort([to_user(gaussian.mean + side * scale) for side in (-_EDGE, _EDGE)], axis=0)
         if not separable.all():
-            samples = _samples(to_user, gaussian)[:, ~separable]
+            samples = _samples(lambda points: to_user(points)[:, ~separable], gaussian, middle.size)
             sd[~separable] = samples.std(axis=0)
             lower[~separable], upper[~separable] = np.quantile(samples, [0.05, 0.95], axis=0)
     return sd, lower, upper
 
 
-def _samples(to_user: Map, gaussian: Posterior) -> Array:
+def _samples(to_user: Map, gaussian: Posterior, parameters: int) -> Array:
     size = gaussian.mean.size
     count = int(np.clip(_SAMPLED_NUMBERS // size, 32, 4000))
     normals = np.random.default_rng(0).standard_normal((count, size))
     normals -= normals.mean(axis=0)
     if count > size:
         normals = np.linalg.qr(normals)[0] * np.sqrt(count)
-    return to_user(gaussian.transform(normals))
+    blocks = np.array_split(
+        gaussian.transform(normals), min(count, 1 + 4 * count * parameters // _SAMPLED_NUMBERS)
+    )
+    return np.concatenate([to_user(block) for block in blocks])

@@ -1,5 +1,6 @@
 import csv
 import json
+import pickle
 import warnings
 from dataclasses import replace
 
@@ -12,11 +13,12 @@ from scipy import stats
 from deki_dist import Parameter, Problem, load_result, solve
 from deki_dist.cli.common import to_json
 from deki_dist.cli.summary import as_data, as_text
-from deki_dist.problem.findings import Draws, LinearOutputs
+from deki_dist.problem.findings import Draws
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.description import field_spreads
 from deki_dist.store.forecasts import Outlook, Ranges, leading, range_text
 from deki_dist.store.observed import Observed
+from deki_dist.store.packed import Packed
 from deki_dist.store.plots import draws as plots
 from deki_dist.store.publish import publish
 from tests.store.test_published_files import Page
@@ -60,13 +62,7 @@ def exact_draws(count):
 def linearised(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:  # `drawn` publishes this folder
         patch.setattr("deki_dist.runtime.coordination.recorder.publish", lambda *_, **__: None)
-        result = solve(PROBLEM, out=tmp_path_factory.mktemp("forecasts"))
-    linear = LinearOutputs(
-        prior_mean=MATRIX[:, 2] * 5,
-        prior_sd=np.linalg.norm(MATRIX[:, :2], axis=1),
-        sd=np.sqrt(np.diag(MATRIX[:, :2] @ COVARIANCE @ MATRIX[:, :2].T)),
-    )
-    return replace(result, linear_outputs=linear)
+        return solve(PROBLEM, out=tmp_path_factory.mktemp("forecasts"))
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +70,6 @@ def drawn(linearised):
     """The same folder, with draws from the closed form."""
     folder, draws = CalibrationFolder(linearised.folder), exact_draws(4000)
     found = {"draws": draws, "field_spreads": field_spreads(PROBLEM, draws.parameters)}
-    found["linear_outputs"] = linearised.linear_outputs
     folder.save_snapshot(replace(folder.snapshot(folder.description()), **found))
     publish(folder, folder.status(), pictures=True)
     return load_result(folder.path)
@@ -177,6 +172,29 @@ def test_of_many_forecasts_the_single_ones_and_each_series_end_are_shown():
     )
     observed = Observed.of(problem)
     assert observed.names_of(leading(observed, np.arange(1, 9), 5)) == ["c", "a 3", "b 3"]
+
+
+def test_fixed_parameters_are_not_stored_for_each_sample_or_draw(tmp_path):
+    fixed = np.random.default_rng(0).random(1000)
+    prior = [Parameter("x", 0, 1), Parameter("held", fixed, fixed=True), Parameter("y", 0, 1)]
+    result = solve(Problem(lambda x: x[[0, -1]], [1, 2], 0.1, prior), draws=40, out=tmp_path)
+    assert len(pickle.dumps(result.uncertainty)) < 2e5  # the samples have 8 MB
+    assert (tmp_path / "estimate.npz").stat().st_size < 2e5 and (tmp_path / "result.nc").stat().st_size < 6e5
+    loaded, samples = load_result(tmp_path), result.uncertainty.samples
+    assert (samples[:, 1:-1] == fixed).all() and samples[:, [0, -1]].std(axis=0) == pytest.approx(
+        0.1, rel=0.1
+    )
+    assert np.array_equal(loaded.draws.parameters, result.draws.parameters)
+    with xarray.open_dataset(tmp_path / "result.nc") as data:
+        assert np.array_equal(data.samples, samples) and np.array_equal(loaded.uncertainty.samples, samples)
+
+
+def test_packing_loses_nothing_where_columns_vary_only_in_some_blocks(monkeypatch):
+    monkeypatch.setattr("deki_dist.store.packed._BLOCK_NUMBERS", 90)
+    rows = (np.random.default_rng(0).random((20, 30)) < 0.05).astype(float)
+    packed = Packed.of(rows)
+    assert packed.varying.tolist() == np.flatnonzero(np.ptp(rows, axis=0)).tolist()
+    assert np.array_equal(packed.columns(), rows) and np.array_equal(packed.columns(7, 99), rows[:, 7:])
 
 
 def test_a_range_has_the_digits_that_tell_its_ends_apart():
