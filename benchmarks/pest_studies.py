@@ -121,10 +121,10 @@ def regularisation(side: int = 6) -> None:
         )
 
 
-def bounds(seeds: int = 5) -> None:
+def bounds(seeds: int = 5, counts: Sequence[int] = (4, 12, 30)) -> None:
     """Linear models whose truth lies outside the bounds, against SciPy's bounded least squares."""
     print("| Parameters | Start | On a bound | Worst loss above the least | Median runs |\n|---|---|---|---|---|")
-    for count in (4, 12, 30):
+    for count in counts:
         places = np.arange(count)
         covariance = 0.1 * 0.8 ** np.abs(places[:, None] - places)
         text = f"{count} {count} 1\n" + "".join(f"{value}\n" for value in covariance.flat)
