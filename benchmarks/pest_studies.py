@@ -94,7 +94,9 @@ def size(side: int = 317) -> None:
 def regularisation(side: int = 6) -> None:
     """Log-permeability in 6 × 6 zones of an aquifer, with a preferred difference of zero between neighbours."""
     aquifer, zones = well_field(3 * side), np.arange(side**2).reshape(side, side)
-    pairs = np.hstack([[zones[1:].ravel(), zones[:-1].ravel()], [zones[:, 1:].ravel(), zones[:, :-1].ravel()]])
+    pairs = np.hstack(
+        [[zones[1:].ravel(), zones[:-1].ravel()], [zones[:, 1:].ravel(), zones[:, :-1].ravel()]]
+    )
 
     def model(values: Array) -> Array:
         heads = aquifer(np.kron(values.reshape(side, side), np.ones((3, 3))).ravel())
@@ -103,8 +105,17 @@ def regularisation(side: int = 6) -> None:
     rng = np.random.default_rng(0)
     exact = model(np.linalg.cholesky(np.exp(-distances(side) / 0.3)) @ rng.standard_normal(side**2))[:98]
     data = rng.normal(exact, sd := 0.02 * exact.std())
-    print("| Weights | PHIMLIM | WFINIT | Measurement Φ | Weight factor | Runs | Reported |\n|---|---|---|---|---|---|---|")
-    for weight, limit, first in [(1, 98, 1), (1, 98, 1e3), (1, 300, 1e-3), (1, 3000, 1), (0.01, 0.0098, 1), (1, 1e-10, 1)]:
+    print(
+        "| Weights | PHIMLIM | WFINIT | Measurement Φ | Factor | Runs | Reported |\n|---|---|---|---|---|---|---|"
+    )
+    for weight, limit, first in [
+        (1, 98, 1),
+        (1, 98, 1e3),
+        (1, 300, 1e-3),
+        (1, 3000, 1),
+        (0.01, 0.0098, 1),
+        (1, 1e-10, 1),
+    ]:
         problem = project(
             ["0 -4 4"] * side**2,
             [f"{value} {weight / sd} heads" for value in data] + ["0 1 regul"] * pairs.shape[1],
@@ -123,7 +134,9 @@ def regularisation(side: int = 6) -> None:
 
 def bounds(seeds: int = 5, counts: Sequence[int] = (4, 12, 30)) -> None:
     """Linear models whose truth lies outside the bounds, against SciPy's bounded least squares."""
-    print("| Parameters | Start | On a bound | Worst loss above the least | Median runs |\n|---|---|---|---|---|")
+    print(
+        "| Parameters | Start | On a bound | Worst loss above the least | Median runs |\n|---|---|---|---|---|"
+    )
     for count in counts:
         places = np.arange(count)
         covariance = 0.1 * 0.8 ** np.abs(places[:, None] - places)
@@ -136,7 +149,10 @@ def bounds(seeds: int = 5, counts: Sequence[int] = (4, 12, 30)) -> None:
                 matrix = rng.standard_normal((2 * count, count)) * np.logspace(0, -1, count)
                 data = matrix @ rng.uniform(-0.6, 1.6, count)
                 problem = project(
-                    [f"{value} 0 1" for value in start], [f"{value} 20 g" for value in data], "++parcov(m.cov)", cov=text
+                    [f"{value} 0 1" for value in start],
+                    [f"{value} 20 g" for value in data],
+                    "++parcov(m.cov)",
+                    cov=text,
                 )
                 problem.simulator = matrix.__matmul__
                 result = solve(problem, max_runs=50 * count, seed=seed)
@@ -146,7 +162,10 @@ def bounds(seeds: int = 5, counts: Sequence[int] = (4, 12, 30)) -> None:
                 excess = np.sum((system @ result.parameters - right) ** 2) / 2 - best.cost
                 rows.append((np.count_nonzero(best.active_mask), excess, result.runs))
             active, excess, runs = np.transpose(rows)
-            print(f"| {count} | {name} | {np.median(active):g} | {excess.max():.2g} | {np.median(runs):g} |", flush=True)
+            print(
+                f"| {count} | {name} | {np.median(active):g} | {excess.max():.2g} | {np.median(runs):g} |",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

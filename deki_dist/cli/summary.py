@@ -14,6 +14,7 @@ from deki_dist.cli.tables import table
 from deki_dist.store.forecasts import draws_sentence, forecast_cells, leading
 from deki_dist.store.noise_table import noise_lines, noise_rows
 from deki_dist.store.observed import Observed, Score
+from deki_dist.store.phi import phi_lines, with_phi
 from deki_dist.store.records import duration
 from deki_dist.store.result import Result, StopReason
 
@@ -31,6 +32,7 @@ def as_data(result: Result) -> dict[str, Any]:
         "explored": uncertainty and uncertainty.explored,
         "loss": result.loss,
         "misfit": result.misfit,
+        "phi": result.phi,
         "runs": result.runs,
         "steps": result.steps,
         "method": result.method,
@@ -38,7 +40,7 @@ def as_data(result: Result) -> dict[str, Any]:
         "failures": result.failures,
         "warnings": result.warnings,
         "noise": noise_rows(result.scoring),
-        "groups": [asdict(score) for score in outlook.observed.scores(result.outputs)],
+        "groups": [asdict(score) for score in with_phi(outlook.observed.scores(result.outputs), result.phi)],
         "forecasts": {
             name: record | labels
             for name, record in by_name(outlook.observed, rows, outlook.columns(rows)).items()
@@ -64,10 +66,13 @@ def as_text(result: Result, folder: Path) -> str:
         result.stop_reason.advice,
         f"Loss {result.loss:.6g} after {result.runs:,} runs in {result.steps:,} steps "
         f"({duration(result.history[-1].wall_time)}).",
+        *phi_lines(result.phi),
         *(f"  {count} run(s) failed: {cause}" for cause, count in result.failures.items()),
         "",
         *_parameter_lines(result),
-        *_group_lines(outlook.observed.scores(result.outputs)),
+        *_group_lines(
+            with_phi(outlook.observed.scores(result.outputs), result.phi), "Φ" if result.phi else "χ²"
+        ),
         *noise_lines(result.scoring),
     ]
     if result.draws is not None:
@@ -96,7 +101,7 @@ def _parameter_lines(result: Result) -> list[str]:
     return lines
 
 
-def _group_lines(scores: list[Score]) -> list[str]:
+def _group_lines(scores: list[Score], misfit: str) -> list[str]:
     """The groups that fit worst come first."""
     unnamed = "others" if any(score.group for score in scores) else "all"
     rows = [
@@ -108,7 +113,7 @@ def _group_lines(scores: list[Score]) -> list[str]:
         )
         for score in scores[:_SHOWN_GROUPS]
     ]
-    return ["", table(("group", "data", "count", "χ²", "RMSE"), rows, len(scores))]
+    return ["", table(("group", "data", "count", misfit, "RMSE"), rows, len(scores))]
 
 
 def forecast_table(observed: Observed, rows: Indices, columns: Callable[[Indices], dict[str, Array]]) -> str:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from deki_dist.arrays import Array, digest
 from deki_dist.checks import finite_array, real_array, refuse
 from deki_dist.errors import InputError
+from deki_dist.problem.axes import Axes
 from deki_dist.problem.cushion import confine, release
 from deki_dist.problem.labels import aligned
 from deki_dist.problem.names import Indexed, checked_names
@@ -111,6 +112,9 @@ class SamplePrior(Prior):
 
     def bounds(self) -> tuple[Array, Array]:
         return self._lower, self._upper
+
+    def axes(self) -> Axes:
+        return Axes(self._correlation.amplitudes)
 
     def fingerprint(self) -> str:
         return self._fingerprint

@@ -18,6 +18,8 @@ class Scoring:
 
     #: Whether `revised` ever gives another scoring. Only a method with a memory can follow that.
     learns = False
+    #: Whether other methods may use it all the same, as it starts.
+    can_stay = False
 
     def __init__(self, problem: "Problem") -> None:
         self.problem = problem
@@ -50,3 +52,11 @@ class Scoring:
     def remarks(self) -> list[str]:
         """Warnings for the result."""
         return []
+
+    def remarks_on(self, fit: LinearFit, *, at_rest: bool) -> list[str]:
+        """Further warnings, which depend on where the calibration ended."""
+        return []
+
+    def phi(self, outputs: Array) -> dict[str, float] | None:
+        """Each group's Φ, if the problem's users know the misfit by that name."""
+        return None

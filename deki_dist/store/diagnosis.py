@@ -41,7 +41,7 @@ def diagnose(
     scoring: Scoring, fit: LinearFit, *, at_rest: bool, uncertainty: Uncertainty | None = None
 ) -> list[str]:
     """`at_rest`: the method converged or stalled. For a method with no Jacobian, `fit.response` has no rows."""
-    problem, found = scoring.problem, scoring.remarks()
+    problem, found = scoring.problem, scoring.remarks() + scoring.remarks_on(fit, at_rest=at_rest)
     if isinstance(scoring, ModelScoring):
         found += _of_the_scoring(scoring)
     # Until then the residuals are the search's, and say nothing of the noise.

@@ -13,6 +13,7 @@ from deki_dist.store.forecasts import Outlook
 from deki_dist.store.judgement import fit_clause, fit_sentence, misfit_limit, warnings_of
 from deki_dist.store.noise_table import discounted_column, noise_rows
 from deki_dist.store.observed import Observed
+from deki_dist.store.phi import with_phi
 from deki_dist.store.records import Step
 from deki_dist.store.uncertainty import Uncertainty
 
@@ -80,6 +81,7 @@ class Result:
     folder: Path | None = field(default=None, repr=False)
     observed: Observed | None = field(default=None, repr=False)  # None in an old pickle
     draws: Draws | None = field(default=None, repr=False)  # None unless they were asked for
+    phi: Mapping[str, float] | None = field(default=None, repr=False)  # by group, for a PEST project
     minima: Sequence[Minimum] = field(default=(), repr=False)  # with several starts, the best first
     linear_outputs: LinearOutputs | None = field(default=None, repr=False)
     remarks: Sequence[str] = field(default=(), repr=False)  # the warnings that took the problem to find
@@ -140,7 +142,9 @@ class Result:
     def group_table(self) -> Any:
         """A DataFrame of χ², RMSE, bias and Nash-Sutcliffe efficiency, for each group's fitted and held-out data."""
         return _frame(
-            [asdict(score) for score in self.observed.scores(self.outputs)] if self.observed else []
+            [asdict(score) for score in with_phi(self.observed.scores(self.outputs), self.phi)]
+            if self.observed
+            else []
         )
 
     def noise_table(self) -> Any:

@@ -25,6 +25,7 @@ class Snapshot:
     misfit: float
     fields: dict[str, Array]
     uncertainty: Uncertainty | None
+    phi: dict[str, float] | None = None
     remarks: tuple[str, ...] = ()
     scoring: dict[str, Any] | None = None
     noise_sd: Array | None = None

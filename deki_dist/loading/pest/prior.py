@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from deki_dist.arrays import Array, Indices, digest
+from deki_dist.problem.axes import Axes
 from deki_dist.problem.covariance import decorrelate
 from deki_dist.problem.cushion import confine, release, slope
 from deki_dist.problem.prior import Prior
@@ -136,6 +137,12 @@ class PestPrior(Prior):
         low, high = self._low.copy(), self._high.copy()
         low[self._mixed], high[self._mixed] = -np.inf, np.inf
         return low, high
+
+    def axes(self) -> Axes:
+        amplitudes = np.ones(self.size)
+        if self._sampled:
+            amplitudes[self._sampled.rows] = self._sampled.correlation.amplitudes
+        return Axes(amplitudes)
 
     def scales(self) -> Array:
         """Bounds of ±1e10 mean "no bounds": the starting value says more about a parameter's magnitude."""

@@ -1,4 +1,4 @@
-"""A `Problem` whose noise is correlated in blocks, as `obscov` and the groups' covariance files give it."""
+"""A `Problem` whose noise is correlated in blocks, as `obscov` and the groups' files give it, and its Φ."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,7 @@ from deki_dist.arrays import Array, digest
 from deki_dist.loading.pest.covariances import Factor
 from deki_dist.problem.covariance import decorrelate
 from deki_dist.problem.problem import Problem
+from deki_dist.problem.scoring import Scoring
 
 
 class PestProblem(Problem):
@@ -33,3 +34,11 @@ class PestProblem(Problem):
             # A Cholesky factor's last digits differ between machines.
             parts["the noise"] = digest(parts["the noise"], rows.astype(float), factor.round(4) + 0.0)
         return parts
+
+
+class PestScoring(Scoring):
+    def phi(self, outputs: Array) -> dict[str, float]:
+        groups = self.problem.groups
+        codes = groups.codes[self.problem.fitted]
+        sums = np.bincount(codes, self.residuals(outputs) ** 2)
+        return {groups.labels[code]: float(sums[code]) for code in np.unique(codes).tolist()}

@@ -9,18 +9,18 @@ A method's prior is fixed, so all residuals are multiplied by the emphasis inste
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from deki_dist.arrays import Array, Mask
+from deki_dist.loading.pest.problem import PestScoring
 from deki_dist.loading.pest.sections import ControlFile
 from deki_dist.loading.pest.settings import Settings, positive
 from deki_dist.problem.findings import LinearFit
 from deki_dist.problem.problem import Problem
-from deki_dist.problem.scoring import Scoring
 
 #: Φm is on target within this share. On the way there, it is left alone within the wider one.
 _NEAR, _NEAR_ON_THE_WAY = 0.02, 0.1
@@ -58,13 +58,12 @@ class Weights:
     futile: int = 0
     phi_before: float = 0.0  # Φm at the last rest
     phi_predicted: float = 0.0  # for this one
-    phi_missed: float | None = None  # the final Φm, if PHIMLIM was given up
 
 
-def regularised(control: ControlFile, settings: Settings, problem: Problem) -> Scoring:
+def regularised(control: ControlFile, settings: Settings, problem: Problem) -> PestScoring:
     """The scoring that the control file asks for."""
     if not settings.regularised:
-        return Scoring(problem)
+        return PestScoring(problem)
     is_regul = np.array([group.startswith("regul") for group in problem.groups.labels])[problem.groups.codes]
     given = {key: positive(control, option) for key, option in settings.regularisation.items()}
     if "phimlim" not in given:
@@ -79,11 +78,11 @@ def regularised(control: ControlFile, settings: Settings, problem: Problem) -> S
         start = min(max(target.wfinit, target.wfmin), target.wfmax)
         return Regularisation(problem, is_regul, target, Weights(start))
     settings.remarks.append(f"regularisation mode has no effect, since {lack}. All weights stay as given.")
-    return Scoring(problem)
+    return PestScoring(problem)
 
 
-class Regularisation(Scoring):
-    learns = True
+class Regularisation(PestScoring):
+    learns = can_stay = True
 
     def __init__(self, problem: Problem, is_regul: Mask, target: Target, weights: Weights) -> None:
         super().__init__(problem)
@@ -121,22 +120,18 @@ class Regularisation(Scoring):
 
     def _at_rest(self, curve: "_Curve") -> Weights:
         old, limit, phi = self.weights, self.target.phimlim, curve.present
-        missed = phi if abs(phi / limit - 1) > _ACCEPTED else None
-        if old.phi_missed is not None and missed is not None and abs(phi / old.phi_missed - 1) <= _ACCEPTED:
-            return old
-        ended = replace(old, phi_missed=missed)
         if abs(phi / limit - 1) <= _NEAR:
-            return ended
+            return old
         promised = old.phi_predicted - old.phi_before
         share = (phi - old.phi_before) / promised if promised else 1.0
         futile = old.futile + 1 if share < _LEAST_YIELD else 0
         if not curve.responds or old.rests >= _MOST_RESTS or futile >= _MOST_FUTILE:
-            return replace(ended, rests=_MOST_RESTS)
+            return old
 
         least, most = self._range(curve)
         floor, ceiling = curve.phi(least), curve.phi(most)
         if (phi <= floor * (1 + _NEAR)) if phi > limit else (phi >= ceiling * (1 - _NEAR)):
-            return ended
+            return old
         aim = phi + (limit - phi) / min(max(share, _LEAST_YIELD), 1)
         aim = (
             max(aim, _DEEPEST_CUT * phi, floor * (1 + _SHORT_OF_UTMOST))
@@ -154,29 +149,46 @@ class Regularisation(Scoring):
         return Regularisation(self.problem, self.is_regul, self.target, weights)
 
     def saved(self) -> dict[str, Any]:
-        return asdict(self.weights)
+        absolute, relative = self.problem.stated_noise
+        noise = {
+            "noise_sd": self.sd,
+            "stated_noise": (absolute / self._factors, relative),
+            "estimated": False,
+        }
+        return asdict(self.weights) | noise
 
     def restored(self, saved: Mapping[str, Any]) -> "Regularisation":
-        return self._with(Weights(**saved)) if saved else self
+        return self._with(Weights(**{key: saved[key] for key in asdict(self.weights)}))
 
-    def remarks(self) -> list[str]:
+    def phi(self, outputs: Array) -> dict[str, float]:
+        return {group: value / self.weights.emphasis**2 for group, value in super().phi(outputs).items()}
+
+    def remarks_on(self, fit: LinearFit, *, at_rest: bool) -> list[str]:
         weights, limit, found = self.weights, self.target.phimlim, []
-        if (phi := weights.phi_missed) is not None and phi > limit:
+        phi = float(np.sum(fit.residuals[~self.is_regul[self.problem.fitted]] ** 2)) / weights.emphasis**2
+        state = f"the measurements' Φ is {phi:.4g} at a regularisation weight factor of {weights.weight_factor:.3g}"
+        if abs(phi / limit - 1) <= _ACCEPTED:
+            pass
+        elif not (at_rest and fit.response.size):
             found.append(
-                f"PHIMLIM, {limit:g}, is out of reach: the measurements' Φ stays at about {phi:.3g} with the "
-                f"regularisation weight factor lowered to {weights.weight_factor:.3g}. Such a fit is hardly "
-                f"regularised. Set PHIMLIM above {phi:.3g}, or check the bounds, WFMIN and the model."
+                f"PHIMLIM, {limit:g}, has not been reached: {state}. It takes the default method, and enough runs "
+                "for that to converge."
             )
-        elif phi is not None:
+        elif phi > limit:
             found.append(
-                f"The measurements' Φ stays at about {phi:.3g}, below PHIMLIM, {limit:g}, with the regularisation "
-                f"weight factor raised to {weights.weight_factor:.3g}. Lower PHIMLIM, or raise WFMAX."
+                f"PHIMLIM, {limit:g}, is out of reach: {state}, and less regularisation hardly helps or is not "
+                f"allowed. Set PHIMLIM above {phi:.3g}, or check WFMIN, the bounds and the model."
+            )
+        else:
+            found.append(
+                f"The fit stays better than PHIMLIM, {limit:g}: {state}, and more regularisation hardly changes it "
+                "or is not allowed. Lower PHIMLIM, or raise WFMAX."
             )
         if weights.emphasis > 1 + _NEAR:
             found.append(
                 f"To approach PHIMLIM, the prior had to give way: all weights count {weights.emphasis:.3g} times "
-                "against it. The loss, the misfit and the uncertainty take the weights so, and the .rec and .rei "
-                "files as PEST does."
+                "against it. The loss, the misfit and the uncertainty take the weights so, while Φ and the .rei "
+                "file take them as PEST does."
             )
         return found
 

@@ -64,7 +64,8 @@ class Calibration:
 
 def check_method(problem: Problem, method: Method[Any], wishes: Mapping[str, object]) -> None:
     """The paper's methods forget their runs, and so can do none of these."""
-    for wish, wanted in {**wishes, "noise that is learnt from the fit": problem.scoring.learns}.items():
+    must_learn = problem.scoring.learns and not problem.scoring.can_stay
+    for wish, wanted in {**wishes, "noise that is learnt from the fit": must_learn}.items():
         if wanted and not isinstance(method, DekiMemory):
             raise InputError(
                 f"The method {method.name!r} does not remember its runs, so it cannot take {wish}. Use 'auto'."

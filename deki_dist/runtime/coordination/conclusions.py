@@ -40,6 +40,7 @@ def estimate_of(inversion: Inversion) -> Snapshot | None:
         residuals=residuals,
         loss=estimate.loss,
         misfit=float(whitened @ whitened),
+        phi=scoring.phi(estimate.outputs),
         fields=field_images(problem, parameters),
         uncertainty=None,
         scoring=(saved := scoring.saved()) or None,

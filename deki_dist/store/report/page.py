@@ -12,6 +12,7 @@ import numpy as np
 from deki_dist.store.contents import Contents
 from deki_dist.store.forecasts import draws_sentence, forecast_cells, leading
 from deki_dist.store.noise_table import noise_cells
+from deki_dist.store.phi import with_phi
 from deki_dist.store.records import duration
 from deki_dist.store.report.verdict import at_bound, judge
 from deki_dist.store.saving import replacing
@@ -46,7 +47,7 @@ def _template() -> jinja2.Template:
 
 def _tables(contents: Contents, snapshot: Snapshot) -> dict[str, Any]:
     used = np.flatnonzero(contents.problem.fitted)
-    scores = contents.problem.scores(snapshot.outputs, snapshot.residuals)
+    scores = with_phi(contents.problem.scores(snapshot.outputs, snapshot.residuals), snapshot.phi)
     worst = np.argsort(-np.abs(snapshot.residuals[used]), kind="stable")[:_MOST_RESIDUALS]
     outlook = snapshot.outlook(contents.problem)
     shown = leading(contents.problem, outlook.forecast_rows, _MOST_FORECASTS)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from deki_dist.store import bounds
 from deki_dist.store.contents import Contents
 from deki_dist.store.judgement import fit_clause, fit_sentence, fits, is_sound
+from deki_dist.store.phi import phi_lines
 from deki_dist.store.result import StopReason
 from deki_dist.store.snapshot import Snapshot
 
@@ -58,4 +59,9 @@ def judge(contents: Contents) -> Verdict:
     tone: Literal["good", "unsure", "bad"] = "good" if is_sound(result) else "unsure"
     if status.state == "failed" or (converged and not fits(result)):
         tone = "bad"
-    return Verdict(tone, f"{headline}, {fit_clause(result)}", fit_sentence(result), advice)
+    return Verdict(
+        tone,
+        f"{headline}, {fit_clause(result)}",
+        " ".join([*phi_lines(result.phi), fit_sentence(result)]),
+        advice,
+    )
