@@ -3,9 +3,9 @@ unexport PYTHONDONTWRITEBYTECODE # the tests start hundreds of interpreters
 
 .PHONY: demo test lint install pins clean
 
-demo: .venv/.demo ## Calibrate Darcy flow in DOLFINx on a private Ray
+demo: .venv/.demo ## Calibrate Darcy flow in DOLFINx on a private Ray, and forecast its extreme pressures
 	test -f demo/problem.toml || deki example darcy demo
-	deki run demo/problem.toml --backend ray --max-time 90
+	deki run demo/problem.toml --backend ray --draws 100 --max-time 90
 
 test: lint ## Run every check
 	scripts/system-packages.sh

@@ -157,7 +157,7 @@ def range_text(lower: float, upper: float) -> str:
         return ""
     size, width = max(abs(lower), abs(upper)), upper - lower
     digits = int(np.clip(np.ceil(np.log10(size / width)) + 2, 4, 15)) if width > 0 else 6
-    return f"{lower:.{digits}g} to {upper:.{digits}g}"
+    return " to ".join(f"{end:#.{digits}g}".removesuffix(".") for end in (lower, upper))
 
 
 def forecast_cells(observed: Observed, rows: Indices, columns: dict[str, Array]) -> list[list[str]]:

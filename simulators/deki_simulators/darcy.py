@@ -14,6 +14,7 @@ Array = NDArray[np.float64]
 
 NOISE = 1e-3
 GAMMA = 0.1
+FORECASTS = ("lowest pressure", "highest pressure")
 SETUPS = {
     1: KarhunenLoeve(0.1, 0.1),
     2: KarhunenLoeve(0.2, 0.05),
@@ -24,10 +25,14 @@ SETUPS = {
 
 @dataclass
 class Darcy(Simulator):
-    """Karhunen-Loève coefficients -> the pressure at the centres of 8 × 8 blocks, on cells × cells squares."""
+    """Karhunen-Loève coefficients -> the pressure at the centres of 8 × 8 blocks, on cells × cells squares.
+
+    With `forecasts`, the outputs go on with those of `FORECASTS`, which no sensor measures.
+    """
 
     field: KarhunenLoeve = SETUPS[1]
     cells: int = 32
+    forecasts: bool = False
 
     def __post_init__(self) -> None:
         if not (find_spec("dolfinx_solver") or find_spec("dolfinx")):
@@ -43,7 +48,13 @@ class Darcy(Simulator):
         solver = DarcySolver(self.cells)
         centres = (np.arange(8) + 0.5) / 8
         observe = solver.sampler(np.array([(x, y) for y in centres for x in centres]))
-        return lambda coefficients: observe @ solver.solve(self.field(coefficients, self.cells))
+
+        def forward(coefficients: Array) -> Array:
+            pressure = solver.solve(self.field(coefficients, self.cells))
+            extremes = [pressure.min(), pressure.max()] if self.forecasts else []
+            return np.append(observe @ pressure, extremes)
+
+        return forward
 
 
 def darcy_problem(

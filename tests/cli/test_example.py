@@ -2,13 +2,15 @@ import csv
 import json
 import re
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from deki_dist import InputError, load_problem, solve
+from deki_dist import InputError, load_problem, predict, solve
 from deki_dist.cli.example import example
+from deki_dist.problem.findings import Draws
 from deki_simulators.transport import transport_problem
 from tests.models.projects import built, write
 
@@ -46,6 +48,7 @@ def test_the_transport_example_is_the_built_in_problem(tmp_path):
 def test_the_darcy_example_has_its_truth_and_its_field(deki, tmp_path):
     deki("example", "darcy", tmp_path)
     problem = load_problem(tmp_path)
+    assert problem.use[-3:] == ["fit", "forecast", "forecast"]
     assert problem.fields["log permeability"](problem.truth).shape == (32, 32)
     toml = tmp_path / "problem.toml"
     toml.write_text(toml.read_text().replace("mean = 0", 'mean = "truth.txt"'))
@@ -93,3 +96,15 @@ def test_the_swmm_example_fits_one_storm_and_predicts_the_next(tmp_path):
     errors = (result.outputs - problem.observations) / problem.stated_noise[0]
     assert result.misfit < result.misfit_limit and np.mean(errors[problem.validate] ** 2) < 2
     assert result.parameters[-1] == pytest.approx(problem.truth[-1], rel=0.1)
+    # The estimate stands in for a draw. A paved park sends much more water down the trunk.
+    one = Draws(
+        parameters=result.parameters[None],
+        outputs=result.outputs[None],
+        misfit=np.ones(1),
+        asked=1,
+        dropped=0,
+        runs=0,
+        trust="",
+    )
+    flows = predict(replace(result, draws=one), tmp_path / "paved-park.toml")
+    assert flows.shape == (1, 4) and flows.max() > 1.3 * result.outputs[problem.validate].max()

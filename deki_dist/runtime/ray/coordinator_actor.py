@@ -6,6 +6,7 @@ from the journal whether or not anyone is watching.
 
 import threading
 import time
+import warnings
 
 import ray
 
@@ -33,7 +34,9 @@ class CoordinatorActor:
         self._outcome: Result | Exception | None = None
         self._ended = threading.Event()
         context = ray.get_runtime_context()
-        arguments = (context.was_current_actor_reconstructed, context.current_actor if detached else None)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Ray warns of a deprecated call that it makes itself
+            arguments = (context.was_current_actor_reconstructed, context.current_actor if detached else None)
         threading.Thread(target=self._run, args=arguments, daemon=True).start()
 
     def _open(self, restarted: bool) -> Calibration:

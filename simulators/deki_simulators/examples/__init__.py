@@ -8,7 +8,7 @@ from importlib import resources
 import numpy as np
 
 from deki_dist import InputError, Problem
-from deki_simulators.darcy import darcy_problem
+from deki_simulators.darcy import FORECASTS, Darcy, darcy_problem
 from deki_simulators.storm_sewer import gauge_records
 from deki_simulators.transport import transport_problem
 
@@ -40,7 +40,11 @@ def _transport() -> dict[str, str]:
 
 
 def _darcy() -> dict[str, str]:
-    return _synthetic(darcy_problem(1), (f"x{x}y{y}" for y in range(8) for x in range(8)))
+    problem = darcy_problem(1)
+    true = np.asarray(Darcy(forecasts=True).build()(np.asarray(problem.truth)))[-len(FORECASTS) :]
+    rows = "".join(f"{name},{value:.6g}\n" for name, value in zip(FORECASTS, true, strict=True))
+    names = (f"x{x}y{y}" for y in range(8) for x in range(8))
+    return _synthetic(problem, names) | {"forecasts.csv": "name,value\n" + rows}
 
 
 def _ngspice() -> dict[str, str]:
