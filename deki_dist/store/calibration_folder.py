@@ -18,7 +18,7 @@ from deki_dist.store import lease
 from deki_dist.store.description import Description
 from deki_dist.store.journal import Journal
 from deki_dist.store.origin import Origin
-from deki_dist.store.records import Status
+from deki_dist.store.records import PREDICTION, Status
 from deki_dist.store.result import Result, StopReason
 from deki_dist.store.saving import DAMAGE, field_values, load_tree, replacing, save_tree
 from deki_dist.store.snapshot import Snapshot
@@ -228,7 +228,10 @@ class CalibrationFolder:
 def load_result(folder: str | os.PathLike[str]) -> Result:
     """Read the result in a run folder, finished or still running. It needs neither the problem nor pickle."""
     stored = CalibrationFolder(folder)
-    status = stored.status()
+    if (status := stored.status()).method == PREDICTION:
+        raise InputError(
+            f"{stored.path} holds a prediction. Read its result.nc or draws.csv, or repeat predict."
+        )
     description = stored.description()
     if (snapshot := stored.snapshot(description)) is None:
         raise InputError(

@@ -9,6 +9,7 @@ import numpy as np
 
 from deki_dist.arrays import Array, Indices
 from deki_dist.problem.findings import Draws, LinearOutputs
+from deki_dist.problem.names import Coded
 from deki_dist.store.observed import Observed
 
 #: The 95% quantile of a normal distribution, in standard deviations.
@@ -134,13 +135,16 @@ class Outlook:
 
 
 def leading(observed: Observed, rows: Indices, most: int) -> Indices:
-    """All of a few rows. Of many: those with no time, then the last of each series."""
+    """All of a few rows. Of many: those with no time, then evenly spaced ones of each series, up to its last."""
     if rows.size <= most or observed.times is None:
         return rows[:most]
     timed = np.isfinite(observed.times[rows])
-    latest_first = rows[timed][np.argsort(-observed.times[rows[timed]], kind="stable")]
-    ends = latest_first[np.unique(observed.sites.codes[latest_first], return_index=True)[1]]
-    return np.concatenate([rows[~timed], ends])[:most]
+    single, rows = rows[~timed], rows[timed]
+    sites = Coded(observed.sites.labels, observed.sites.codes[rows]).rows(observed.times[rows])
+    series = [rows[places] for places in sites.values() if places.size][:most]
+    share = max((most - single.size) // max(len(series), 1), 1)
+    spaced = (own[np.unique((np.arange(1, share + 1) * own.size - 1) // share)] for own in series)
+    return np.concatenate([single, *spaced])[:most]
 
 
 def draws_sentence(draws: Draws, fitted: int) -> str:

@@ -165,13 +165,13 @@ def test_a_placeholder_for_the_truth_does_not_squash_the_picture():
         assert np.ptp(axes.get_xlim()) < 3
 
 
-def test_of_many_forecasts_the_single_ones_and_each_series_end_are_shown():
+def test_of_many_forecasts_the_single_ones_and_some_of_each_series_are_shown():
     series = pd.Series([1, np.nan, np.nan, np.nan], [0.5, 3, 2, 1])
     problem = Problem(
         None, {"a": series, "b": series, "c": np.nan}, 1, PROBLEM.prior, forecast=np.arange(9) > 0
     )
     observed = Observed.of(problem)
-    assert observed.names_of(leading(observed, np.arange(1, 9), 5)) == ["c", "a 3", "b 3"]
+    assert observed.names_of(leading(observed, np.arange(1, 9), 5)) == ["c", "a 2", "a 3", "b 1", "b 3"]
 
 
 def test_fixed_parameters_are_not_stored_for_each_sample_or_draw(tmp_path):

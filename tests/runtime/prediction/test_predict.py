@@ -85,6 +85,8 @@ def test_a_folder_is_not_taken_for_another_prediction(result, tmp_path):
     for given, outputs, message in ((other, 3, "other draws"), (result, ["a", "b", "c"], "other outputs")):
         with pytest.raises(InputError, match=message):
             predict(given, abs, outputs=outputs, out=tmp_path)
+    with pytest.raises(InputError, match="holds a prediction"):
+        predict(tmp_path, abs)
     with pytest.raises(InputError, match=r"no posterior draws.*draws=100"):
         predict(replace(result, draws=None), abs)
 
