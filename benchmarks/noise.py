@@ -1,12 +1,13 @@
 """How well the noise is estimated, and how often the verdict's warnings are wrong.
 
-python -m benchmarks.noise [coverage] [warnings] [darcy] [speed] [--cases N]
+python -m benchmarks.noise [unknown_sd] [two_groups] [serial] [outlying] [warnings] [darcy] [speed] [--cases N]
 """
 
 import argparse
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -88,30 +89,29 @@ def held(result: Result, truth: Array) -> float:
     return float(np.mean((result.uncertainty.lower < truth) & (truth < result.uncertainty.upper)))
 
 
-def coverage(cases: int) -> None:
-    print("| Noise | Model | Held, estimated | Held, told | Runs over those when told | Not converged |")
-    for errors_of in (unknown_sd, two_groups, serial, outlying):
-        for model in (decay, pulse, waves):
-            rows = []
-            for seed in range(cases):
-                random, forward, prior, truth, exact = synthetic(model, seed)
-                errors, *ways = errors_of(random, exact.index.to_numpy())
-                found, told = (solve(Problem(forward, exact + errors, prior=prior, **way)) for way in ways)
-                rows.append(
-                    [
-                        held(found, truth),
-                        held(told, truth),
-                        found.runs,
-                        told.runs,
-                        found.stop_reason != "converged",
-                    ]
-                )
-            mean = np.mean(rows, axis=0)
-            print(
-                f"| {errors_of.__name__} | {model.__name__} | {mean[0]:.1%} | {mean[1]:.1%} | "
-                f"{mean[2] / mean[3]:.2f} ({mean[2]:.0f} / {mean[3]:.0f}) | {mean[4] * cases:.0f} |",
-                flush=True,
+def coverage(errors_of: Callable[[np.random.Generator, Array], Errors], cases: int) -> None:
+    """How often 90% intervals hold the truth, and the runs taken, with the noise estimated and with it stated."""
+    for model in (decay, pulse, waves):
+        rows = []
+        for seed in range(cases):
+            random, forward, prior, truth, exact = synthetic(model, seed)
+            errors, *ways = errors_of(random, exact.index.to_numpy())
+            found, told = (solve(Problem(forward, exact + errors, prior=prior, **way)) for way in ways)
+            rows.append(
+                [
+                    held(found, truth),
+                    held(told, truth),
+                    found.runs,
+                    told.runs,
+                    found.stop_reason != "converged",
+                ]
             )
+        mean = np.mean(rows, axis=0)
+        print(
+            f"{errors_of.__name__}, {model.__name__}: held {mean[0]:.1%} (told: {mean[1]:.1%}), "
+            f"{mean[2]:.1f} runs, or {mean[2] / mean[3]:.2f} times as many; {mean[4] * cases:.0f} did not converge",
+            flush=True,
+        )
 
 
 def clean_problems(seed: int) -> Iterator[tuple[str, Problem]]:
@@ -182,7 +182,10 @@ def speed(cases: int) -> None:
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (coverage, warnings, darcy, speed)}
+    studies: dict[str, Callable[[int], None]] = {
+        **{kind.__name__: partial(coverage, kind) for kind in (unknown_sd, two_groups, serial, outlying)},
+        **{study.__name__: study for study in (warnings, darcy, speed)},
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="|".join(studies))
     parser.add_argument("--cases", type=int, default=100)

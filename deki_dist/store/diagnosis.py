@@ -11,7 +11,7 @@ import numpy as np
 
 from deki_dist.arrays import Array, Indices, Mask
 from deki_dist.problem.findings import LinearFit
-from deki_dist.problem.noise import outliers
+from deki_dist.problem.noise.outliers import OutlierSearch
 from deki_dist.problem.noise.refit import Linearised, Refit, squares
 from deki_dist.problem.noise.scoring import MOST_RESTS, ModelScoring
 from deki_dist.problem.noise.whitening import Series, Whitening
@@ -71,9 +71,13 @@ class _Residuals:
         self.linear = Linearised.of(fit, noise)
         self.refit = Refit(self.linear, noise)
         large = np.bincount(self.groups)[self.groups] >= _OWN_MEDIAN
-        tests = ~self.watched, np.where(large | self.estimated, self.groups + 1, 0), ~self.estimated
-        self.without = outliers.set_aside(self.linear, self.refit, *tests)
-        self.wrong, self.distances = outliers.confirmed(self.without, *tests)
+        pools = np.where(large | self.estimated, self.groups + 1, 0)
+        search = OutlierSearch(self.linear, ~self.watched, pools, ~self.estimated)
+        self.without = search.cleared(search.set_aside(self.refit))
+        self.wrong, self.distances = (
+            noise.linked & ~self.without.whitening.linked,
+            search.distances(self.without),
+        )
 
     def total(self, values: Array | Mask) -> Array:
         return np.bincount(self.groups, values, minlength=len(self.problem.groups.labels)).astype(float)

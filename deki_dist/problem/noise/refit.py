@@ -69,16 +69,23 @@ class Refit:
         """Each whitened residual's expected square, 1 − leverage. They sum to the residual degrees of freedom."""
         return np.maximum(self.whitening.linked - squares(self.whitened(self.doubt)), 0)
 
+    @cached_property
+    def surprise_doubt(self) -> Array:
+        return self.whitening.surprises(self.doubt)
+
+    @cached_property
+    def surprise_variance(self) -> Array:
+        """The fit has bent towards a linked reading, and is uncertain about an unlinked one."""
+        variance = 1 + np.where(self.whitening.linked, -1, 1) * squares(self.surprise_doubt)
+        return np.where(variance > _NO_FREEDOM, variance, np.inf)
+
+    @cached_property
     def studentised(self) -> Array:
         """Each reading's error as all the other linked readings and the prior predict it, over its sd: N(0, 1).
 
         Unlike a residual, this also shows a wrong reading that the fit has bent to meet.
         """
-        doubt = squares(self.whitening.surprises(self.doubt))
-        variance = np.where(self.whitening.linked, 1 - doubt, 1 + doubt)
-        return self.whitening.surprises(self.errors) / np.sqrt(
-            np.where(variance > _NO_FREEDOM, variance, np.inf)
-        )
+        return self.whitening.surprises(self.errors) / np.sqrt(self.surprise_variance)
 
 
 def squares(rows: Array) -> Array:

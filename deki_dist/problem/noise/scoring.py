@@ -8,9 +8,9 @@ import numpy as np
 
 from deki_dist.arrays import Array, Indices
 from deki_dist.problem.findings import LinearFit
-from deki_dist.problem.noise import outliers
 from deki_dist.problem.noise.likelihood import most_likely
 from deki_dist.problem.noise.model import Levels, NoiseModel
+from deki_dist.problem.noise.outliers import OutlierSearch
 from deki_dist.problem.noise.refit import Linearised, Refit
 from deki_dist.problem.noise.whitening import Whitening
 from deki_dist.problem.scoring import Scoring
@@ -75,7 +75,7 @@ class ModelScoring(Scoring):
         old, new = self.levels.widths, levels.widths
         moved = (old > _WIDTH_FACTOR * new) | (new > _WIDTH_FACTOR * old)
         if self.rests and moved.any():
-            distances = np.abs(refit.studentised())
+            distances = np.abs(refit.studentised)
             moved &= (distances < _BORDERLINE[0]) | (distances > _BORDERLINE[1])
         if moved.any():
             return True
@@ -159,16 +159,16 @@ def _learnt(model: NoiseModel, linear: Linearised, levels: Levels) -> tuple[Leve
     if not model.discountable.any():
         return fitted(levels, nothing)
 
-    tests = model.discountable, np.where(model.estimated, model.groups + 1, 0), ~model.estimated
+    search = OutlierSearch(
+        linear, model.discountable, np.where(model.estimated, model.groups + 1, 0), ~model.estimated
+    )
     refit = Refit(linear, model.whitening(replace(levels, widths=nothing)))
-    for turn in range(_MOST_TURNS):
-        if (without := outliers.set_aside(linear, refit, *tests)) is refit and turn:
-            break
-        levels, refit = fitted(levels, ~without.whitening.linked)
-    for _ in range(_MOST_TURNS):
-        if np.array_equal(wrong := outliers.confirmed(refit, *tests)[0], ~refit.whitening.linked):
-            break
-        levels, refit = fitted(levels, wrong)
+    levels, refit = fitted(levels, ~search.set_aside(refit).whitening.linked)
+    for move in (search.set_aside, search.cleared):
+        for _ in range(_MOST_TURNS):
+            if (moved := move(refit)) is refit:
+                break
+            levels, refit = fitted(levels, ~moved.whitening.linked)
     # Its own error is the most likely sd for an outlier. Its pull then falls as 1 / error, as with Student's t.
     widths = np.maximum(np.abs(refit.errors), refit.whitening.sd)
     return replace(levels, widths=np.where(refit.whitening.linked, 0, widths)), refit

@@ -39,7 +39,7 @@ def test_whitening_and_leaving_one_out_match_dense_matrices(seed):
         weights = np.linalg.solve(whole[np.ix_(others, others)], whole[others, row])
         variance = whole[row, row] - weights @ whole[others, row]
         expected.append((at_origin[row] - weights @ at_origin[others]) / np.sqrt(variance))
-    np.testing.assert_allclose(Refit(Linearised(errors, slopes, position), noise).studentised(), expected)
+    np.testing.assert_allclose(Refit(Linearised(errors, slopes, position), noise).studentised, expected)
 
 
 def test_the_sds_of_two_groups_match_maximum_likelihood():
