@@ -4,6 +4,7 @@ The calibration has one unknown, the number of a draw. Its prior looks that draw
 """
 
 import logging
+import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,7 +22,7 @@ from deki_dist.runtime.coordination.calibration import Calibration, changed_part
 from deki_dist.runtime.entry.arguments import make_setup, overlay
 from deki_dist.runtime.options import Options
 from deki_dist.runtime.pools.worker import OutputSpec
-from deki_dist.store.calibration_folder import JOURNAL, CalibrationFolder
+from deki_dist.store.calibration_folder import CHECKPOINT, JOURNAL, CalibrationFolder
 from deki_dist.store.records import PREDICTION
 
 
@@ -114,37 +115,36 @@ class DrawRuns:
         if not (folder.path / JOURNAL).exists():
             folder.check_unused()
             return calibration
-        with folder.writing(), folder.locked(), folder.journal() as journal:
-            settings, finished = journal.settings(), len(journal.successes())
-        self._check_same(folder, settings, problem, method, has_results=finished > 0)
-        if finished and not (self.model or method.until_success):
+        with folder.writing(), folder.locked():
+            with folder.journal() as journal:
+                settings, has_results = journal.settings(), journal.last_success() >= 0
+            refusal = self._refusal(settings, problem, method)
+            if refusal and not has_results:  # as after a misspelt output has been mended: nothing is lost
+                for name in (CHECKPOINT, JOURNAL):
+                    (folder.path / name).unlink(missing_ok=True)
+                shutil.rmtree(folder.path / "failures", ignore_errors=True)
+                return calibration
+        if refusal:
+            raise InputError(f"{folder.path} was started with {refusal}")
+        if has_results and not (self.model or method.until_success):
             logging.getLogger("deki_dist").warning(
                 "The runs in %s are not repeated. Whether this function is the one that made them cannot be checked.",
                 folder.path,
             )
         return replace(calibration, resumed=True)
 
-    def _check_same(
-        self,
-        folder: CalibrationFolder,
-        settings: Mapping[str, Any],
-        problem: Problem,
-        method: EachDraw,
-        *,
-        has_results: bool,
-    ) -> None:
+    def _refusal(self, settings: Mapping[str, Any], problem: Problem, method: EachDraw) -> str | None:
+        """What a folder with these settings was started with, if that keeps this prediction out, and the remedy."""
         if settings["problem"]["the prior"] != self.table.fingerprint():
-            raise InputError(
-                f"{folder.path} was started with other draws or parameters. Choose another folder."
-            )
+            return "other draws or parameters. Choose another folder."
         if (
             settings["problem"] != problem.fingerprint()
             or settings["method_settings"]["first"] != method.first
         ):
-            raise InputError(f"{folder.path} was started with other outputs. Choose another folder.")
-        changed = changed_parts(settings["simulator"], self.model)
-        if changed and has_results and not self.accept_model_change:
-            raise InputError(
-                f"The simulator is not the one that {folder.path} was started with. Changed: {changed}. If its "
-                "outputs are still the same, add --accept-model-change. Otherwise choose another folder."
+            return "other outputs. Choose another folder."
+        if (changed := changed_parts(settings["simulator"], self.model)) and not self.accept_model_change:
+            return (
+                f"another simulator. Changed: {changed}. If its outputs are still the same, add "
+                "--accept-model-change. Otherwise choose another folder."
             )
+        return None

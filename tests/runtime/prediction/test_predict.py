@@ -80,7 +80,9 @@ def test_failed_draws_keep_their_rows_and_are_told_of(result, tmp_path, caplog):
 
 
 def test_a_folder_is_not_taken_for_another_prediction(result, tmp_path):
-    predict(result, abs, outputs=3, out=tmp_path)
+    with pytest.raises(RunError, match="shape"):
+        predict(result, abs, outputs=4, out=tmp_path)
+    assert predict(result, abs, outputs=3, out=tmp_path).shape == (6, 3)  # a folder with no results is free
     other = replace(result, draws=replace(result.draws, parameters=result.draws.parameters + 1))
     for given, outputs, message in ((other, 3, "other draws"), (result, ["a", "b", "c"], "other outputs")):
         with pytest.raises(InputError, match=message):
