@@ -19,6 +19,7 @@ from deki_dist.problem.problem import Problem
 from deki_dist.problem.scoring import Scoring
 from deki_dist.store.bounds import at_bound
 from deki_dist.store.judgement import misfit_limit
+from deki_dist.store.noise_table import phimlim_of
 from deki_dist.store.uncertainty import Uncertainty, prior_range
 
 #: The chance of a false alarm from each test but that of single readings.
@@ -45,7 +46,8 @@ def diagnose(
     if isinstance(scoring, ModelScoring):
         found += _of_the_scoring(scoring)
     # Until then the residuals are the search's, and say nothing of the noise.
-    if at_rest or fit.residuals @ fit.residuals <= misfit_limit(fit.residuals.size):
+    settled = at_rest or fit.residuals @ fit.residuals <= misfit_limit(fit.residuals.size)
+    if settled and not phimlim_of(scoring.saved()):
         residuals = _Residuals(scoring, fit)
         found += [*residuals.contradicted(), *residuals.dominant_groups(), *residuals.serial_correlation()]
         if isinstance(scoring, ModelScoring) and at_rest:

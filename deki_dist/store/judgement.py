@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from deki_dist.store.noise_table import NO_EVIDENCE, is_estimated
+from deki_dist.store.noise_table import NO_EVIDENCE, is_estimated, phimlim_of
 from deki_dist.store.uncertainty import Uncertainty
 
 _AT_REST = ("converged", "stalled")
@@ -63,7 +63,7 @@ def warnings_of(result: Judged) -> list[str]:
 
 
 def fits(result: Judged) -> bool:
-    return result.misfit <= result.misfit_limit
+    return result.misfit <= result.misfit_limit or phimlim_of(result.scoring) is not None
 
 
 def is_sound(result: Judged) -> bool:
@@ -93,6 +93,8 @@ def fit_clause(result: Judged) -> str:
         )
     if doubts := len(_doubts(result)):
         return f"{'but' if converged else 'and'} with {'a warning' if doubts == 1 else 'warnings'}"
+    if phimlim_of(result.scoring):
+        return "and the measurements' Φ is at PHIMLIM"
     if is_estimated(result.scoring):
         return "with the noise estimated from the residuals"
     return (
@@ -101,6 +103,10 @@ def fit_clause(result: Judged) -> str:
 
 
 def fit_sentence(result: Judged) -> str:
+    if limit := phimlim_of(result.scoring):
+        return (
+            f"It includes the regularisation, which is weighted to bring the measurements' part to {limit:g}."
+        )
     return f"The misfit χ² is {result.misfit:,.4g} for {result.fitted_observations:,} observations. " + (
         NO_EVIDENCE
         if is_estimated(result.scoring)

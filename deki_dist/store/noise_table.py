@@ -21,6 +21,11 @@ def is_estimated(learnt: Learnt) -> bool:
     return bool(learnt and learnt["estimated"])
 
 
+def phimlim_of(learnt: Learnt) -> float | None:
+    """The target of a regularised PEST project. Its weights are no noise model, so χ² cannot be judged."""
+    return (learnt or {}).get("phimlim")
+
+
 def noise_rows(learnt: Learnt) -> list[dict[str, Any]]:
     """A record for each group. There are none if the problem states its noise in full."""
     return [dict(row) for row in (learnt or {}).get("groups", ())]

@@ -67,7 +67,7 @@ def apply_ensemble(
         correlation = SampleCorrelation(values)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    remark(f"{path.name}: {correlation.account()} It is centred on the starting values.")
+    remark(f"{path.name} gives the prior, around the starting values. {correlation.account()}")
     if (
         far := np.abs(values.mean(axis=0) - centre) > sd[rows] * (_OFF_CENTRE + 3 / len(values) ** 0.5)
     ).any():

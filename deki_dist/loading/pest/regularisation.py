@@ -155,7 +155,7 @@ class Regularisation(PestScoring):
             "stated_noise": (absolute / self._factors, relative),
             "estimated": False,
         }
-        return asdict(self.weights) | noise
+        return asdict(self.weights) | noise | {"groups": (), "phimlim": self.target.phimlim}
 
     def restored(self, saved: Mapping[str, Any]) -> "Regularisation":
         return self._with(Weights(**{key: saved[key] for key in asdict(self.weights)}))

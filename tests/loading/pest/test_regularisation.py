@@ -28,7 +28,7 @@ def test_a_reachable_phimlim_is_reached_by_tikhonovs_solution(tmp_path, limit, f
     weight = result.scoring["weight_factor"]
     hessian = 100 * MEASURED.T @ MEASURED + weight**2 * DIFFERENCES.T @ DIFFERENCES + np.eye(5) / 100
     assert result.parameters == pytest.approx(np.linalg.solve(hessian, 100 * DATA @ MEASURED), abs=0.01)
-    assert not any("PHIMLIM" in warning for warning in result.warnings)
+    assert not result.warnings
 
 
 def test_the_prior_gives_way_if_the_weights_are_arbitrary(tmp_path):
@@ -64,6 +64,7 @@ def test_a_resume_goes_on_to_the_same_weight_and_the_files_hold_it(tmp_path):
     assert any("has not been reached" in warning for warning in early.warnings)
     result = resume(out, problem, max_runs=200)
     assert result.parameters.tolist() == solve(problem, max_runs=200).parameters.tolist()
+    assert "Φ is at PHIMLIM" in (out / "report.html").read_text(encoding="utf-8").replace("&#39;", "")
     residuals, weights = np.loadtxt(out / "m.rei", skiprows=4, usecols=(4, 5)).T
     assert weights == pytest.approx([10] * 12 + [result.scoring["weight_factor"]] * 4)
     assert np.sum((residuals * weights) ** 2) == pytest.approx(sum(result.phi.values()))
