@@ -35,6 +35,8 @@ _LEAST_FREEDOM = 3.0
 #: In a group of this many readings, a model has missed the signal if it explains under this share of the variance,
 #: and its squared errors are this many times those that the steps between readings suggest.
 _ENOUGH_TO_EXPLAIN, _LEAST_EXPLAINED, _SMOOTH = 20, 0.1, 2.0
+#: A correlation time above this share of the record cannot be told from a trend.
+_DRIFT = 0.5
 _MOST_NAMED = 5
 
 
@@ -201,7 +203,13 @@ def _of_the_estimates(scoring: ModelScoring, refit: Refit) -> Iterator[str]:
         return f" of {_listed(map(repr, labels), len(labels))}" if any(labels) else ""
 
     counts, estimated = model.total(noise.linked), model.total(model.estimated) > 0
-    if (vague := estimated & (model.total(refit.freedom) < _LEAST_FREEDOM)).any():
+    # The Fisher information of an sd's logarithm is 2 tr P², with P the residuals' covariance.
+    information = model.total(refit.freedom) ** 2 / np.maximum(counts, 1)  # a lower limit
+    doubt = refit.whitened(refit.doubt)
+    for group in np.flatnonzero(estimated & (information < _LEAST_FREEDOM)):
+        own = doubt[:, model.groups == group]
+        information[group] = counts[group] - 2 * np.vdot(own, own) + np.sum((own @ own.T) ** 2)
+    if (vague := estimated & (information < _LEAST_FREEDOM)).any():
         yield (
             f"The parameters can fit nearly every reading{named(vague)}, so the data say little of the noise. The "
             "estimated sd is about the largest that they allow. State sd if you know it."
@@ -214,6 +222,13 @@ def _of_the_estimates(scoring: ModelScoring, refit: Refit) -> Iterator[str]:
         yield (
             f"The model reproduces the readings{named(exact)} to within a millionth of their spread, so there is no "
             "noise to estimate. State the sd that measurements would have."
+        )
+    span = np.zeros(counts.size)
+    np.maximum.at(span, model.groups, model.series.times)
+    if (drifting := model.free_time & (scoring.levels.time > _DRIFT * span)).any():
+        yield (
+            f"The errors of the readings{named(drifting)} drift for as long as the record lasts, so their correlation "
+            "time and the error bars are unsure. Check the model for a missing trend, or try --starts 8."
         )
     before, gaps = model.series.neighbours(noise.linked)
     paired = noise.linked & np.isfinite(gaps)

@@ -105,6 +105,7 @@ def test_an_estimated_sd_does_not_excuse_a_bad_model_or_too_few_data():
     )
     assert the_one(diagnosed(np.eye(8), np.full(8, 0.1), "estimate"), "say little of the noise")
     line = np.arange(30.0)
+    assert the_one(diagnosed(np.ones((30, 1)), line, Noise(correlation_time="estimate")), "missing trend")
     assert the_one(diagnosed(line[:, None], line, "estimate"), "no noise to estimate")
 
 

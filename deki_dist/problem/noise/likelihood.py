@@ -18,7 +18,7 @@ _PRECISION, _MOST_EVALUATIONS = 0.02, 120
 #: First each group's noise is rescaled, at most so many times, until no factor is further from 1 than this.
 _MOST_RESCALINGS, _NEAR = 12, 1.3
 #: The likelihood is flat in the logarithm of a vanishing part of an sd, or of a vanishing correlation time.
-#: A search therefore starts them at no less than this share of the other part, or of the usual gap.
+#: A search therefore starts them at this share of the usual gap, and at no less than this share of the other part.
 _REVIVED = 0.3
 #: At this share of the shortest gap, a correlation time is as good as 0.
 _NO_TIME = 0.1
@@ -76,10 +76,10 @@ class _Search:
         model = self.model
         stated = model.typical(model.stated_sd, model.estimated)
         least = _REVIVED * np.max([levels.absolute, levels.relative * model.size, stated], axis=0)
-        table = np.maximum(
-            _table(levels), self.free * [least, least / model.size, _REVIVED * model.usual_gap]
-        )
-        return replace(levels, absolute=table[0], relative=table[1], time=table[2])
+        table = np.maximum(_table(levels)[:2], self.free[:2] * [least, least / model.size])
+        # A long time with a wide sd can be a second maximum, to which the misfit of the first runs would lead.
+        time = np.where(model.free_time, _REVIVED * model.usual_gap, levels.time)
+        return replace(levels, absolute=table[0], relative=table[1], time=time)
 
     def rescaled(self, levels: Levels) -> Levels:
         """MacKay's iteration, χ² = degrees of freedom, which crosses orders of magnitude in a step."""

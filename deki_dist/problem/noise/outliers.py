@@ -28,6 +28,8 @@ _WITH_THE_WORST = 0.7
 #: Of two readings whose tests correlate more than this, a round moves only one. It compares at most so many.
 _COUPLED, _MOST_COMPARED = 0.2, 500
 _MOST_ROUNDS = 100
+#: A spike is more than three times as far off as its neighbours.
+_ALIKE = 1 / 3
 #: The number of outliers that is expected before any is found. It finds one in about 1% of clean data sets.
 _EXPECTED = 0.1
 #: Outliers are taken to be between these many times as wide as the other errors.
@@ -42,6 +44,7 @@ class OutlierSearch:
     eligible: Mask
     pools: Indices  # readings that share one factor by which their sd may be wrong
     stated: Mask  # whether the sd is stated, and so cannot be smaller than it is
+    only_spikes: bool = False  # whether to spare a reading whose neighbour in its series is as far off
 
     def set_aside(self, refit: Refit) -> Refit:
         """The fit without the suspects. It is `refit` itself if there are none."""
@@ -49,6 +52,8 @@ class OutlierSearch:
             linked, scores = refit.whitening.linked, np.abs(refit.studentised)
             scores = scores / self._median_scale(refit, scores)
             suspects = linked & self.eligible & (scores > _SUSPECT - (1 - refit.freedom))
+            if self.only_spikes:
+                suspects &= ~_in_stretches(refit, self.pools)
             suspects &= scores >= _WITH_THE_WORST * scores[suspects].max(initial=0)
             suspects = _uncoupled(refit, suspects, scores)
             # The majority is right by definition.
@@ -102,6 +107,17 @@ class OutlierSearch:
         scale = medians(scores, self.pools, self.pools.max() + 1, default=0)[self.pools] / MEDIAN_SIZE
         chance = 1 + _UNDERSTATED * _MEDIAN_ERROR / np.sqrt(self._freedom(refit))
         return np.where(self.stated & (scale < chance), 1, np.maximum(scale, _LEAST_SCALE))
+
+
+def _in_stretches(refit: Refit, pools: Indices) -> Mask:
+    """The readings whose neighbour in their series stands out as well, and on the same side."""
+    errors, everything = refit.errors / refit.whitening.sd, np.ones(pools.size, dtype=bool)
+    errors = errors - medians(errors, pools, pools.max() + 1, default=0)[pools]
+    found = ~everything
+    for later in (False, True):
+        rows, gaps = refit.whitening.series.neighbours(everything, later=later)
+        found |= np.isfinite(gaps) & (errors * errors[rows] > _ALIKE * errors**2)
+    return found
 
 
 def _uncoupled(refit: Refit, chosen: Mask, priority: Array) -> Mask:

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 #: A group's noise is changed only by more than this many standard errors, and by more than this share.
 _STANDARD_ERRORS, _SHARE = 0.25, 0.01
+#: An sd that the data hardly determine still follows a change of about a third.
+_LEAST_INFORMATION = 0.25
 #: A discounted reading's sd follows its error to within this factor. Its pull on the fit is small either way.
 _WIDTH_FACTOR = 2.0
 #: Once the method has come to rest, a reading that is between these many sd off stays on the side where it is.
@@ -63,9 +65,9 @@ class ModelScoring(Scoring):
         if not self.learns or self.rests >= MOST_RESTS:
             return None
         linear = Linearised.of(fit, self.whitening)
-        levels, refit = _learnt(self.model, linear, self.levels)
+        levels, refit = _learnt(self.model, linear, self.levels, early=not (at_rest or self.rests))
         # Far from the minimum, the linearisation's own error passes for noise.
-        doubt = 0 if at_rest else refit.gain
+        doubt = 0 if at_rest else min(refit.gain, Refit(linear, self.whitening).gain)
         first = not self.revisions and self.model.estimated.any() and at_rest
         if not (first or self._differs(levels, refit, doubt)):
             return None
@@ -81,11 +83,12 @@ class ModelScoring(Scoring):
             return True
         model = self.model
         divergence = _divergence(model.whitening(replace(self.levels, widths=new)), refit.whitening)
+        freedom = np.maximum(model.total(refit.freedom), 1e-12)
+        change = model.total(refit.freedom * divergence) / freedom
+        information = np.maximum(model.total(refit.freedom**2), _LEAST_INFORMATION)
         # Each verdict that is taken back raises the bar for the next.
-        least = np.maximum(
-            2**self.rests * _STANDARD_ERRORS**2 / 2 + doubt, _SHARE**2 * model.total(refit.freedom)
-        )
-        return bool(np.any(model.total(refit.freedom * divergence) > least))
+        least = 2**self.rests * _STANDARD_ERRORS**2 / 2 + doubt
+        return bool(np.any((change * information > least) & (change > _SHARE**2)))
 
     def saved(self) -> dict[str, Any]:
         """Beside the state, this has what `Result` shows: `noise_sd`, `stated_noise`, `groups` and `discounted`."""
@@ -144,8 +147,12 @@ class ModelScoring(Scoring):
         )
 
 
-def _learnt(model: NoiseModel, linear: Linearised, levels: Levels) -> tuple[Levels, Refit]:
-    """The noise that suits a linearised fit best. `levels` is only where the search starts."""
+def _learnt(model: NoiseModel, linear: Linearised, levels: Levels, *, early: bool) -> tuple[Levels, Refit]:
+    """The noise that suits a linearised fit best. `levels` is only where the search starts.
+
+    Early on, a stretch of readings that are all far off is more likely a peak that the model has yet to find. If it
+    were discounted, nothing would draw the model there.
+    """
 
     def fitted(levels: Levels, unlinked: Any) -> tuple[Levels, Refit]:
         levels = most_likely(model, linear, replace(levels, widths=unlinked * 1.0))
@@ -159,9 +166,8 @@ def _learnt(model: NoiseModel, linear: Linearised, levels: Levels) -> tuple[Leve
     if not model.discountable.any():
         return fitted(levels, nothing)
 
-    search = OutlierSearch(
-        linear, model.discountable, np.where(model.estimated, model.groups + 1, 0), ~model.estimated
-    )
+    pools = np.where(model.estimated, model.groups + 1, 0)
+    search = OutlierSearch(linear, model.discountable, pools, ~model.estimated, only_spikes=early)
     refit = Refit(linear, model.whitening(replace(levels, widths=nothing)))
     levels, refit = fitted(levels, ~search.set_aside(refit).whitening.linked)
     for move in (search.set_aside, search.cleared):
