@@ -24,6 +24,7 @@ from deki_dist.runtime.entry.arguments import new_calibration
 from deki_dist.runtime.pools.machine import local_workers
 from deki_dist.runtime.pools.worker import Outcome, OutputSpec, Worker, describe
 from deki_dist.store.kept_files import write_files
+from deki_dist.store.noise_table import is_estimated
 from deki_dist.store.records import duration
 from deki_dist.times import spelt as spelt_times
 
@@ -147,7 +148,9 @@ class CheckReport:
             loss = residuals @ residuals / 2
         return (
             f"The loss at the start is {loss:.6g}; a fit within the noise would give about {fitted.size / 2:g}. "
-            "The worst misfits:\n"
+            + "Each sd that is to be estimated is only a first guess here. "
+            * is_estimated(problem.scoring.saved())
+            + "The worst misfits:\n"
             + table(("observation", "simulated", "observed", "sd", "misfit/sd"), rows, fitted.size)
         )
 

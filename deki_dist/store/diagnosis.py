@@ -263,8 +263,9 @@ def _prior_conflict(problem: Problem, fit: LinearFit) -> Iterator[str]:
         for i in worst.tolist()
     )
     yield (
-        f"The data conflict with the prior: the estimate lies {distance**0.5:,.1f} prior sd from the prior's centre. "
-        f"Furthest from the prior's 90% range: {_listed(listed, worst.size, most=3)}. Check the units, widen the "
+        f"The data conflict with the prior: the estimate lies {distance**0.5:,.1f} prior sd from the prior's centre"
+        + (f", where chance explains {limit**0.5:,.1f}. " if distance > limit else ". ")
+        + f"Furthest from the prior's 90% range: {_listed(listed, worst.size, most=3)}. Check the units, widen the "
         "prior's sd, or set outliers = true if some readings may be wrong."
     )
 

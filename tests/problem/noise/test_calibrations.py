@@ -32,10 +32,10 @@ def test_a_peak_that_the_start_misses_is_not_discounted():
 
 @pytest.mark.parametrize("sd", [0.02, "estimate"])
 def test_a_stretch_of_no_data_codes_is_discounted(sd):
-    observed = np.where((TIMES > 1) & (TIMES < 1.3), -9999, decay([2, 0.5]) + ERRORS)
+    observed = np.where((TIMES > 1) & (TIMES < 1.3), -9, decay([2, 0.5]) + ERRORS)
     result = solve(Problem(decay, observed, Noise(sd, outliers=True), PRIOR))
     assert result.parameters == pytest.approx([2, 0.5], abs=0.02)
-    assert result.observation_table().discounted.tolist() == (observed == -9999).tolist()
+    assert result.observation_table().discounted.tolist() == (observed == -9).tolist()
 
 
 def test_a_fit_in_logarithms_is_the_fit_of_the_logarithms():
