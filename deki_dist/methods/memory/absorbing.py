@@ -6,7 +6,7 @@ import numpy as np
 
 from deki_dist.arrays import Mask
 from deki_dist.methods.memory import survey, trust
-from deki_dist.methods.memory.queries import Answers
+from deki_dist.methods.memory.queries import Answers, Role
 from deki_dist.methods.memory.state import MemoryState, first_beliefs
 from deki_dist.methods.memory.surrogate import Beliefs
 from deki_dist.methods.memory.survey import Survey
@@ -18,6 +18,8 @@ _AUDIBLE = 3.0
 _NEARBY = 4.0
 #: Where noise blurs the loss, a probe must win by this many standard deviations.
 _CLEAR_WIN = 4.0
+#: The noise is judged by this many of the latest lines.
+_LINES = 3
 
 
 def absorbed(state: MemoryState, answers: Answers, batch: Batch) -> tuple[MemoryState, int | None]:
@@ -68,7 +70,22 @@ def _sifted(state: MemoryState, answers: Answers) -> tuple[MemoryState, Mask]:
         move = answers.asked.points[row] - (answers.anchor_of(row) or [runs.centre])[0]
         lost[row] = np.sqrt(move**2 @ state.beliefs.relevance) > _AUDIBLE * error
     trusted = trust.after_probes(state.trust, answers, error, bool(lost.any()))
-    return replace(state, trust=trusted), answers.sane(error) & ~lost
+    return replace(state, trust=trusted, beliefs=_after_lines(state.beliefs, answers)), answers.sane(
+        error
+    ) & ~lost
+
+
+def _after_lines(beliefs: Beliefs, answers: Answers) -> Beliefs:
+    """A line of three runs measures the noise, where the model can only infer it."""
+    asked = answers.asked
+    for inner in np.flatnonzero(asked.having(Role.INNER) & answers.succeeded):
+        outer = np.flatnonzero((asked.ids == asked.notes[inner]) & answers.succeeded)
+        if outer.size and (anchor := answers.anchor_of(inner)):
+            deviation = survey.measure(
+                answers.residuals[outer[0]] - anchor[1], answers.residuals[inner] - anchor[1]
+            )[1]
+            beliefs = replace(beliefs, deviations=(*beliefs.deviations, deviation)[-_LINES:])
+    return beliefs
 
 
 def _winner(state: MemoryState, answers: Answers, kept: Mask) -> int | None:

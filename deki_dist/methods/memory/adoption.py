@@ -34,8 +34,10 @@ def adopted(blank: MemoryState, points: Array, residuals: Array, rounding: float
     if not (gain := float(np.sqrt(np.median(np.sum(runs.responses()[0] ** 2, axis=1) / lengths)))):
         return replace(state, runs=RunTree.spanning(np.array([best]), points[[best]], residuals[[best]]))
     beliefs = first_beliefs(frame, Findings(gain=gain, noise=0.0), rounding)
+    beliefs = replace(beliefs, deviations=())
     for _ in range(_FITS):
         beliefs = fit(runs, replace(beliefs, unlearnt=len(runs)), frame.strengths, anew=True)[1]
+    beliefs = replace(beliefs, deviations=(beliefs.noise,))
     return replace(
         state,
         runs=runs,
@@ -66,6 +68,7 @@ def rescored(state: MemoryState, residuals: Array) -> MemoryState:
             beliefs,
             relevance=ratio**2 * beliefs.relevance,
             noise=ratio * beliefs.noise,
+            deviations=tuple(ratio * each for each in beliefs.deviations),
             rounding=ratio * beliefs.rounding,
             metric=None,
             products=None,

@@ -26,8 +26,10 @@ CHECKS, _MARGIN = 8, 5.0
 _SHARE_OF_LOSS = 0.05
 #: Polishing ends at this share of the tolerance, or when a trial no longer cuts the expected gain by this factor.
 _POLISHED, _QUICK = 1e-4, 3.0
-#: A stall takes a run for each unknown, up to the first number, and the second number more, and two batches.
+#: A stall takes a run for each unknown, up to the first number, and the second number or two batches more.
 _LONGEST_SWEEP, _PATIENCE = 200, 20
+#: Along a wall every gain takes failed trials, so only this many times the tolerance counts as progress.
+_AT_WALL = 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +41,8 @@ class Progress:
     overlooked: float = np.inf  # the gain that the last check found the model to overlook
     checked_loss: float = np.inf  # the loss at that check
     promise: float = np.inf  # the gain that the model expected at the last step since then
+    lines: int = 0  # how many have tested a suspicion of noise
+    next_line: int = 0  # the count of runs from which another may
     reopened_loss: float = np.inf  # the loss at which it last began again
 
 
@@ -52,7 +56,7 @@ def negligible(setting: float, model: Surrogate) -> float:
 
 
 def counted(
-    progress: Progress, answers: Answers, runs: RunTree, model: Surrogate, setting: float
+    progress: Progress, answers: Answers, runs: RunTree, model: Surrogate, setting: float, *, at_wall: bool
 ) -> Progress:
     """The progress after these answers, which `runs` and `model` already hold."""
     count, limit = len(answers), tolerance(setting, model)
@@ -62,7 +66,7 @@ def counted(
         stagnant=progress.stagnant + count,
         unchecked=progress.unchecked + count,
     )
-    if model.loss < progress.marked_loss - limit - model.loss_error:
+    if model.loss < progress.marked_loss - (_AT_WALL if at_wall else 1) * limit - model.loss_error:
         progress = replace(progress, marked_loss=model.loss, stagnant=0)
     if answers.asked.having(Role.CHECK).any():
         overlooked = _overlooked(answers, runs, model)
@@ -83,9 +87,8 @@ def is_worth_polishing(progress: Progress, model: Surrogate, promise: float, set
 
 
 def has_stalled(progress: Progress, frame: Frame) -> bool:
-    return (
-        progress.stagnant
-        >= min(max(frame.unknowns, progress.runs // 4), _LONGEST_SWEEP) + _PATIENCE + 2 * frame.width
+    return progress.stagnant >= min(max(frame.unknowns, progress.runs // 4), _LONGEST_SWEEP) + max(
+        _PATIENCE, 2 * frame.width
     )
 
 

@@ -62,26 +62,29 @@ class Covariance:
 
         return dtrtri(self._factor(roughness), lower=True)[0]
 
-    def likeliest(self, guess: Roughness, least_noise: float, *, doubting: bool = False) -> Roughness:
-        """The best of three explanations: as guessed; with jumps; and, if `doubting`, with short edges mostly noise.
-
-        The last cannot be reached by small changes, since steep slopes in Θ explain such edges nearly as well.
-        """
-        found = [self._climbed(guess, least_noise)]
+    def likeliest(self, guess: Roughness, noises: tuple[float, float]) -> tuple[float, Roughness]:
+        """The better of two explanations, without and with jumps, and its −2 log likelihood. `noises` is a range."""
+        found = [self._climbed(guess, noises)]
         if (jumps := self._jumps(guess)).any():
-            surprise, broken = self._climbed(replace(guess, jumps=jumps), least_noise)
+            surprise, broken = self._climbed(replace(guess, jumps=jumps), noises)
             found.append((surprise + _JUMP_PRICE * np.count_nonzero(jumps), broken))
-        if doubting:
-            noise = float(np.sqrt(np.mean(np.sum(self._responses[self._shortest] ** 2, axis=1)) / 2))
-            if noise > 2 * guess.noise:
-                noisy = replace(guess, noise=noise, curvature=min(guess.curvature, _SMOOTH))
-                noisy = self._climbed(noisy, least_noise, rescale=True)[1]
-                found.append(self._climbed(noisy, least_noise, rescale=True))
-        return min(found, key=lambda pair: pair[0])[1]
+        return min(found, key=lambda pair: pair[0])
+
+    def noisy(self, guess: Roughness, least_noise: float) -> tuple[float, Roughness]:
+        """The explanation in which short edges are mostly noise.
+
+        It cannot be reached by small changes, since steep slopes in Θ explain such edges nearly as well.
+        """
+        noise = float(np.sqrt(np.mean(np.sum(self._responses[self._shortest] ** 2, axis=1)) / 2))
+        if noise <= 2 * guess.noise:
+            return np.inf, guess
+        noisy = replace(guess, noise=noise, curvature=min(guess.curvature, _SMOOTH), jumps=0.0)
+        noisy = self._climbed(noisy, (least_noise, np.inf), rescale=True)[1]
+        return self._climbed(noisy, (least_noise, np.inf), rescale=True)
 
     def scanned(self, guess: Roughness, least_noise: float) -> Roughness:
         """With no guess to trust, try every decade of the noise, since the likelihood is flat far below the truth."""
-        best = self._climbed(replace(guess, noise=least_noise), least_noise)
+        best = self._climbed(replace(guess, noise=least_noise), (least_noise, np.inf))
         noise = float(np.median(np.linalg.norm(self._responses, axis=1)))
         while noise > least_noise:
             for curvature in (_SMOOTH, best[1].curvature):
@@ -117,13 +120,11 @@ class Covariance:
         return float(2 * np.log(np.diag(factor)).sum() + np.sum(whitened**2))
 
     def _climbed(
-        self, best: Roughness, least_noise: float, *, rescale: bool = False
+        self, best: Roughness, noises: tuple[float, float], *, rescale: bool = False
     ) -> tuple[float, Roughness]:
         """Double or halve each setting in turn, for as long as the responses become clearly more likely."""
         least = self._surprise(best)
-        for name, (lowest, highest, price) in (
-            _LIMITS | {"noise": (least_noise, np.inf, _NOISE_PRICE)}
-        ).items():
+        for name, (lowest, highest, price) in (_LIMITS | {"noise": (*noises, _NOISE_PRICE)}).items():
             if name == "scale" and not rescale:
                 continue
             start = best

@@ -1,10 +1,11 @@
 """The second half of a step: fit the model, judge the trials, give a verdict or plan the next runs."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from deki_dist.methods.memory import convergence, survey, trust, walls
+from deki_dist.methods.memory import convergence, probes, survey, trust, walls
 from deki_dist.methods.memory.box import BoxedSteps
 from deki_dist.methods.memory.convergence import Progress
 from deki_dist.methods.memory.planning import Planner
@@ -28,6 +29,14 @@ _REOPENING_GAIN = 0.99
 _SLIDING_GAIN = 0.01
 #: Noise blurs the loss if it is this share of the misfit, and this many times what rounding explains.
 _BLURRING, _BEYOND_ROUNDING = 0.01, 3.0
+#: The first line that tests for noise is this share of the length that the noise would call for, so that curvature
+#: cannot pass for noise. Later ones have all of it, since some roughness shows only at a distance. After n lines, the
+#: next waits for n² times this many runs.
+_FIRST_LINE, _LINE_WAIT = 0.3, 3
+#: At a wall, each further trial of a batch has this share of the radius of the one before.
+_FALLBACK = 0.85
+#: With each failure after the first, up to this many, trials keep a further share of their length away from the wall.
+_MOST_RETREATS, _RETREAT = 3, 0.02
 
 
 def decided(
@@ -50,7 +59,9 @@ def decided(
         state,
         beliefs=beliefs,
         blurred_loss=model.loss + model.error**2 / 2 if blurred else None,
-        progress=convergence.counted(state.progress, answers, runs, model, tolerance),
+        progress=convergence.counted(
+            state.progress, answers, runs, model, tolerance, at_wall=state.walls.met > 1
+        ),
     )
     if judge_trials:
         state = _judged(state, answers, model, rng)
@@ -68,6 +79,14 @@ def decided(
     if verdict and (reopened := _second_opinion(state, model, verdict)):
         return _without_model(reopened, 0, rng)
 
+    if (
+        beliefs.suspected > probes.LEAST_ERROR * runs.misfit
+        and progress.runs >= progress.next_line
+        and not verdict
+    ):
+        state = _asking_line(state, model, rng)
+        if slots is None and frame.width == 1:
+            return state, None
     negligible = convergence.negligible(tolerance, model)
     state, steps, step = _along_walls(state, unboxed, radius, negligible)
     planner = Planner(
@@ -77,6 +96,7 @@ def decided(
         trust=state.trust,
         progress=progress,
         steps=steps,
+        fallbacks=_fallbacks(state, unboxed, step, radius),
         step=step,
         model=model,
         negligible=negligible,
@@ -93,6 +113,18 @@ def decided(
     return replace(state, runs=runs, cycle=cycle, trust=replace(state.trust, stray=None)).asking(
         plan
     ), verdict
+
+
+def _asking_line(state: MemoryState, model: Surrogate, rng: np.random.Generator) -> MemoryState:
+    """Curvature that the model cannot follow looks like noise, so noise is measured before it is believed."""
+    suspected, plan, progress = state.beliefs.suspected, state.plan(), state.progress
+    direction = probes.draw(model, 1, rng)
+    length = probes.lengths(replace(model, error=suspected), direction, state.trust.stretch)[0]
+    plan.add_line((1 if progress.lines else _FIRST_LINE) * length * direction[0], survey.INNER_SHARE)
+    progress = replace(
+        progress, next_line=progress.runs + _LINE_WAIT * progress.lines**2, lines=progress.lines + 1
+    )
+    return replace(state, progress=progress).asking(plan)
 
 
 def _judged(state: MemoryState, answers: Answers, model: Surrogate, rng: np.random.Generator) -> MemoryState:
@@ -115,10 +147,36 @@ def _along_walls(
         if (sliding := fenced.within(radius)).gain > max(_SLIDING_GAIN * step.gain, negligible):
             return state, fenced, sliding
         state = replace(state, walls=replace(state.walls, fence=None))
-    if plane := walls.plane(state.walls, state.runs, model):
+    if plane := walls.plane(
+        state.walls,
+        state.runs,
+        model,
+        _RETREAT * min(max(state.trust.crashed - 1, 0), _MOST_RETREATS) * min(radius, step.length),
+    ):
         steps = BoxedSteps(unboxed.behind(plane), box)
         step = steps.within(radius)
     return state, steps, step
+
+
+def _fallbacks(state: MemoryState, unboxed: Steps, first: Step, radius: float) -> Iterator[Step] | None:
+    """At a wall: the trials that would follow the first, one by one, if each ran into the wall."""
+    if not state.walls.is_near:
+        return None
+
+    def trials(known: Walls, step: Step, radius: float) -> Iterator[Step]:
+        while True:
+            known = replace(known, bad=np.vstack([known.bad, unboxed.model.point + step.move]))
+            plane, radius = (
+                walls.plane(known, state.runs, unboxed.model),
+                _FALLBACK * min(radius, step.length),
+            )
+            yield (
+                step := BoxedSteps(unboxed.behind(plane) if plane else unboxed, state.frame.box).within(
+                    radius
+                )
+            )
+
+    return trials(state.walls, first, radius)
 
 
 def _without_model(state: MemoryState, spent: int, rng: np.random.Generator) -> tuple[MemoryState, Verdict]:

@@ -116,7 +116,7 @@ class DekiMemory(Fitting[MemoryState]):
         """The survey's lines are judged together, and so are the checks."""
         if state.survey is not None:
             return answered & answered[survey.awaited(state.queries)].all()
-        checks = state.queries.having(Role.CHECK, Role.INNER)
+        checks = state.queries.having(Role.CHECK, Role.OUTER, Role.INNER)
         return answered & (~checks | answered[checks].all())
 
     def remembered(self, state: MemoryState) -> Indices:

@@ -5,8 +5,9 @@ probes. Several workers do both at once: trials at several radii, and probes aro
 the Jacobian is fresh where the method is about to be.
 """
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -41,6 +42,8 @@ _ENCORE_DOUBT, _ENCORE_RATE, _ENCORE_REJECTIONS = 0.2, 0.5, 3
 _WORTH_A_RUN = 0.1
 #: A trial is corrected up to this often, by up to this share of its length, if that promises this share of its gain.
 _MOST_CORRECTIONS, _CORRECTION_LENGTH, _CORRECTION_GAIN = 3, 0.5, 0.2
+#: At a wall, only one in this many batches has probes.
+_BATCHES_AT_WALL = 4
 #: Asynchronous work: a trial that is slow is overtaken by another once this share of the workers has reported probes.
 _OVERTAKING = 0.7
 
@@ -78,6 +81,7 @@ class Planner:
     progress: Progress
     steps: BoxedSteps
     step: Step
+    fallbacks: Iterator[Step] | None  # at a wall, further trials
     model: Surrogate
     negligible: float
     fixed: bool
@@ -93,6 +97,12 @@ class Planner:
         if not anchors and self._is_check_due(cycle, wanted):
             self._add_checks(plan)
             return replace(cycle, runs=0, loss=self.runs.loss)
+
+        known = len(self.runs) > size and self.step.doubt < _ENCORE_DOUBT and self.step.gain > self.negligible
+        if self.fallbacks and known and self.trust.crashed % _BATCHES_AT_WALL:
+            for trial in self._trials(width):  # it is the wall that is unknown, and not the Jacobian
+                plan.add(Role.TRIAL, trial.move, note=trial.gain)
+            return cycle
 
         costly = len(model.directions) * model.directions.size > _COSTLY
         if cycle.probed == 0 and not costly and self._deserves_encore(cycle):
@@ -174,6 +184,9 @@ class Planner:
 
     def _trials(self, count: int) -> list[Step]:
         trials = [self.step]
+        if self.fallbacks:
+            further = itertools.islice(self.fallbacks, max(count, self.frame.width // 2) - 1)
+            return trials + list(itertools.takewhile(lambda step: step.gain > self.negligible, further))
         for share in _RADII:
             if len(trials) >= count:
                 break
@@ -221,8 +234,10 @@ class Planner:
     def _add_checks(self, plan: Plan) -> None:
         directions = convergence.check_directions(self.model, self.rng)
         lengths = probes.lengths(self.model, directions, self.trust.stretch)
-        for direction, length in zip(directions, lengths, strict=True):
-            plan.add(Role.CHECK, length * direction, note=length)
+        first, *_ = (
+            plan.add(Role.CHECK, length * each, note=length)
+            for each, length in zip(directions, lengths, strict=True)
+        )
         # While no run is redundant, only a line can show the noise.
         if len(self.runs) <= self.frame.unknowns:
-            plan.add(Role.INNER, INNER_SHARE * lengths[0] * directions[0])
+            plan.add(Role.INNER, INNER_SHARE * lengths[0] * directions[0], note=first)

@@ -21,7 +21,7 @@ _FARTHEST = 3.0
 LEAST_CURVATURE = 1e-2
 #: However smooth it has been, they reckon with an error of this share of the misfit. Roughness often shows only at a
 #: distance, and probes of that length cost a smooth simulator nothing.
-_LEAST_ERROR = 1e-6
+LEAST_ERROR = 1e-6
 
 
 def draw(
@@ -46,7 +46,7 @@ def lengths(model: Surrogate, directions: Array, stretch: float) -> Array:
     """The factor that makes each direction a probe. `stretch` corrects for probes that failed or were lost."""
     squares = directions**2
     distances, responses = np.sqrt(squares @ model.metric), np.sqrt(squares @ model.relevance)
-    error = max(model.error, _LEAST_ERROR * float(np.linalg.norm(model.residual)))
+    error = max(model.error, LEAST_ERROR * float(np.linalg.norm(model.residual)))
     balanced = np.sqrt(error / (max(model.curvature, LEAST_CURVATURE) * distances * responses))
     whole_draw = np.minimum(_FARTHEST / np.sqrt(squares.max(axis=1)), 1 / np.sqrt(squares.mean(axis=1)))
     return np.minimum(stretch * balanced, min(stretch, 1) * whole_draw)

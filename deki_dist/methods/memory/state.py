@@ -72,7 +72,10 @@ def first_beliefs(frame: Frame, findings: Findings, rounding: float = 0.0) -> Be
     """The survey's response, shared among the coordinates as the prior suggests."""
     shares = frame.strengths / np.sum(frame.strengths**2)
     return Beliefs(
-        relevance=findings.gain**2 * shares / frame.scales**2, noise=findings.noise, rounding=rounding
+        relevance=findings.gain**2 * shares / frame.scales**2,
+        noise=findings.noise,
+        rounding=rounding,
+        deviations=(findings.noise,),
     )
 
 

@@ -46,6 +46,8 @@ _MOST_PASSES = 4
 _ROUND_OFF = 1e-11
 #: κ until the runs show otherwise: the Jacobian changes by this share over a unit of length.
 _FIRST_CURVATURE = 0.3
+#: A line's deviation is one sample of the noise, which may be up to this many times as large.
+_CEILING = 4.0
 #: However little they seem to matter, a whole draw of all parameters has at least this squared length.
 _METRIC_FLOOR = 3.0
 #: Once every direction is explored, no θ_j falls below this share of its last value. One that vanishes at a single
@@ -62,10 +64,18 @@ class Beliefs:
     third: float = Roughness.third
     noise: float = 0.0  # the norm of the error in one run's residual
     rounding: float = 0.0  # the part of it that follows from the digits of inputs and outputs
+    deviations: tuple[float, ...] = ()  # of the latest lines of three runs, which measure the noise
+    suspected: float = 0.0  # a noise above their ceiling that would explain the runs better
     unlearnt: int = 0  # runs since Θ was learnt
     # Kept only while it is too costly to learn Θ at every step.
     metric: Array | None = None
     products: Products | None = None
+
+    @property
+    def ceiling(self) -> float:
+        """The most noise that the lines allow. One line alone cannot raise it, since it may have crossed a jump."""
+        latest = sorted(self.deviations)
+        return _CEILING * latest[(len(latest) - 1) // 2] if latest else np.inf
 
     def error(self, misfit: float) -> float:
         return max(self.noise, self.least_error(misfit))
@@ -187,7 +197,7 @@ def fit(
         Roughness(beliefs.curvature, beliefs.error(runs.misfit), beliefs.third),
         edges.size * directions.size,
     )
-    passes = 0
+    passes, suspected = 0, 0.0
     if strengths is not None:
         due = products is None or beliefs.unlearnt >= _STALE_SHARE * edges.size
         passes = int(np.clip(beliefs.unlearnt * _WORK_A_RUN // work, due, _MOST_PASSES))
@@ -202,7 +212,9 @@ def fit(
             covariance = Covariance(gram(directions, relevance), spacing, paths, sharing, responses)
             if done == 0:
                 guess = covariance.scanned(roughness, least_error) if anew else roughness
-                roughness = covariance.likeliest(guess, least_error, doubting=doubting)
+                roughness, suspected = _explained(
+                    covariance, guess, least_error, beliefs.ceiling, doubting=doubting
+                )
                 beliefs = replace(beliefs, relevance=roughness.scale * beliefs.relevance)
             whitener = covariance.whitener(roughness)
             relevance = relearnt(
@@ -219,7 +231,9 @@ def fit(
         products = products.updated(edges, directions, weights)
     covariance = Covariance(products.matrices[0], products.matrices[1], paths, sharing, responses)
     if not passes:
-        roughness = covariance.likeliest(roughness, beliefs.least_error(runs.misfit))
+        roughness, suspected = _explained(
+            covariance, roughness, beliefs.least_error(runs.misfit), beliefs.ceiling, doubting=False
+        )
     whitener, error, observations = covariance.whitener(roughness), roughness.noise, runs.residuals.shape[1]
     whitened = whitener @ responses
     residual = residual + error**2 * (whitener @ (runs.edges()[1] == runs.root)) @ whitened
@@ -248,10 +262,23 @@ def fit(
         curvature=roughness.curvature,
         third=roughness.third,
         noise=error if error > beliefs.least_error(runs.misfit) else 0.0,
+        suspected=suspected,
         unlearnt=0 if passes else beliefs.unlearnt,
         metric=metric if costly else None,
         products=products if costly else None,
     )
+
+
+def _explained(
+    covariance: Covariance, guess: Roughness, least: float, ceiling: float, *, doubting: bool
+) -> tuple[Roughness, float]:
+    """The likeliest roughness within the ceiling, and the noise above it that is suspected, or 0."""
+    ceiling = max(ceiling, 2 * least)
+    surprise, found = covariance.likeliest(replace(guess, noise=min(guess.noise, ceiling)), (least, ceiling))
+    if doubting and (noisy := covariance.noisy(guess, least))[0] < surprise:
+        return (noisy[1], 0.0) if noisy[1].noise <= ceiling else (found, noisy[1].noise)
+    pressing = found.noise > guess.noise and 2 * found.noise >= ceiling
+    return found, _CEILING * found.noise if pressing else 0.0
 
 
 def _metric(relevance: Array, size: float) -> Array:

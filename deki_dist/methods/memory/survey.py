@@ -120,7 +120,7 @@ def absorbed(survey: Survey, answers: Answers, rounding: float) -> tuple[Survey 
         outer = int(np.argmax(asked.ids == asked.notes[inner]))
         rungs[inner], successes = rungs[outer], answers.succeeded[[outer, inner]].sum()
         if successes == 2:
-            ladder[rungs[outer]] = _measure(answers.residuals[outer] - base, answers.residuals[inner] - base)
+            ladder[rungs[outer]] = measure(answers.residuals[outer] - base, answers.residuals[inner] - base)
         elif successes == 0 or survey.runs > _PATIENCE:
             ladder[rungs[outer]] = np.inf
 
@@ -155,7 +155,7 @@ def _searched(survey: Survey, answers: Answers) -> tuple[Survey, Mask]:
     return replace(survey, searched=None if found else tried), kept
 
 
-def _measure(far: Array, near: Array) -> tuple[float, float]:
+def measure(far: Array, near: Array) -> tuple[float, float]:
     """The response's size, and the noise in one run that would explain its deviation from a straight line."""
     spread = np.linalg.norm([1, INNER_SHARE, 1 - INNER_SHARE])
     return float(np.linalg.norm(far)), float(np.linalg.norm(near - INNER_SHARE * far) / spread)

@@ -39,6 +39,10 @@ class Walls:
     clear: int = 0  # batches of trials since one met the wall
     met: int = 0  # how many did
 
+    @property
+    def is_near(self) -> bool:
+        return self.met >= _FEWEST_BAD and self.clear < 2
+
 
 def updated(
     walls: Walls, answers: Answers, runs: RunTree, model: Surrogate, capacity: int, rng: np.random.Generator
@@ -51,17 +55,22 @@ def updated(
     if not answers.trials.any():
         return walls
     if bad[np.argmax(answers.trials)]:
-        return replace(walls, fence=_fence(walls.bad, runs.points[~jumped], rng), clear=0, met=walls.met + 1)
+        return replace(
+            walls, fence=_fence(walls.bad, runs.points[_good(runs, model)], rng), clear=0, met=walls.met + 1
+        )
     return replace(walls, clear=walls.clear + 1) if walls.clear < _CLEAR_TRIALS else Walls(walls.bad[:0])
 
 
-def plane(walls: Walls, runs: RunTree, model: Surrogate) -> Plane | None:
-    """The plane between the nearest points of two convex hulls, which is found by non-negative least squares."""
+def plane(walls: Walls, runs: RunTree, model: Surrogate, retreat: float = 0.0) -> Plane | None:
+    """The plane between the nearest points of two convex hulls, which is found by non-negative least squares.
+
+    It is moved back by the distance `retreat`.
+    """
     from scipy.optimize import nnls
 
     if walls.met < _FEWEST_BAD:
         return None
-    good = np.union1d(np.flatnonzero(~_jumped(runs, model))[-_MOST_POINTS:], runs.root)
+    good = np.union1d(np.flatnonzero(_good(runs, model))[-_MOST_POINTS:], runs.root)
     offsets = np.vstack([walls.bad, runs.points[good]]) - model.point
     is_bad = np.arange(len(offsets)) < len(walls.bad)
     signed = offsets * np.sqrt(model.metric) * np.where(is_bad, 1, -1)[:, None]
@@ -78,7 +87,12 @@ def plane(walls: Walls, runs: RunTree, model: Surrogate) -> Plane | None:
     lowest_bad, highest_good = heights[is_bad].min(), heights[~is_bad].max()
     if not lowest_bad > highest_good:
         return None
-    return Plane(normal, highest_good + _INTO_MARGIN * (lowest_bad - highest_good))
+    return Plane(
+        normal,
+        highest_good
+        + _INTO_MARGIN * (lowest_bad - highest_good)
+        - retreat * float(np.linalg.norm(weights @ signed)),
+    )
 
 
 def leaps(runs: RunTree, model: Surrogate) -> Mask:
@@ -93,6 +107,15 @@ def _jumped(runs: RunTree, model: Surrogate) -> Mask:
     jumped, crossing = np.zeros(len(runs), dtype=bool), model.jumps > 0
     jumped[runs.edges()[0]] = crossing | (model.paths @ crossing > 0)
     return jumped
+
+
+def _good(runs: RunTree, model: Surrogate) -> Mask:
+    """The runs that are surely on this side. A trial that doubled the loss may have met a jump that passed for a bend."""
+    (far, near), good = runs.edges(), np.ones(len(runs), dtype=bool)
+    losses = np.array([runs.loss_of(place) for place in range(len(runs))])
+    crossing = (model.jumps > 0) | ((runs.ids[far] > runs.ids[near]) & (losses[far] > 2 * losses[near] + 1))
+    good[far] = ~crossing & (model.paths @ crossing == 0)
+    return good
 
 
 def _fence(bad: Array, good: Array, rng: np.random.Generator) -> Array | None:
