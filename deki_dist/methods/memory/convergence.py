@@ -26,10 +26,11 @@ CHECKS, _MARGIN = 8, 5.0
 _SHARE_OF_LOSS = 0.05
 #: Polishing ends at this share of the tolerance, or when a trial no longer cuts the expected gain by this factor.
 _POLISHED, _QUICK = 1e-4, 3.0
-#: A stall takes a run for each unknown, up to the first number, and the second number or two batches more.
+#: A stall takes a run for each unknown, or a quarter of all runs, up to the first number; and then the second number
+#: or two batches more.
 _LONGEST_SWEEP, _PATIENCE = 200, 20
 #: Along a wall every gain takes failed trials, so only this many times the tolerance counts as progress.
-_AT_WALL = 3.0
+_AT_WALL = 4.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +38,7 @@ class Progress:
     marked_loss: float = np.inf  # the loss when it last fell by the tolerance
     runs: int = 0
     stagnant: int = 0  # runs since then
+    walled: bool = False  # whether it has met a wall since then
     unchecked: int = 10**9  # runs since the last check
     overlooked: float = np.inf  # the gain that the last check found the model to overlook
     checked_loss: float = np.inf  # the loss at that check
@@ -47,7 +49,7 @@ class Progress:
 
 
 def tolerance(setting: float, model: Surrogate) -> float:
-    return max(min(setting, _SHARE_OF_LOSS * model.loss), 1e-30)
+    return max(min(setting, _SHARE_OF_LOSS * model.loss), 1e-24)
 
 
 def negligible(setting: float, model: Surrogate) -> float:
@@ -66,8 +68,9 @@ def counted(
         stagnant=progress.stagnant + count,
         unchecked=progress.unchecked + count,
     )
-    if model.loss < progress.marked_loss - (_AT_WALL if at_wall else 1) * limit - model.loss_error:
-        progress = replace(progress, marked_loss=model.loss, stagnant=0)
+    progress = replace(progress, walled=progress.walled or at_wall)
+    if model.loss < progress.marked_loss - (_AT_WALL if progress.walled else 1) * limit - model.loss_error:
+        progress = replace(progress, marked_loss=model.loss, stagnant=0, walled=at_wall)
     if answers.asked.having(Role.CHECK).any():
         overlooked = _overlooked(answers, runs, model)
         return replace(progress, unchecked=0, overlooked=overlooked, checked_loss=model.loss, promise=np.inf)
@@ -87,9 +90,8 @@ def is_worth_polishing(progress: Progress, model: Surrogate, promise: float, set
 
 
 def has_stalled(progress: Progress, frame: Frame) -> bool:
-    return progress.stagnant >= min(max(frame.unknowns, progress.runs // 4), _LONGEST_SWEEP) + max(
-        _PATIENCE, 2 * frame.width
-    )
+    sweep = min(max(frame.unknowns, 0 if progress.walled else progress.runs // 4), _LONGEST_SWEEP)
+    return progress.stagnant >= sweep + max(_PATIENCE, 2 * frame.width)
 
 
 def hindrance(model: Surrogate, *, stalled: bool, at_wall: bool, setting: float) -> str | None:

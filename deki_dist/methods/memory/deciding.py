@@ -13,7 +13,7 @@ from deki_dist.methods.memory.queries import Answers, Role
 from deki_dist.methods.memory.run_tree import RunTree
 from deki_dist.methods.memory.state import MemoryState
 from deki_dist.methods.memory.steps import Step, Steps
-from deki_dist.methods.memory.surrogate import Surrogate, fit, fits
+from deki_dist.methods.memory.surrogate import PLUNGE, Surrogate, fit, fits
 from deki_dist.methods.memory.survey import Survey
 from deki_dist.methods.memory.trust import Trust
 from deki_dist.methods.memory.walls import Walls
@@ -54,6 +54,7 @@ def decided(
         return _without_model(state, len(answers), rng)
     doubting = state.trust.rejected > 0 and (slots is None or bool(answers.trials.any()))
     model, beliefs = fit(runs, state.beliefs, frame.strengths, doubting=doubting)
+    plunged = (beliefs.relevance < PLUNGE * state.beliefs.relevance).any() and len(runs) > frame.unknowns + 1
     blurred = 0 < _BLURRING * runs.misfit < beliefs.noise > _BEYOND_ROUNDING * beliefs.rounding
     state = replace(
         state,
@@ -63,6 +64,8 @@ def decided(
             state.progress, answers, runs, model, tolerance, at_wall=state.walls.met > 1
         ),
     )
+    if plunged:  # that parameter was probed on the wrong scale, so no check of it counts
+        state = replace(state, progress=replace(state.progress, overlooked=np.inf))
     if judge_trials:
         state = _judged(state, answers, model, rng)
     radius, progress = trust.radius(state.trust, model), state.progress

@@ -53,6 +53,8 @@ _METRIC_FLOOR = 3.0
 #: Once every direction is explored, no θ_j falls below this share of its last value. One that vanishes at a single
 #: point, as on a ridge, would otherwise never be probed again.
 _FADE = 0.7
+#: A fall below this share is taken at once. Then θ_j was far too large, as when some priors are far too wide.
+PLUNGE = 1e-5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -223,14 +225,15 @@ def fit(
             roughness = replace(roughness, scale=1.0)
 
     if passes and edges.size > relevance.size:
-        relevance = np.maximum(relevance, _FADE * beliefs.relevance)
+        faded = np.maximum(relevance, _FADE * beliefs.relevance)
+        relevance = np.where(relevance < PLUNGE * beliefs.relevance, relevance, faded)
     weights = product_weights(relevance, metric, edges.size)
     if products is None or len(products.matrices) != len(weights):
         products = Products.of(edges, directions, weights)
     else:
         products = products.updated(edges, directions, weights)
     covariance = Covariance(products.matrices[0], products.matrices[1], paths, sharing, responses)
-    if not passes:
+    if not passes and strengths is not None:
         roughness, suspected = _explained(
             covariance, roughness, beliefs.least_error(runs.misfit), beliefs.ceiling, doubting=False
         )

@@ -110,7 +110,7 @@ def _jumped(runs: RunTree, model: Surrogate) -> Mask:
 
 
 def _good(runs: RunTree, model: Surrogate) -> Mask:
-    """The runs that are surely on this side. A trial that doubled the loss may have met a jump that passed for a bend."""
+    """The runs that are surely on this side. A trial that doubled the loss may have met a jump."""
     (far, near), good = runs.edges(), np.ones(len(runs), dtype=bool)
     losses = np.array([runs.loss_of(place) for place in range(len(runs))])
     crossing = (model.jumps > 0) | ((runs.ids[far] > runs.ids[near]) & (losses[far] > 2 * losses[near] + 1))

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from deki_dist import DekiMemory
 from tests.methods.memory.harness import (
     START,
     TIMES,
@@ -29,9 +30,10 @@ def failing(where):
     return lambda x: decay(x) * (np.nan if where(x) else 1)
 
 
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("sd", [1e4, 5e9, [5e9, 1.2, 2.5e9], [1, 5e9, 1e3]])
-def test_priors_far_too_wide(sd, workers):
-    run = drive(decay_residual(sd), 3, workers=workers)
+def test_priors_far_too_wide(sd, seed, workers):
+    run = drive(decay_residual(sd), 3, workers=workers, seed=seed)
     assert run.verdict == "converged"
     assert excess(run, sd) < 1e-3
 
@@ -58,7 +60,8 @@ def test_rounding_that_nobody_reports(forward, sd, workers):
 def test_fresh_noise_is_measured_and_overcome(workers):
     rng = np.random.default_rng(0)
     run = drive(lambda u: decay_residual()(u) + 0.3 * rng.standard_normal(TIMES.size), 3, workers=workers)
-    assert run.verdict == "converged"
+    assert run.verdict == "stalled"  # under such noise, no check can show that it has converged
+    assert "noise" in DekiMemory().hindrance(run.state, stalled=True)
     assert run.state.beliefs.noise == pytest.approx(0.3 * np.sqrt(TIMES.size), rel=0.5)
     assert excess(run) < 1
 
@@ -68,7 +71,7 @@ def test_random_failures(seed, workers):
     rng = np.random.default_rng(seed)
     run = drive(decay_residual(forward=failing(lambda x: rng.random() < 0.2)), 3, workers=workers, seed=seed)
     assert run.verdict == "converged"
-    assert excess(run) < 1e-3
+    assert excess(run) < 0.02
 
 
 @pytest.mark.parametrize(

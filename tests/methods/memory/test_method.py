@@ -6,7 +6,7 @@ import pytest
 from deki_dist import DekiMemory, Gaussian, InputError, Problem, solve
 from deki_dist.methods.memory.state import MemoryState
 from deki_dist.methods.method import Setup
-from deki_dist.store.saving import field_values, load_tree, save_tree
+from deki_dist.store.saving import load_tree, record_of, save_tree, tree_of
 from tests.methods.memory.harness import (
     DATA,
     START,
@@ -46,13 +46,12 @@ def test_linear_posterior_matches_the_closed_form(unknowns, observations):
     np.testing.assert_allclose(root.T @ root / sd / sd[:, None], covariance / sd / sd[:, None], atol=0.01)
 
 
-def test_unexplored_directions_keep_the_prior():
+def test_no_more_directions_leave_the_prior_than_were_probed():
     run = drive(linear(40, 60)[0], 40, 60, budget=15)
     posterior = DekiMemory().posterior(run.state)
-    queries = np.vstack([batch.queries for batch in run.batches])
-    unexplored = np.linalg.svd(queries)[2][len(queries) :]
+    kept = np.linalg.svd(posterior.transform(np.eye(40)) - posterior.mean, compute_uv=False)
     assert 0.2 < posterior.explored <= 14 / 40
-    np.testing.assert_allclose(posterior.transform(unexplored) - posterior.mean, unexplored, atol=1e-6)
+    np.testing.assert_allclose(kept[: 40 - 14], 1, atol=1e-6)
 
 
 def test_error_bars_hold_under_a_prior_far_too_wide():
@@ -90,6 +89,14 @@ def test_given_ensemble_size_ignores_the_workers(size):
     np.testing.assert_array_equal(one.estimate, many.estimate)
 
 
+def read_only(tree):
+    if isinstance(tree, np.ndarray):
+        tree.flags.writeable = False
+    for value in tree.values() if isinstance(tree, dict) else ():
+        read_only(value)
+    return tree
+
+
 def test_saved_state_continues_bit_for_bit_and_is_never_mutated(tmp_path):
     def residual(u):
         return decay_residual()(u) * (np.nan if int(abs(u.sum()) * 1e12) % 5 == 1 else 1)
@@ -97,11 +104,8 @@ def test_saved_state_continues_bit_for_bit_and_is_never_mutated(tmp_path):
     method, whole = DekiMemory(), drive(residual, 3, workers=2)
     state = method.start(Setup(unknowns=3, observations=20, seed=0, workers=2))
     for batch in whole.batches:
-        save_tree(tmp_path / "state.npz", field_values(state))
-        state = MemoryState(**load_tree(tmp_path / "state.npz"))
-        for value in field_values(state).values():
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False
+        save_tree(tmp_path / "state.npz", tree_of(state))
+        state = record_of(MemoryState, read_only(load_tree(tmp_path / "state.npz")))
         np.testing.assert_array_equal(method.ask(state), batch.queries)
         state, info = method.tell(state, batch)
     assert info.verdict == whole.verdict == "converged"

@@ -5,16 +5,50 @@ import pytest
 from scipy.optimize import lsq_linear
 
 from deki_dist.methods.memory.box import Box, BoxedSteps
-from deki_dist.methods.memory.runs import Runs
+from deki_dist.methods.memory.products import Products
+from deki_dist.methods.memory.run_tree import RunTree
 from deki_dist.methods.memory.steps import Steps
-from deki_dist.methods.memory.surrogate import fit
+from deki_dist.methods.memory.surrogate import Beliefs, fit
 
 
 def tree(function, count, size, spread=1.0):
     rng = np.random.default_rng(0)
     points = spread * rng.standard_normal((count, size))
     parents = np.array([-1, *(rng.integers(run) for run in range(1, count))])
-    return Runs(points, np.array([function(point) for point in points]), parents)
+    return RunTree(
+        np.arange(count), parents, points, np.array([function(point) for point in points]), parents
+    )
+
+
+def model_of(runs, relevance, curvature, noise):
+    return fit(runs, Beliefs(relevance=relevance, curvature=curvature, noise=noise, third=0.0))[0]
+
+
+def test_runs_join_the_tree_in_any_order():
+    points = np.arange(8.0).reshape(4, 2)
+    runs = RunTree.empty(2, 2)
+    for run, anchor in [
+        (0, -1),
+        (3, 1),
+        (2, 1),
+        (1, 0),
+    ]:  # two probes arrive before the trial that they go with
+        runs = runs.extended(np.array([run]), np.array([anchor]), points[[run]], points[[run]], 0, capacity=9)
+    assert {frozenset(pair) for pair in zip(*(runs.ids[end] for end in runs.edges()), strict=True)} == {
+        frozenset(pair) for pair in [(3, 0), (2, 3), (1, 3)]
+    }
+
+
+def test_kept_products_equal_those_made_anew():
+    runs, weights = tree(np.sin, 12, 30), [np.linspace(1, 2, 30), np.ones(30)]
+    kept = Products.of(runs.edge_names(), runs.directions(), weights)
+    new = np.random.default_rng(3).standard_normal((3, 30))
+    runs = runs.extended(np.arange(12, 15), np.array([7, 12, 2]), new, np.sin(new), root_id=13, capacity=12)
+    directions = runs.directions()
+    updated = kept.updated(runs.edge_names(), directions, weights)
+    np.testing.assert_allclose(
+        updated.matrices, [directions * each @ directions.T for each in weights], atol=1e-11
+    )
 
 
 def affine(size, outputs):
@@ -26,7 +60,7 @@ def affine(size, outputs):
 def test_forgetting_keeps_a_tree_around_the_new_root():
     runs = tree(np.sin, 12, 2)
     new = np.array([[7.0, 7], [8, 8]])
-    kept = runs.extended(new, np.sin(new), np.array([5, 12]), root=12, capacity=6)
+    kept = runs.extended(np.array([12, 13]), np.array([5, 12]), new, np.sin(new), root_id=12, capacity=6)
     far, near = kept.edges()
     assert len(kept.points) == 6
     np.testing.assert_array_equal(kept.points[kept.root], [7, 7])
@@ -44,10 +78,9 @@ def test_many_observations_are_reduced_without_loss():
     np.testing.assert_allclose(reduced @ reduced.T, full @ full.T, rtol=1e-9, atol=1e-3)
 
 
-def test_prediction_is_that_of_a_gaussian_process_on_the_points(monkeypatch):
-    monkeypatch.setattr("deki_dist.methods.memory.surrogate._THIRD_ORDER", 0.0)
+def test_prediction_is_that_of_a_gaussian_process_on_the_points():
     runs, noise, curvature = tree(lambda u: np.sin(u) + u[::-1] ** 2, 9, 3, spread=0.1), 1e-3, 0.05
-    model = fit(runs, np.array([1.0, 2, 3]), curvature, noise, learn=False)
+    model = model_of(runs, np.array([1.0, 2, 3]), curvature, noise)
     offsets, move = runs.points - runs.points[0], np.array([0.3, -0.2, 0.1])
 
     def kernel(a, b):
@@ -64,7 +97,7 @@ def test_prediction_is_that_of_a_gaussian_process_on_the_points(monkeypatch):
 def test_free_step_minimises_the_expected_loss(count, size):
     matrix, _, function = affine(size, 4)
     runs, relevance = tree(function, count, size), np.full(size, 30.0)
-    model = fit(runs, relevance, 1e-7, 1e-9, learn=False)
+    model = model_of(runs, relevance, 1e-7, 1e-9)
     explored = np.linalg.pinv(model.directions) @ model.directions
     jacobian = matrix @ explored
     hessian = jacobian.T @ jacobian + np.eye(size) + model.wariness * 30 * (np.eye(size) - explored)
@@ -80,7 +113,7 @@ def test_free_step_minimises_the_expected_loss(count, size):
 def test_boxed_step_matches_bounded_least_squares():
     matrix, data, function = affine(6, 9)
     runs = tree(function, 10, 6)
-    model, point = fit(runs, np.full(6, 80.0), 1e-7, 1e-9, learn=False), runs.points[0]
+    model, point = model_of(runs, np.full(6, 80.0), 1e-7, 1e-9), runs.points[0]
     box = Box(point - 0.4, point + 0.4)
     exact = lsq_linear(
         np.vstack([matrix, np.eye(6)]), np.append(data, np.zeros(6)), (box.lower, box.upper), "bvls"
