@@ -21,7 +21,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.peers", description=__doc__)
     parser.add_argument("problems", nargs="*", help=f"race only on these, of: {', '.join(PROBLEMS)}")
     parser.add_argument("--quick", action="store_true", help="one seed of three cheap problems")
-    parser.add_argument("--seeds", type=int, default=5, help="how many seeds (default: 5)")
+    parser.add_argument("--seeds", type=int, default=3, help="how many seeds (default: 3)")
     parser.add_argument("--out", type=Path, default=Path("runs/peers"), help="default: runs/peers")
     options = parser.parse_args()
     if unknown := [name for name in options.problems if name not in PROBLEMS]:
@@ -35,14 +35,14 @@ def main() -> None:
         race = Race.run(store, chosen or PROBLEMS, range(1 if options.quick else options.seeds))
         sections = {
             "Summary": report.summary(race),
-            "Runs": report.costs(race, "runs"),
-            "Rounds": report.costs(race, "rounds"),
-            "Error against the truth": report.errors(race),
+            "Costs": report.costs(race),
+            "Loss above the least, at the end": report.excesses(race),
         }
         if not chosen:
+            sections["Solver error"] = report.error_checks(race.seeds, store)
             sections["Darcy"] = report.darcy_checks(race, store)
             sections["Closed form"] = report.linear_checks(race.seeds, store)
-            sections["Scale"] = report.scale_checks(store)
+            sections["Scale"] = report.scale_checks(race.seeds, store)
     text = "\n".join(f"## {title}\n\n{body}\n" for title, body in sections.items())
     (options.out / "peers.md").write_text(text, encoding="utf-8")
     report.plot(race, options.out / "peers.png")

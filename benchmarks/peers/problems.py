@@ -83,26 +83,28 @@ def scattered(inner: Problem, size: int, seed: int) -> Problem:
     )
 
 
+def _lorenz_slope(x: Array) -> Array:
+    padded = np.concatenate([x[-2:], x, x[:1]])
+    return (padded[3:] - padded[:-3]) * padded[1:-2] - x + 8
+
+
+def lorenz_advance(x: Array, steps: int, dt: float = 0.025) -> Array:
+    for _ in range(steps):
+        a = _lorenz_slope(x)
+        b = _lorenz_slope(x + dt / 2 * a)
+        c = _lorenz_slope(x + dt / 2 * b)
+        x = x + dt / 6 * (a + 2 * b + 2 * c + _lorenz_slope(x + dt * c))
+    return x
+
+
 def lorenz96(seed: int) -> Problem:
     """The initial state of 40 variables, of which every second one is seen at 6 times, 0.1 apart."""
 
-    def slope(x: Array) -> Array:
-        padded = np.concatenate([x[-2:], x, x[:1]])
-        return (padded[3:] - padded[:-3]) * padded[1:-2] - x + 8
-
-    def advance(x: Array, steps: int, dt: float = 0.025) -> Array:
-        for _ in range(steps):
-            a = slope(x)
-            b = slope(x + dt / 2 * a)
-            c = slope(x + dt / 2 * b)
-            x = x + dt / 6 * (a + 2 * b + 2 * c + slope(x + dt * c))
-        return x
-
     def forward(x: Array) -> Array:
-        return np.concatenate([(x := advance(x, 4))[::2] for _ in range(6)])
+        return np.concatenate([(x := lorenz_advance(x, 4))[::2] for _ in range(6)])
 
     rng = _streams(seed)
-    background = advance(8 + rng.standard_normal(40), 400)
+    background = lorenz_advance(8 + rng.standard_normal(40), 400)
     return _synthetic(forward, background + rng.standard_normal(40), 0.1, Gaussian(background, 1.0), rng)
 
 

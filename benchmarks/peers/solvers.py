@@ -13,7 +13,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from benchmarks.peers.problems import error_of, forward_of
+from benchmarks.peers.problems import forward_of
 from benchmarks.peers.rough import Synthetic
 from deki_dist import Problem
 from deki_dist.arrays import Array
@@ -173,13 +173,18 @@ def cma_es(meter: Meter, seed: int) -> None:
 
 
 def es_mda(budget: int, meter: Meter, seed: int, assimilations: int = 5) -> Array:
-    """The default five assimilations of one batch each. The ensemble's mean is scored free of charge."""
+    """The default five assimilations of one batch each. Gives the ensemble's mean."""
+    return smoothed(budget // assimilations, meter, seed, assimilations).mean(axis=1)
+
+
+def smoothed(size: int, meter: Meter, seed: int, assimilations: int) -> Array:
+    """ES-MDA's last ensemble, (d_u, members). Its mean is scored free of charge."""
     from iterative_ensemble_smoother import ESMDA
 
     rng = np.random.default_rng([seed, 0xE5])
     count = int(meter.problem.fitted.sum())
     smoother = ESMDA(np.ones(count), np.zeros(count), alpha=assimilations, seed=rng)
-    members = rng.standard_normal((meter.size, budget // assimilations))
+    members = rng.standard_normal((meter.size, size))
     for _ in range(assimilations):
         with meter.batch():
             responses = np.array([meter.misfit(member) for member in members.T])
@@ -189,7 +194,7 @@ def es_mda(budget: int, meter: Meter, seed: int, assimilations: int = 5) -> Arra
         smoother.prepare_assimilation(Y=responses[alive].T)
         members = smoother.assimilate_batch(X=members[:, alive])
         meter.misfit(members.mean(axis=1), free=True)
-    return members.mean(axis=1)
+    return members
 
 
 SOLVERS: dict[str, Callable[[Meter, int], object]] = {
@@ -216,7 +221,11 @@ def least_near(problem: Problem, start: Array) -> float:
 
 
 def gauss_newton(
-    problem: Synthetic, point: Array, centre: Array | float = 0.0, shift: Array | float = 0.0
+    problem: Synthetic,
+    point: Array,
+    centre: Array | float = 0.0,
+    shift: Array | float = 0.0,
+    enough: float = 1e-4,
 ) -> tuple[Array, float]:
     """The minimiser and minimum of (|r(u) − shift|² + |u − centre|²) / 2, with exact Jacobians and a line search."""
     forward = problem.exact or problem.simulator
@@ -232,7 +241,7 @@ def gauss_newton(
         move, before = centre + weights @ slope - point, loss
         tried = (evaluated(point + move / 2**halvings) for halvings in range(12))
         point, residual, loss = next((trial for trial in tried if trial[2] < loss), (point, residual, loss))
-        if before - loss < 1e-4:
+        if before - loss < enough:
             break
     return point, loss
 
@@ -270,6 +279,5 @@ def attempt(solver: str, problem: Problem, seed: int, seconds: float) -> dict[st
         "rounds": meter.rounds,
         "stopped": stopped,
         "timed_out": meter.timed_out,
-        "error": error_of(problem, problem.prior.to_user(meter.best)),
         **(ending if isinstance(ending, dict) else {}),
     }

@@ -27,6 +27,8 @@ _MOST_ROUNDS = 10
 #: The surrogate is good if the logarithms of the weights have an sd below the first figure, and stays so below the
 #: second.
 _GOOD, _STILL_GOOD = 0.2, 0.5
+#: An error below the first figure is put up with, if this many rounds have not cut it to this share.
+_ROUGH, _PATIENCE, _PROGRESS = 1.5, 2, 0.7
 #: Rejection starts this far below the upper quartile of those logarithms, so that a good surrogate loses few runs.
 _DEAD_ZONE = 0.35
 #: This share of a later round is drawn at this temperature, to teach the surrogate the tails. Those runs are no draws.
@@ -68,6 +70,7 @@ class Chain:
     residuals: Array  # of `runs`
     knots: int = 0  # the leading runs that the surrogate is fitted to
     rounds: int = 0
+    errors: tuple[float, ...] = ()  # of the earlier surrogates
     failed: int = 0  # among the points that this surrogate proposed
     trusted: bool = False
     walkers: Array | None = None
@@ -125,8 +128,8 @@ class SurrogateChain(Sampler[Chain]):
             ids=draws.ids,
             points=draws.points,
             dropped=logs.size - kept.size + state.failed,
-            trust="The draws come from Markov chains on a surrogate of the simulator, kept or rejected by their "
-            f"real runs. The surrogate's log density was off by {error:.2g}; below 1, rejection corrects for that.",
+            trust="The draws come from Markov chains on a surrogate of the simulator. Each was then run, and kept or "
+            f"rejected so as to correct the surrogate, whose χ² was typically off by {2 * error:.1g}.",
             doubt=None
             if error < 1
             else "The surrogate behind the draws is poor, so their tails may be off. More runs may mend "
@@ -157,9 +160,15 @@ def _planned(state: Chain) -> Chain:
     if state.out.ids.size:
         return state
     (kept, logs), size = _accepted(state), _round_size(state.tangent)
-    good = _error(logs) < (_STILL_GOOD if state.trusted else _GOOD)
-    if not good and state.rounds < _MOST_ROUNDS and state.runs_left >= state.count:
-        state = replace(state, knots=len(state.residuals), rounds=state.rounds + 1, failed=0, trusted=False)
+    error = _error(logs)
+    good = error < (_STILL_GOOD if state.trusted else _GOOD)
+    # A simulator's own noise leaves an error that no further run removes.
+    errors = (*state.errors, error)
+    stuck = error < _ROUGH and len(errors) > _PATIENCE and error > _PROGRESS * errors[-1 - _PATIENCE]
+    if not (good or stuck) and state.rounds < _MOST_ROUNDS and state.runs_left >= state.count:
+        state = replace(
+            state, knots=len(state.residuals), rounds=state.rounds + 1, errors=errors, failed=0, trusted=False
+        )
         if state.runs_left >= size + 1.5 * state.count:
             return _proposed(state, size, hot=round(_HOT_SHARE * size))
         return _proposed(replace(state, rounds=_MOST_ROUNDS), state.count)

@@ -1,0 +1,89 @@
+"""Run the studies of posterior draws, and print their tables. It can be interrupted and started again."""
+
+import argparse
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the thread limit covers it)
+from threadpoolctl import threadpool_limits
+
+from benchmarks.draws import studies
+from benchmarks.peers.report import table
+from benchmarks.peers.store import Store
+
+SOLVERS = {"ours": "deki-dist", "failing": "deki-dist, 10% of runs failing", "ES-MDA": "ES-MDA"}
+
+
+def wells(store: Store, truths: int = 5) -> str:
+    makers = {
+        "ours": studies.wells_ours,
+        "failing": partial(studies.wells_ours, failing=0.1),
+        "ES-MDA": studies.wells_es_mda,
+    }
+    references = [
+        store.get(("wells", "reference", seed), partial(studies.wells_reference, seed))
+        for seed in range(truths)
+    ]
+    exact, sd = (np.array([each[key] for each in references]) for key in ("quantiles", "sd"))
+    rows = []
+    for solver, title in SOLVERS.items():
+        found = [store.get(("wells", solver, seed), partial(makers[solver], seed)) for seed in range(truths)]
+        levels = np.array([each["quantiles"] for each in found])
+        misfits = [
+            each["misfit"] / reference["misfit"] for each, reference in zip(found, references, strict=True)
+        ]
+        widths = np.log((levels[:, 2] - levels[:, 0]) / (exact[:, 2] - exact[:, 0]))
+        rows.append(
+            [
+                title,
+                f"{np.median(misfits):.2f} (at most {max(misfits):.2f})",
+                f"{np.exp(np.abs(widths).mean()):.2f}",
+                f"{np.mean(np.abs(levels - exact) / sd[:, None]):.2f}",
+            ]
+        )
+    return table(
+        ["Wells", "Median χ² over the reference's", "Factor of error in widths", "Error of quantiles, in sd"],
+        rows,
+    )
+
+
+def coverage(store: Store, truths: int = 50) -> str:
+    def held(name: str, solver: str) -> str:
+        found = [
+            store.get(("coverage", name, solver, s), partial(studies.coverage, name, solver, s))
+            for s in range(truths)
+        ]
+        return f"{np.mean(found):.0%}"
+
+    rows = [[name, *(held(name, solver) for solver in SOLVERS)] for name in studies.COVERAGE]
+    return table(["90% intervals that hold the truth", *SOLVERS.values()], rows)
+
+
+def few(store: Store, seeds: int = 5) -> str:
+    def cell(name: str, solver: str) -> str:
+        exact = store.get(("few", name), partial(studies.few_reference, name))
+        found = [
+            store.get(("few", name, solver, seed), partial(studies.few, name, solver, seed))
+            for seed in range(seeds)
+        ]
+        errors = np.abs(np.array([each["quantiles"] for each in found]) - exact["quantiles"]) / exact["sd"]
+        return f"{np.median(errors, axis=0).max():.2f} in {np.median([each['runs'] for each in found]):,.0f} runs"
+
+    rows = [[name, *(cell(name, solver) for solver in SOLVERS)] for name in studies.FEW]
+    return table(["The worst quantile's median error, in sd", *SOLVERS.values()], rows)
+
+
+def main() -> None:
+    parts = {"wells": wells, "coverage": coverage, "few": few}
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.draws", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: all")
+    parser.add_argument("--out", type=Path, default=Path("runs/draws"), help="default: runs/draws")
+    options = parser.parse_args()
+    with threadpool_limits(1):
+        for name in options.parts or parts:
+            print(parts[name](Store(options.out)), end="\n\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
