@@ -31,6 +31,8 @@ class Setup:
     #: Hard limits on the whitened coordinates, if the prior has any. A method may ignore them.
     lower: Array | None = None
     upper: Array | None = None
+    #: As `Prior.faces`.
+    faces: tuple[Array, Array, Array] | None = None
     #: For a prior far too wide to say: whitened lengths over which the simulator plausibly changes.
     scales: Array | None = None
     #: How much the prior expects each coordinate to matter, at most 1, if they differ.

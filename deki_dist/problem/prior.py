@@ -56,6 +56,10 @@ class Prior(ABC):
         """Limits on the whitened coordinates, around 0, if `to_user` meets hard bounds there."""
         return None
 
+    def faces(self) -> tuple[Array, Array, Array] | None:
+        """If hard bounds are no box: (matrix, lower, upper) with lower ≤ matrix · whitened ≤ upper."""
+        return None
+
     def scales(self) -> Array | None:
         """For each coordinate, a length of at most 1 over which the simulator plausibly changes, if known."""
         return None

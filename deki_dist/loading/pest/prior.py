@@ -15,6 +15,8 @@ from deki_dist.problem.prior import Prior
 from deki_dist.problem.sample_correlation import SampleCorrelation
 
 _LN10 = np.log(10)
+#: The method can follow many faces only once it has a run for each unknown, and each step costs their cube.
+_MOST_WITH_FACES = 300
 
 
 class Sampled(NamedTuple):
@@ -37,8 +39,8 @@ class PestPrior(Prior):
 
     Bounds are hard: the estimate is the bounded least-squares solution, and may lie exactly on one. No map
     can both start on a bound and be smooth there, so the method is told the bounds, through `box`, and
-    `to_user` merely clips. Only correlated parameters, whose bounds are no box in whitened coordinates, are
-    kept inside by the map itself. The first of each group is spared that, as it has a coordinate to itself.
+    `to_user` merely clips. The bounds of correlated parameters are no box in whitened coordinates, and are
+    told through `faces`. Only in a large problem does the map itself keep those inside, by a cushion.
     """
 
     _sampled: Sampled | None = None
@@ -76,7 +78,7 @@ class PestPrior(Prior):
         return self._names
 
     def to_user(self, whitened: Array) -> Array:
-        shifts, mixed = self.correlate(whitened), self._mixed
+        shifts, mixed = self.correlate(whitened), self._cushioned
         shifts[..., mixed] = confine(shifts[..., mixed], self._low[mixed], self._high[mixed])
         start = self.start[self.adjustable]
         with np.errstate(over="ignore", invalid="ignore"):
@@ -88,7 +90,7 @@ class PestPrior(Prior):
 
     def to_whitened(self, parameters: Array) -> Array:
         shifts = self._shifts(np.clip(parameters[..., self.adjustable], self._lower, self._upper))
-        mixed = self._mixed
+        mixed = self._cushioned
         shifts[..., mixed] = release(shifts[..., mixed], self._low[mixed], self._high[mixed])
         for rows, factor in self._factors:
             shifts[..., rows] = decorrelate(factor, shifts[..., rows])
@@ -109,7 +111,7 @@ class PestPrior(Prior):
 
     def slopes(self, whitened: Array) -> Array:
         """The derivative of each adjustable parameter, or of its log10, by its shift."""
-        slopes, mixed = self._sd.copy(), self._mixed
+        slopes, mixed = self._sd.copy(), self._cushioned
         slopes[mixed] *= slope(self.correlate(whitened)[mixed], self._low[mixed], self._high[mixed])
         return slopes
 
@@ -132,6 +134,17 @@ class PestPrior(Prior):
         return np.concatenate(
             parts + ([self._sampled.rows[self._sampled.correlation.mixed]] if self._sampled else [])
         )
+
+    @property
+    def _cushioned(self) -> Indices:
+        return self._mixed[:0] if self._has_faces else self._mixed
+
+    @property
+    def _has_faces(self) -> bool:
+        return bool(self._mixed.size) and self.size <= _MOST_WITH_FACES
+
+    def faces(self) -> tuple[Array, Array, Array] | None:
+        return (self.correlate(np.eye(self.size)).T, self._low, self._high) if self._has_faces else None
 
     def box(self) -> tuple[Array, Array]:
         low, high = self._low.copy(), self._high.copy()

@@ -149,17 +149,16 @@ def _randomness(tangent: Tangent, number: int) -> tuple[Array, Array]:
     sample, noise = rng.standard_normal(tangent.point.size), rng.standard_normal(tangent.values.size)
     if tangent.bounded:
         low, high = ndtr(box.lower), ndtr(box.upper)
-        sample = np.clip(ndtri(low + (high - low) * ndtr(sample)), box.lower, box.upper)
+        sample = box.nearest(ndtri(low + (high - low) * ndtr(sample)))
     return sample, noise
 
 
 def _points(tangent: Tangent, places: list[tuple[int, Position | None]]) -> Array:
     points = np.empty((len(places), tangent.point.size))
     for point, (number, position) in zip(points, places, strict=True):
-        point[:] = _randomness(tangent, number)[0] + (
-            position.weights @ tangent.directions if position else 0
-        )
-    return np.clip(points, tangent.box.lower, tangent.box.upper, out=points)
+        move = position.weights @ tangent.directions if position else 0
+        point[:] = tangent.box.nearest(_randomness(tangent, number)[0] + move)
+    return points
 
 
 def _fits(tangent: Tangent, candidate: Candidate) -> bool:
@@ -230,7 +229,7 @@ def _jacobian(tangent: Tangent, secants: Array) -> Array:
 def _position(tangent: Tangent, sample: Array, weights: Array) -> Position:
     if not tangent.bounded:
         return Position(weights=weights, offset=weights, distance=float(weights @ weights))
-    move = np.clip(sample + weights @ tangent.directions, tangent.box.lower, tangent.box.upper) - sample
+    move = tangent.box.nearest(sample + weights @ tangent.directions) - sample
     return Position(weights=weights, offset=tangent.directions @ move, distance=float(move @ move))
 
 
@@ -254,7 +253,7 @@ def _solved(
     here = _position(tangent, sample, weights)
     for _ in range(30):
         point = sample + here.weights @ tangent.directions
-        free = tangent.directions[:, (tangent.box.lower < point) & (point < tangent.box.upper)]
+        free = tangent.box.free_part(tangent.directions, point)
         step = -np.linalg.solve(identity + curvature @ (free @ free.T), imbalance(here))
         least = np.linalg.norm(scale * imbalance(here))
         tries = (_position(tangent, sample, here.weights + step / 2**halvings) for halvings in range(30))

@@ -33,14 +33,11 @@ class Tangent:
     ) -> "Tangent":
         """`slopes` is the residual's change along each of the orthonormal `directions`."""
         turn, values, patterns = np.linalg.svd(slopes, full_matrices=False)
-        kept, endless = values > _INFORMATIVE, np.full(point.size, np.inf)
+        kept = values > _INFORMATIVE
         return cls(
             seed=setup.seed,
             width=width,
-            box=Box(
-                -endless if setup.lower is None else setup.lower,
-                endless if setup.upper is None else setup.upper,
-            ),
+            box=Box.of(setup),
             point=point,
             residual=residual,
             directions=turn[:, kept].T @ directions,

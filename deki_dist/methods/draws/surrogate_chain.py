@@ -182,8 +182,7 @@ def _proposed(state: Chain, count: int, hot: int = 0) -> Chain:
     chi_square, box, population = _surrogate(state), tangent.box, max(count, _FEWEST_WALKERS)
 
     def energy(points: Array) -> Array:
-        inside = ((box.lower <= points) & (points <= box.upper)).all(axis=1)
-        return np.where(inside, (chi_square(points) + np.sum(points**2, axis=1)) / 2, np.inf)
+        return np.where(box.allows(points), (chi_square(points) + np.sum(points**2, axis=1)) / 2, np.inf)
 
     if state.walkers is None or not (state.knots or tangent.bounded):
         walkers = _linear_draws(tangent, population, rng)

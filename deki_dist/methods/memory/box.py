@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from deki_dist.arrays import Array
+from deki_dist.arrays import Array, Mask
+from deki_dist.methods.memory.faces import Faces
 from deki_dist.methods.memory.steps import Step, Steps
+from deki_dist.methods.method import Setup
 
 #: The active set is changed up to this often. Each change costs a factorisation, and the next step goes on from there.
 _MOST_PIVOTS = 12
@@ -20,16 +22,45 @@ class Box:
 
     lower: Array
     upper: Array
+    faces: Faces | None = None  # further limits, which include these
+
+    @classmethod
+    def of(cls, setup: Setup) -> "Box":
+        endless = np.full(setup.unknowns, np.inf)
+        return cls(
+            -endless if setup.lower is None else setup.lower,
+            endless if setup.upper is None else setup.upper,
+            None if setup.faces is None else Faces(*setup.faces),
+        )
+
+    def allows(self, points: Array) -> Mask:
+        inside = np.asarray(((self.lower <= points) & (points <= self.upper)).all(axis=-1))
+        return inside & self.faces.allows(points) if self.faces else inside
+
+    def nearest(self, point: Array) -> Array:
+        return np.clip(self.faces.nearest(point) if self.faces else point, self.lower, self.upper)
+
+    def free_part(self, directions: Array, point: Array) -> Array:
+        """The part of each direction that moves `nearest(point)`, on some orthonormal basis."""
+        if not self.faces:
+            return directions[:, (self.lower < point) & (point < self.upper)]
+        held = np.linalg.qr(self.faces.touched(self.faces.nearest(point)).T)[0]
+        return directions - directions @ held @ held.T
 
     def turned(self, point: Array, move: Array) -> Array:
         """`move`, with each component that would leave the box sent to the roomier side, and cut to fit."""
+        if (faces := self.faces) and not faces.allows(point + move).all():
+            skewed = Box(faces.lower, faces.upper).turned(faces.matrix @ point, move @ faces.matrix.T)
+            turned = np.linalg.solve(faces.matrix, skewed.T).T
+            before, after = (np.linalg.norm(each, axis=-1, keepdims=True) for each in (move, turned))
+            return turned * (before / np.maximum(np.maximum(before, after), 1e-300))
         below, above = self.lower - point, self.upper - point
         inward = np.copysign(move, np.where(above >= -below, 1, -1))
         return np.clip(np.where((move < below) | (move > above), inward, move), below, above)
 
     def fenced(self, point: Array, sides: Array) -> "Box":
         """This box, in which coordinates may not rise from `point` where `sides` is 1, nor fall where it is −1."""
-        return Box(np.where(sides < 0, point, self.lower), np.where(sides > 0, point, self.upper))
+        return Box(np.where(sides < 0, point, self.lower), np.where(sides > 0, point, self.upper), self.faces)
 
 
 class BoxedSteps:
@@ -38,8 +69,15 @@ class BoxedSteps:
     def __init__(self, unboxed: Steps, box: Box) -> None:
         self._unboxed, self._model = unboxed, unboxed.model
         self._below, self._above = box.lower - self._model.point, box.upper - self._model.point
+        self._faced = None
+        if box.faces:
+            (normals, heights), axes = box.faces.seen_from(self._model.point), np.eye(box.lower.size)
+            heights = np.concatenate([heights, self._above, -self._below])
+            self._faced = unboxed.inside(np.vstack([normals, axes, -axes]), np.maximum(heights, 0))
 
     def within(self, radius: float) -> Step:
+        if self._faced:
+            return self._between_faces(self._faced, radius)
         step = self._unboxed.within(radius)
         if np.array_equal(step.move, self._clip(step.move)):
             return step
@@ -57,6 +95,16 @@ class BoxedSteps:
             if inside and np.array_equal(before, pinned):
                 break
         return best
+
+    def _between_faces(self, faced: Steps, radius: float) -> Step:
+        """The damping suits a free step. Faces shorten that, so the damping is eased until the radius is used."""
+        step, eased = faced.within(radius), radius
+        for _ in range(_MOST_PIVOTS if np.isfinite(radius) else 0):
+            longer = faced.within(eased := 2 * eased)
+            if longer.length > radius or longer.gain <= step.gain:
+                break
+            step = longer
+        return step
 
     def _clip(self, move: Array) -> Array:
         return np.clip(move, self._below, self._above)

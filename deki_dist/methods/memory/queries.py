@@ -80,7 +80,7 @@ class Plan:
         base = self._points[anchor]
         if role not in (Role.TRIAL, Role.CORRECTION):
             move = self._box.turned(base, move)
-        self._points[run_id] = point = np.clip(base + move, self._box.lower, self._box.upper)
+        self._points[run_id] = point = self._box.nearest(base + move)
         self._rows.append((run_id, point, role, anchor, float(note)))
         return run_id
 

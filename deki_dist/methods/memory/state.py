@@ -94,10 +94,7 @@ def _frame(setup: Setup, memory: float, ensemble_size: int | None) -> Frame:
         seed=setup.seed,
         width=width,
         capacity=min(room, size + max(quadratic, size + min(size + 10, _SPARE_RUNS), two_batches)),
-        box=Box(
-            np.full(size, -np.inf) if setup.lower is None else setup.lower,
-            np.full(size, np.inf) if setup.upper is None else setup.upper,
-        ),
+        box=Box.of(setup),
         scales=np.ones(size) if setup.scales is None else setup.scales,
         strengths=np.ones(size) if setup.strengths is None else setup.strengths,
     )

@@ -20,6 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deki_dist.arrays import Array
+from deki_dist.methods.memory.faces import shortest_move
 from deki_dist.methods.memory.products import orthonormal
 from deki_dist.methods.memory.surrogate import Surrogate
 
@@ -102,6 +103,7 @@ class Steps:
         self.model = model
         self._space = space = _Space(model)
         self._plane: Plane | None = None
+        self._faces: tuple[Array, Array] | None = None
         known = model.whitener @ space.along
         self._jacobian = model.whitened.T @ known
         self._doubt = model.wariness * (space.relevant - known.T @ known)
@@ -121,6 +123,16 @@ class Steps:
         """The same steps, kept behind a plane."""
         kept = copy.copy(self)
         kept._plane = Plane(self._space.products_with(plane.normal) @ self._modes, plane.height)
+        return kept
+
+    def inside(self, normals: Array, heights: Array) -> "Steps":
+        """The same steps, kept to normals · move ≤ heights, and behind any plane."""
+        kept, finite = copy.copy(self), np.isfinite(heights)
+        rows = [self._space.products_with(normal) for normal in normals[finite]]
+        normals, heights = np.reshape(rows, (-1, len(self._modes))) @ self._modes, heights[finite]
+        if plane := self._plane:
+            normals, heights = np.vstack([normals, plane.normal]), np.append(heights, plane.height)
+        kept._faces = normals, heights
         return kept
 
     def within(self, radius: float) -> Step:
@@ -150,7 +162,10 @@ class Steps:
 
     def _solve(self, residual: Array, shrinkage: Array) -> Array:
         move = -shrinkage * self._slope(residual)
-        if self._plane and (excess := self._plane.normal @ move - self._plane.height) > 0:
+        if self._faces:
+            (normals, heights), root = self._faces, np.sqrt(shrinkage)
+            move += root * shortest_move(normals * root, heights - normals @ move)
+        elif self._plane and (excess := self._plane.normal @ move - self._plane.height) > 0:
             back = shrinkage * self._plane.normal
             move -= excess / (self._plane.normal @ back) * back
         return self._modes @ move

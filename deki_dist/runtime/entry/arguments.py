@@ -112,6 +112,7 @@ def make_setup(problem: Problem, seed: int, workers: int = 1) -> Setup:
         workers=int(workers),
         lower=lower,
         upper=upper,
+        faces=problem.prior.faces(),
         scales=problem.prior.scales(),
     )
 
