@@ -83,7 +83,8 @@ def summary(race: Race) -> str:
         "Only a peer does",
     ]
     return (
-        f'{table(header, rows)}\n\n{len(lowered)} of our {len(race.verdicts())} attempts say "converged". A local solver that '
+        f'{table(header, rows)}\n\n{len(lowered)} of our {len(race.verdicts())} attempts say "converged". '
+        "A local solver that "
         f"starts there lowers the loss by at most {max(lowered, default=0):.2g}."
     )
 

@@ -22,7 +22,7 @@ def _peak() -> int:
 
 
 def step() -> dict[str, float]:
-    """The method's processor time for each of the 150 runs after it has 550 remembered, and that of one product S Sᵀ."""
+    """The method's processor time a run, over 150 runs with 550 remembered, and that of one product S Sᵀ."""
     rng = np.random.default_rng(0)
     places, data = rng.integers(UNKNOWNS, size=(OBSERVATIONS, 20)), rng.standard_normal(OBSERVATIONS)
     method, seconds, runs = DekiMemory(), 0.0, 0

@@ -31,7 +31,8 @@ _SCOUTS = 8
 _MOST_CANDIDATES = 3
 #: The points of the candidates at work take at most this many numbers.
 _MOST_NUMBERS = 2**25
-_POWER, _DAMP, _SHRINK = 0.5, 0.0, 0.5
+#: A run with this many times the χ² of its candidate's best has blown up, and corrects no Jacobian.
+_BLOW_UP = 100.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -192,9 +193,9 @@ def _advanced(tangent: Tangent, candidate: Candidate, whole_residual: Array) -> 
     if tried and candidate.best and candidate.residual is not None:
         before = float(candidate.residual @ candidate.residual) + candidate.best.distance
         move = tried.offset - candidate.best.offset
-        if misfit < 100 * (candidate.misfit + size) and move.any():  # neither failed nor blown up
+        if misfit < _BLOW_UP * (candidate.misfit + size) and move.any():
             error = residual - candidate.residual - _jacobian(tangent, secants) @ move
-            along = move * (1 + tangent.values**2) ** _POWER
+            along = move * np.sqrt(1 + tangent.values**2)  # errors are larger in stronger directions
             secants = np.concatenate([secants, [[error], [along / (along @ move)]]], axis=1)
     if tried and residual @ residual + tried.distance < before:
         caution = min(2 * candidate.caution, 1)
@@ -207,7 +208,7 @@ def _advanced(tangent: Tangent, candidate: Candidate, whole_residual: Array) -> 
             caution=caution,
         )
     else:
-        candidate = replace(candidate, caution=_SHRINK * candidate.caution)
+        candidate = replace(candidate, caution=candidate.caution / 2)
     finished = replace(candidate, runs=candidate.runs + 1, asked=None, residual=None, secants=None)
     if not (best := candidate.best) or candidate.residual is None or finished.runs == _MOST_RUNS:
         return finished

@@ -97,16 +97,19 @@ def _located(
     prior, runs = coordinates.prior, {}
     known = [parameters for _, parameters, _ in found if parameters is not None]
     spread = np.std(known, axis=0) if known else 0.0
-    for point, parameters, outputs in found:
-        located = point
-        if located is None and parameters is not None:
-            located = coordinates.axes.project(prior.to_whitened(parameters))
-            if not (
-                np.abs(coordinates.to_user(located) - parameters) <= _EXACT * (np.abs(parameters) + spread)
-            ).all():
-                continue
-        if located is not None:
-            runs[hash(located.tobytes())] = located, outputs
+
+    def gives(point: Array, parameters: Array) -> bool:
+        return bool(
+            (np.abs(coordinates.to_user(point) - parameters) <= _EXACT * (np.abs(parameters) + spread)).all()
+        )
+
+    for saved, parameters, outputs in found:
+        point = saved
+        if parameters is not None and (point is None or not gives(point, parameters)):
+            point = coordinates.axes.project(prior.to_whitened(parameters))
+            point = point if gives(point, parameters) else None
+        if point is not None:
+            runs[hash(point.tobytes())] = point, outputs
     points = np.reshape([point for point, _ in runs.values()], (len(runs), coordinates.axes.size))
     return EarlierRuns(
         points, np.reshape([outputs for _, outputs in runs.values()], (len(runs), width)), on_axes

@@ -304,8 +304,9 @@ def test_a_worker_for_commands_loads_nothing_heavy(tmp_path):
         cloudpickle.dumps(problem_for(tmp_path, GOOD, prior=Gaussian([0], 1)))
     )
     code = (
-        "import pickle, sys; from deki_dist.runtime.worker import *; p = pickle.load(open('problem.pickle', 'rb'));"
-        "assert Worker(p.simulator, OutputSpec.of(p)).run(p.prior.mean).error is None;"
+        "import pickle, sys; from deki_dist.runtime.pools.worker import *; p = "
+        "pickle.load(open('problem.pickle', 'rb'));assert Worker(p.simulator, "
+        "OutputSpec.of(p)).run(p.prior.mean).error is None;"
         "print(sorted({'mpi4py', 'scipy', 'pydantic', 'ray'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == "[]\n"

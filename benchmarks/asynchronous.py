@@ -1,0 +1,179 @@
+"""What asynchronous work gains when run lengths are log-normal, with a median of 0.5 s and σ = 0.8.
+
+`race` uses simulated time, in which planning is free. `busy` and `growth` use real workers that sleep.
+"""
+
+import argparse
+import heapq
+import math
+import time
+import zlib
+from functools import partial
+from pathlib import Path
+from statistics import geometric_mean
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the thread limit covers it)
+from threadpoolctl import threadpool_limits
+
+from benchmarks.peers.problems import PROBLEMS, forward_of
+from benchmarks.peers.race import NEAR
+from benchmarks.peers.report import table
+from benchmarks.peers.solvers import exact_loss, reference
+from benchmarks.peers.store import Store
+from deki_dist import Gaussian, Problem, Resources, Simulator, solve
+from deki_dist.arrays import Array
+from deki_dist.methods.registry import make_method
+from deki_dist.runtime.coordination.inversion import Inversion
+from deki_dist.runtime.entry.arguments import make_setup
+from deki_dist.store.calibration_folder import CalibrationFolder
+
+MEDIAN, SIGMA = 0.5, 0.8
+WORKERS = (8, 32, 128)
+RACED = (
+    "transport",
+    "darcy-1",
+    "darcy-rough",
+    "lorenz-96",
+    "dense-linear",
+    "loose-darcy",
+    "robertson",
+    "enzymes",
+    "meyer",
+    "richards",
+    "osborne",
+    "thurber",
+    "eckerle",
+)
+MOST_RUNS = 3000
+
+
+def simulated(problem: Problem, goal: float, seed: int, workers: int, *, asynchronous: bool) -> list[float]:
+    """The time and the runs started until a run's loss is at most `goal`."""
+    inversion = Inversion(problem, make_method("auto"), make_setup(problem, seed, workers))
+    forward, rng = forward_of(problem), np.random.default_rng([seed, 0x71])
+    now, started, running, answers = 0.0, set(), [], {}
+    while not inversion.done and len(started) < MOST_RUNS:
+        stage = inversion.stage
+        urgent_first = sorted(
+            zip(~stage.urgent() & asynchronous, range(len(stage.queries)), stage.queries, strict=True)
+        )
+        for query in [query for *_, query in urgent_first if query.ticket not in started][
+            : workers - len(running)
+        ]:
+            started.add(query.ticket)
+            heapq.heappush(running, (now + MEDIAN * rng.lognormal(0, SIGMA), query.ticket, query))
+        now, ticket, query = heapq.heappop(running)
+        answers[ticket] = forward(inversion.to_user(query))
+        if exact_loss(problem, inversion.coordinates.axes.embed(query.point), answers[ticket]) <= goal:
+            return [now, len(started)]
+        answered = np.array([each.ticket in answers for each in stage.queries])
+        if asynchronous or answered.all():
+            rows = np.flatnonzero(stage.tellable(answered))
+            outputs = np.reshape(
+                [answers.pop(stage.queries[row].ticket) for row in rows], (rows.size, problem.fitted.size)
+            )
+            inversion.tell(outputs, rows, workers + int(answered.sum()) - rows.size if asynchronous else None)
+    return [math.inf, math.inf]
+
+
+def race(store: Store, seeds: int = 2) -> str:
+    def ratios(name: str, seed: int, workers: int) -> Array:
+        problem = PROBLEMS[name](seed)
+        goal = store.get((name, seed, "reference"), partial(reference, problem))["least"] + NEAR
+        with np.errstate(invalid="ignore"):
+            return np.divide(
+                *(
+                    store.get(
+                        (name, seed, workers, mode),
+                        partial(simulated, problem, goal, seed, workers, asynchronous=mode),
+                    )
+                    for mode in (True, False)
+                )
+            )
+
+    rows = []
+    for workers in WORKERS:
+        found = np.array([ratios(name, seed, workers) for name in RACED for seed in range(seeds)])
+        both = found[(found[:, 0] > 0) & np.isfinite(found[:, 0])]
+        missed = f"{np.isinf(found[:, 0]).sum()} and {(found[:, 0] == 0).sum()} of {len(found)}"
+        rows.append([str(workers), *(f"{geometric_mean(column):.2f}" for column in both.T), missed])
+    return table(
+        [
+            "Workers",
+            "Time, over that in steps",
+            "Runs, over those in steps",
+            "Missed only with it, and only without",
+        ],
+        rows,
+    )
+
+
+class Sleeper(Simulator):
+    """A mildly nonlinear map of 600 unknowns. It asks Ray for so little that 32 workers fit on two cores."""
+
+    resources = Resources(cores=0.05)
+
+    def build(self) -> "Sleeper":
+        self._matrix = np.random.default_rng(0).standard_normal((60, 600)) / 25
+        return self
+
+    def __call__(self, parameters: Array) -> Array:
+        time.sleep(MEDIAN * np.random.default_rng(zlib.crc32(parameters.tobytes())).lognormal(0, SIGMA))
+        return np.tanh(self._matrix @ parameters)
+
+
+def sleeping_problem() -> Problem:
+    return Problem(
+        Sleeper(), np.tanh(np.random.default_rng(1).standard_normal(60)), 0.01, Gaussian(np.zeros(600), 1)
+    )
+
+
+def busy_share(folder: Path, workers: int, window: float = math.inf) -> float:
+    """From the first run of the last worker to start, until the last dispatch or for `window` seconds."""
+    with CalibrationFolder(folder).journal() as journal:
+        runs = journal.last_runs(10**6)
+    begin = sorted(
+        min(run.started for run in runs if run.worker == each) for each in {run.worker for run in runs}
+    )[workers - 1]
+    end = min(max(run.started for run in runs), begin + window)
+    return sum(max(min(run.started + run.seconds, end) - max(run.started, begin), 0) for run in runs) / (
+        workers * (end - begin)
+    )
+
+
+def busy(_: Store) -> str:
+    rows = []
+    for backend, workers, runs in (("local", 8, 300), ("ray", 32, 900)):
+        shares = []
+        for mode in (False, True):
+            with TemporaryDirectory() as scratch:
+                solve(
+                    sleeping_problem(),
+                    backend=backend,
+                    workers=workers,
+                    max_runs=runs,
+                    asynchronous=mode,
+                    out=scratch,
+                )
+                shares.append(f"{busy_share(Path(scratch), workers):.0%}")
+        rows.append([f"{workers}, {backend}", *shares])
+    return table(["Workers", "Busy in steps", "Busy with asynchronous"], rows)
+
+
+def main() -> None:
+    parts = {"race": race, "busy": busy}
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.asynchronous", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: all")
+    parser.add_argument(
+        "--out", type=Path, default=Path("runs/asynchronous"), help="default: runs/asynchronous"
+    )
+    options = parser.parse_args()
+    with threadpool_limits(1):
+        for name in options.parts or parts:
+            print(parts[name](Store(options.out)), end="\n\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
