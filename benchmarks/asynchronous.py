@@ -22,7 +22,7 @@ from benchmarks.peers.race import NEAR
 from benchmarks.peers.report import table
 from benchmarks.peers.solvers import exact_loss, reference
 from benchmarks.peers.store import Store
-from deki_dist import Gaussian, Problem, Resources, Simulator, solve
+from deki_dist import Gaussian, Problem, Simulator, solve
 from deki_dist.arrays import Array
 from deki_dist.methods.registry import make_method
 from deki_dist.runtime.coordination.inversion import Inversion
@@ -111,9 +111,7 @@ def race(store: Store, seeds: int = 2) -> str:
 
 
 class Sleeper(Simulator):
-    """A mildly nonlinear map of 600 unknowns. It asks Ray for so little that 32 workers fit on two cores."""
-
-    resources = Resources(cores=0.05)
+    """A mildly nonlinear map of 600 unknowns."""
 
     def build(self) -> "Sleeper":
         self._matrix = np.random.default_rng(0).standard_normal((60, 600)) / 25

@@ -70,3 +70,9 @@ def is_running(pid):
         return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """For tests of many run folders, in which drawing the reports would take most of the time."""
+    monkeypatch.setattr("deki_dist.runtime.coordination.recorder.publish", lambda *_, **__: None)

@@ -17,7 +17,7 @@ from unittest import mock
 
 import numpy as np
 
-from deki_dist import Gaussian, Problem, RunError, solve
+from deki_dist import Gaussian, Problem, RunError, resume, solve
 from deki_dist.runtime.coordination.coordinator import Coordinator
 from deki_dist.runtime.coordination.registration import registered
 from deki_dist.runtime.coordination.restarts import count_restart
@@ -49,10 +49,33 @@ def same_as_unbroken(schedule, result, rows):
     if within_budget and all((step, query) in answers for step, query, _ in runs):
         unbroken = solve(PROBLEM, **schedule.arguments | {"max_runs": None})
         assert result.parameters.tolist() == unbroken.parameters.tolist(), "the faults changed the estimate"
+        if result.draws:
+            assert result.draws.parameters.tolist() == unbroken.draws.parameters.tolist(), (
+                "the faults changed the draws"
+            )
         schedule.world.happened["compared"] += 1
 
 
-MODES = {"steps": ({}, same_as_unbroken)}
+def replays_to_the_same(schedule, result, rows):
+    """No point is answered twice, and the journal alone leads to the same result."""
+    points = Counter(row["parameters"] for row in rows if row["verdict"] == "ok" and row["query"] >= 0)
+    assert set(points.values()) == {1}, "a point was answered twice"
+    (result.folder / "checkpoint.npz").unlink(missing_ok=True)
+    again = resume(result.folder, PROBLEM, backend="serial")
+    assert (again.runs, again.parameters.tolist()) == (result.runs, result.parameters.tolist()), (
+        "the replay differs"
+    )
+
+
+MODES = {
+    "steps": ({}, same_as_unbroken),
+    "draws": ({"method": "auto", "draws": 4}, same_as_unbroken),
+    "asynchronous": ({"method": "auto", "asynchronous": True, "max_steps": 40}, replays_to_the_same),
+    "asynchronous draws and starts": (
+        {"method": "auto", "asynchronous": True, "max_steps": 40, "draws": 4, "starts": 2},
+        replays_to_the_same,
+    ),
+}
 
 
 class Schedule:
@@ -61,7 +84,7 @@ class Schedule:
         self.world = World(chance, model)
         self.budget = chance.choice([None, None, chance.randint(15, 70)])
         extra, self._check_mode = MODES[mode]
-        self.arguments = extra | {
+        self.arguments = {
             "method": chance.choice(["auto", "deki", "eki"]),
             "ensemble_size": 3,
             "seed": seed,
@@ -70,7 +93,7 @@ class Schedule:
             "max_runs": self.budget,
             "retries": chance.randint(0, 3),
             "duplicates": chance.random() < 0.8,
-        }
+        } | extra
         self._out, self._remains = root / "out", root / "remains"
         self._greedy_number, self._greedy = chance.choice([None, None, None, chance.randint(5, 15)]), None
         self.world.on_submit = self._on_submit
@@ -105,6 +128,10 @@ class Schedule:
             assert result.outputs.tolist() == model(result.parameters).tolist(), (
                 "the estimate has another's outputs"
             )
+            for at, outputs in (
+                zip(draws.parameters, draws.outputs, strict=True) if (draws := result.draws) else ()
+            ):
+                assert outputs.tolist() == model(at).tolist(), "a draw has another's outputs"
             self._check_mode(self, result, self._rows)
         self.world.happened.update(row["verdict"] for row in self._rows)
         self.world.happened["gave up"] += result is None
@@ -171,6 +198,7 @@ def simulate(seed, mode="steps"):
         tempfile.TemporaryDirectory(dir=memory) as root,
         mock.patch.object(Journal, "_start_timer", lambda _: None),
         mock.patch("deki_dist.runtime.coordination.recorder.publish"),
+        mock.patch("deki_dist.methods.draws.walkers._PHASES", (2,)),  # how well they mix does not matter here
     ):
         try:
             return Schedule(seed, Path(root), mode).run()

@@ -1,0 +1,130 @@
+"""Asynchronous work on real workers, and through `AskTell`."""
+
+import pickle
+import random
+import time
+
+import numpy as np
+import pytest
+
+from deki_dist import AskTell, Gaussian, InputError, Problem, RunError, load_problem, resume, solve
+from deki_dist.store.calibration_folder import CalibrationFolder
+from tests.runtime.coordination.test_durability import kill_whole_job
+from tests.runtime.project import Project, answer
+
+MATRIX = np.random.default_rng(0).standard_normal((10, 12)) / 4
+
+
+def forward(x):
+    return np.tanh(MATRIX @ x)
+
+
+PROBLEM = Problem(forward, forward(np.ones(12)), 0.02, Gaussian(np.zeros(12), 1))
+
+
+def test_the_other_workers_go_on_while_one_run_is_slow(tmp_path):
+    ledger, claim = str(tmp_path / "ledger"), str(tmp_path / "claim")
+    extra = f"""count = lambda: open({ledger!r}).read().count("start")
+    if count() >= 9 and os.system("mkdir {claim} 2>/dev/null") == 0:  # one run ends only after ten later ones
+        while count() < 20:
+            time.sleep(0.01)"""
+    project = Project(tmp_path, seconds=0.11, extra=extra)
+    result = solve(
+        load_problem(project.file),
+        backend="local",
+        workers=3,
+        asynchronous=True,
+        duplicates=False,
+        timeout=60,
+        draws=10,
+    )
+    assert (result.stop_reason, result.failures, len(result.draws)) == ("converged", {}, 10)
+
+
+def test_kills_lose_and_repeat_only_the_runs_in_flight(deki, tmp_path):
+    project, chance = Project(tmp_path, seconds=0.26), random.Random(0)
+    command = (
+        "run",
+        project.file,
+        "--out",
+        project.out,
+        "--asynchronous",
+        "--workers",
+        4,
+        "--draws",
+        12,
+        "--no-duplicates",
+    )
+    for kills in range(1, 4):
+        job = deki.start(*command)
+        project.wait_for_runs(chance.randint(8, 13))
+        time.sleep(chance.random() * 0.2)
+        kill_whole_job(job)
+        with CalibrationFolder(project.out).journal() as journal:
+            assert len(project.ledger()) - journal.run_count() <= 4 * kills
+        command = ("resume", project.out)
+    final = answer(deki(*command, "--json"))
+    assert final["loss"] == pytest.approx(
+        solve(load_problem(Project(tmp_path / "other").file)).loss, abs=0.05
+    )
+    assert sum(count - 1 for count in project.points().values()) <= 4 * 3
+
+
+@pytest.mark.usefixtures("no_report")
+def test_a_resume_may_switch_it_on_and_off(tmp_path):
+    seen = []
+    problem = Problem(
+        lambda x: seen.append(x.tobytes()) or forward(x), PROBLEM.observations, 0.02, PROBLEM.prior
+    )
+    solve(problem, workers=4, max_runs=13, out=tmp_path)
+    resume(tmp_path, problem, asynchronous=True, max_runs=25)
+    (tmp_path / "checkpoint.npz").unlink()
+    result = resume(tmp_path, problem, asynchronous=False, max_runs=500)
+    assert result.loss == pytest.approx(solve(PROBLEM).loss, abs=0.05)
+    assert result.runs == len(seen) == len(set(seen))
+
+
+def test_a_simulator_that_breaks_for_good_ends_the_calibration():
+    seen = []
+    problem = Problem(
+        lambda x: seen.append(1) or forward(x) / (len(seen) < 10), PROBLEM.observations, 0.02, PROBLEM.prior
+    )
+    with pytest.raises(RunError, match="one that worked before"), np.errstate(all="ignore"):
+        solve(problem, asynchronous=True)
+    assert len(seen) < 30
+
+
+@pytest.mark.parametrize("budget", [1, 2, 7])
+def test_a_tiny_budget_still_gives_an_estimate(budget):
+    assert solve(PROBLEM, asynchronous=True, max_runs=budget).runs == budget
+
+
+def test_steps_that_leave_workers_idle_name_the_option(tmp_path, monkeypatch):
+    monkeypatch.setattr("deki_dist.runtime.coordination.status_board._LOST_SECONDS", 0.2)
+    project = Project(tmp_path, extra="time.sleep(0.3 * (hashlib.md5(x.tobytes()).digest()[0] < 64))")
+    result = solve(load_problem(project.file), backend="local", workers=4, max_runs=40, duplicates=False)
+    assert any("--asynchronous" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("starts", [1, 3])
+def test_ask_tell_takes_answers_in_any_order_and_survives_pickling(starts):
+    search, chance, out, widest = (
+        AskTell(PROBLEM, asynchronous=True, workers=6, draws=10, starts=starts),
+        random.Random(0),
+        [],
+        0,
+    )
+    while not search.done:
+        while len(out) < 6 and (job := search.ask_one()):
+            out.append(job)
+        widest = max(widest, len(out))
+        ticket, parameters = out.pop(chance.randrange(len(out)))
+        search.tell_one(ticket, None if chance.random() < 0.05 else forward(parameters))
+        search = pickle.loads(pickle.dumps(search))
+    result = search.result()
+    assert (result.stop_reason, widest, len(result.draws)) == ("converged", 6, 10)
+    assert result.loss == pytest.approx(solve(PROBLEM).loss, abs=0.05)
+    with pytest.raises(InputError, match="answered already"):
+        search.tell_one(ticket, forward(parameters))
+    with pytest.raises(InputError, match="use ask_one"):
+        search.ask()
