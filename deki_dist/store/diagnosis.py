@@ -1,6 +1,6 @@
 """Tests of a finished fit. Each warning names the culprit and the setting that deals with it.
 
-The tests allow for what the fit has absorbed. Each raises a false alarm on at most one clean problem in a hundred,
+The tests allow for what the fit has absorbed. Each raises a false alarm on about one clean problem in a hundred,
 however many readings, groups or parameters there are.
 """
 
@@ -37,6 +37,10 @@ _LEAST_FREEDOM = 3.0
 _ENOUGH_TO_EXPLAIN, _LEAST_EXPLAINED, _SMOOTH = 20, 0.1, 2.0
 #: A correlation time above this share of the record cannot be told from a trend.
 _DRIFT = 0.5
+#: Before the fit is at rest, readings are named only if they leave less than this share of χ² to the others.
+_GROSS = 0.01
+#: A reading drags the fit far from where the linearisation holds, so those this much less wrong may be its doing.
+_BESIDE_THE_WORST = 1e-3
 _MOST_NAMED = 5
 
 
@@ -55,6 +59,8 @@ def diagnose(
         if isinstance(scoring, ModelScoring) and at_rest:
             found += _of_the_estimates(scoring, residuals.refit)
         found += _prior_conflict(problem, fit)
+    elif not settled and (residuals := _Residuals(scoring, fit)).has_gross_readings():
+        found += residuals.contradicted()
     return found + list(_on_bounds(problem, fit, uncertainty))
 
 
@@ -86,8 +92,14 @@ class _Residuals:
     def total(self, values: Array | Mask) -> Array:
         return np.bincount(self.groups, values, minlength=len(self.problem.groups.labels)).astype(float)
 
+    def has_gross_readings(self) -> bool:
+        """Whether a few readings make nearly all of the misfit."""
+        rest, whole = (refit.residuals @ refit.residuals for refit in (self.without, self.refit))
+        return bool(self.wrong.sum() <= _MOST_NAMED and rest < _GROSS * whole)
+
     def contradicted(self) -> Iterator[str]:
         if (wrong := np.flatnonzero(self.wrong)).size:
+            wrong = wrong[self.distances[wrong] >= _BESIDE_THE_WORST * self.distances[wrong].max()]
             wrong = wrong[np.argsort(-self.distances[wrong], kind="stable")]
             names, values = self.problem.observation_names, self.problem.observations
             listed = _listed(

@@ -43,8 +43,9 @@ def test_serial_correlation_is_warned_of_until_it_is_estimated():
 
 def test_one_bad_reading_is_named_and_outliers_discounts_it():
     errors = np.where(np.arange(20) == 5, -9999 - 2 * np.exp(-10 / 19), 0)
-    warnings = solve(decay_problem(errors, 0.01), max_runs=40).warnings
-    assert "1 observation: 'y5' (-9999," in the_one(warnings, "contradict")
+    for budget in (10, 1000):
+        warnings = solve(decay_problem(errors, 0.01), max_runs=budget).warnings
+        assert "1 observation: 'y5' (-9999," in the_one(warnings, "contradict")
     assert "--starts" in the_one(warnings, "too large for the stated noise")
     mended = solve(decay_problem(errors, Noise(0.01, outliers=True)))
     assert mended.parameters == pytest.approx([2, 0.5], abs=1e-3)
