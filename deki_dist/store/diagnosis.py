@@ -36,7 +36,7 @@ _LEAST_FREEDOM = 3.0
 #: and its squared errors are this many times those that the steps between readings suggest.
 _ENOUGH_TO_EXPLAIN, _LEAST_EXPLAINED, _SMOOTH = 20, 0.1, 2.0
 #: A correlation time above this share of the record cannot be told from a trend.
-_DRIFT = 0.5
+_DRIFT = 1 / 3
 #: Before the fit is at rest, readings are named only if they leave less than this share of χ² to the others.
 _GROSS = 0.01
 #: A reading drags the fit far from where the linearisation holds, so those this much less wrong may be its doing.
@@ -235,11 +235,9 @@ def _of_the_estimates(scoring: ModelScoring, refit: Refit) -> Iterator[str]:
             f"The model reproduces the readings{named(exact)} to within a millionth of their spread, so there is no "
             "noise to estimate. State the sd that measurements would have."
         )
-    span = np.zeros(counts.size)
-    np.maximum.at(span, model.groups, model.series.times)
-    if (drifting := model.free_time & (scoring.levels.time > _DRIFT * span)).any():
+    if (drifting := model.free_time & (scoring.levels.time > _DRIFT * model.span)).any():
         yield (
-            f"The errors of the readings{named(drifting)} drift for as long as the record lasts, so their correlation "
+            f"The errors of the readings{named(drifting)} drift over much of the record, so their correlation "
             "time and the error bars are unsure. Check the model for a missing trend, or try --starts 8."
         )
     before, gaps = model.series.neighbours(noise.linked)

@@ -3,6 +3,9 @@
 If the parameters can fit every reading, that likelihood is flat as an sd goes to zero, and may well peak there. So
 each group is charged one more degree of freedom, which is the boundary-avoiding prior p(sd) ∝ sd. An sd that the data
 determine changes by 1 / (2 × readings), and one that they do not determine comes out near the largest that they allow.
+
+The likelihood is also flat for correlation times near the length of the record, where the noise can stand in for the
+parameters' own effects. A half-normal prior keeps them shorter, and hardly moves those under a tenth of the record.
 """
 
 from dataclasses import replace
@@ -22,6 +25,8 @@ _MOST_RESCALINGS, _NEAR = 12, 1.3
 _REVIVED = 0.3
 #: At this share of the shortest gap, a correlation time is as good as 0.
 _NO_TIME = 0.1
+#: The scale of that prior, as a share of the record.
+_LONG_TIME = 0.25
 #: An sd is at most this many times the largest error. The limit only keeps the search's trials finite.
 _WIDEST = 1e3
 
@@ -64,13 +69,12 @@ class _Search:
         self.counted = model.estimated & linked
         self.weights = linked - self.counted / np.maximum(model.total(self.counted), 2)[model.groups]
 
-        shortest, longest, largest = model.usual_gap.copy(), model.usual_gap.copy(), model.spread.copy()
+        shortest, largest = model.usual_gap.copy(), model.spread.copy()
         np.minimum.at(shortest, model.groups, model.gaps)
-        np.maximum.at(longest, model.groups, model.series.times)
         np.maximum.at(largest, model.groups, np.abs(linear.errors))
         self.no_time = _NO_TIME * shortest
         self.lower = np.log([model.least_sd, model.least_sd / model.size, self.no_time])
-        self.upper = np.log([_WIDEST * largest, _WIDEST * largest / model.size, longest])
+        self.upper = np.log([_WIDEST * largest, _WIDEST * largest / model.size, model.span])
 
     def revived(self, levels: Levels) -> Levels:
         model = self.model
@@ -122,7 +126,8 @@ class _Search:
         model, levels = self.model, self.unpacked(packed)
         noise = model.whitening(levels)
         refit = Refit(self.linear, noise)
-        value = refit.deviance / 2 + self.weights @ np.log(noise.sd * noise.fresh)
+        length = model.free_time * (levels.time / (_LONG_TIME * model.span)) ** 2
+        value = (refit.deviance + length.sum()) / 2 + self.weights @ np.log(noise.sd * noise.fresh)
 
         errors = np.vstack([refit.errors, refit.doubt])
         whitened = refit.whitened(errors)
@@ -134,7 +139,7 @@ class _Search:
             by_time = -noise.decay * (carried + by_sd * (noise.rho / noise.fresh) ** 2)
             by_sd = by_sd - carried + np.bincount(noise.before, carried, minlength=square.size)
         slopes = np.array([*(model.total(by_sd * (part / noise.sd) ** 2) for part in model.parts(levels))])
-        along_time = model.total(by_time) - slopes.sum(axis=0) * self._fresh(levels.time)[1]
+        along_time = model.total(by_time) + length - slopes.sum(axis=0) * self._fresh(levels.time)[1]
         return float(value), np.vstack([slopes, along_time])[self.free] / self.scale
 
 

@@ -94,6 +94,13 @@ class NoiseModel:
         return self.typical(self.gaps, np.isfinite(self.gaps), default=1.0)
 
     @cached_property
+    def span(self) -> Array:
+        """The length of each group's longest series."""
+        span = self.usual_gap.copy()
+        np.maximum.at(span, self.groups, self.series.times)
+        return span
+
+    @cached_property
     def scaled(self) -> Array:
         """The fitted readings, or their logarithms."""
         logged = self.log[self.fitted]

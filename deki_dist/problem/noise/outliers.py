@@ -30,6 +30,8 @@ _COUPLED, _MOST_COMPARED = 0.2, 500
 _MOST_ROUNDS = 100
 #: A spike is more than three times as far off as its neighbours.
 _ALIKE = 1 / 3
+#: The model can reach a reading with less freedom than this, so that is no peak which it has missed.
+_WITHIN_REACH = 0.5
 #: The number of outliers that is expected before any is found. It finds one in about 1% of clean data sets.
 _EXPECTED = 0.1
 #: Outliers are taken to be between these many times as wide as the other errors.
@@ -53,7 +55,7 @@ class OutlierSearch:
             scores = scores / self._median_scale(refit, scores)
             suspects = linked & self.eligible & (scores > _SUSPECT - (1 - refit.freedom))
             if self.only_spikes:
-                suspects &= ~_in_stretches(refit, self.pools)
+                suspects &= ~_in_stretches(refit, self.pools) | (refit.freedom < _WITHIN_REACH)
             suspects &= scores >= _WITH_THE_WORST * scores[suspects].max(initial=0)
             suspects = _uncoupled(refit, suspects, scores)
             # The majority is right by definition.

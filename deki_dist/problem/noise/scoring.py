@@ -12,6 +12,7 @@ from deki_dist.problem.noise.likelihood import most_likely
 from deki_dist.problem.noise.model import Levels, NoiseModel
 from deki_dist.problem.noise.outliers import OutlierSearch
 from deki_dist.problem.noise.refit import Linearised, Refit
+from deki_dist.problem.noise.trail import Trail, extended, is_circling
 from deki_dist.problem.noise.whitening import Whitening
 from deki_dist.problem.scoring import Scoring
 
@@ -36,11 +37,17 @@ class ModelScoring(Scoring):
     """`revisions` counts the scorings before this one, and `rests` those that ended with the method at rest."""
 
     def __init__(
-        self, problem: "Problem", model: NoiseModel, levels: Levels, revisions: int = 0, rests: int = 0
+        self,
+        problem: "Problem",
+        model: NoiseModel,
+        levels: Levels,
+        revisions: int = 0,
+        rests: int = 0,
+        trail: Trail = (),
     ) -> None:
         super().__init__(problem)
         self.model, self.levels, self.revisions, self.rests = model, levels, revisions, rests
-        self.learns = model.learns
+        self.trail, self.learns = trail, model.learns
         ordinary = model.whitening(levels)
         self.whitening = replace(ordinary, sd=np.maximum(ordinary.sd, levels.widths))
 
@@ -71,7 +78,12 @@ class ModelScoring(Scoring):
         first = not self.revisions and self.model.estimated.any() and at_rest
         if not (first or self._differs(levels, refit, doubt)):
             return None
-        return ModelScoring(self.problem, self.model, levels, self.revisions + 1, self.rests + at_rest)
+        # What was left behind on the way to the first rest is no reason against it now.
+        trail = () if at_rest and not self.rests else self.trail
+        if is_circling(trail, self.model, linear, self.levels, levels):
+            return None
+        trail = extended(trail, self.model, self.levels)
+        return ModelScoring(self.problem, self.model, levels, self.revisions + 1, self.rests + at_rest, trail)
 
     def _differs(self, levels: Levels, refit: Refit, doubt: float) -> bool:
         old, new = self.levels.widths, levels.widths
@@ -101,6 +113,7 @@ class ModelScoring(Scoring):
             "levels": vars(levels),
             "revisions": self.revisions,
             "rests": self.rests,
+            "trail": self.trail,
             "estimated": bool(model.estimated.any()),
             "noise_sd": self.sd,
             "stated_noise": (np.where(model.log, 0, absolute), np.where(model.log, absolute, relative)),
@@ -112,7 +125,12 @@ class ModelScoring(Scoring):
         if not saved:
             return self
         return ModelScoring(
-            self.problem, self.model, Levels(**saved["levels"]), saved["revisions"], saved["rests"]
+            self.problem,
+            self.model,
+            Levels(**saved["levels"]),
+            saved["revisions"],
+            saved["rests"],
+            saved["trail"],
         )
 
     def _groups(self, absolute: Array, relative: Array) -> tuple[dict[str, Any], ...]:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
@@ -124,3 +126,14 @@ def test_a_saved_scoring_scores_alike(tmp_path):
     assert again.residuals(fit.outputs).tolist() == fit.residuals.tolist()
     assert again.revised(fit, at_rest=True) is None
     assert again.saved()["groups"] == scoring.saved()["groups"]
+
+
+def test_two_fits_that_each_favour_the_others_noise_do_not_alternate_for_ever():
+    errors, gain = np.random.default_rng(7).standard_normal(40), np.zeros((40, 1))
+    scoring, changes = linear_problem(gain, errors, "estimate").scoring, []
+    for turn in range(12):
+        outputs = errors * (0.25 if turn % 2 else 0)
+        fit = replace(exact_fit(scoring, gain), outputs=outputs, residuals=scoring.residuals(outputs))
+        changes.append(better := scoring.revised(fit, at_rest=False))
+        scoring = better or scoring
+    assert all(changes[:2]) and not any(changes[-4:])
