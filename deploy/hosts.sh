@@ -65,7 +65,7 @@ up)
     echo "$RAY get-auth-token --generate >/dev/null" | on "$1"
     start "$1" "--head --port=$PORT --include-dashboard=false $HEAD_OPTIONS"
     add "$@"
-    echo "The cluster is up. On $1, run: deki run problem.toml --address $1:$PORT"
+    echo "The cluster is up. On $1, run: deki run problem.toml --address $1:$PORT --asynchronous"
     ;;
 add)
     add "$@"

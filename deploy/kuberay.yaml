@@ -8,7 +8,7 @@ metadata:
   name: deki
 spec:
   # Each retry gets a new cluster, and resumes. Without --workers the method would plan for the first nodes alone.
-  entrypoint: deki run /data/model/problem.toml --out /data/run --resume --address auto --workers 32
+  entrypoint: deki run /data/model/problem.toml --out /data/run --resume --address auto --workers 32 --asynchronous
   backoffLimit: 5
   shutdownAfterJobFinishes: true
   rayClusterSpec:

@@ -3,7 +3,7 @@
 #   pip install boto3 build && python -m build --wheel
 #   ray up deploy/ray-cluster.yaml
 #   ray rsync-up deploy/ray-cluster.yaml my-model/ '~/model/'
-#   ray exec deploy/ray-cluster.yaml 'deki run ~/model/problem.toml --out ~/run --address auto --workers 64 --detach'
+#   ray exec deploy/ray-cluster.yaml 'deki run ~/model/problem.toml --out ~/run --address auto --workers 64 --asynchronous --detach'
 #   ray exec deploy/ray-cluster.yaml 'deki status ~/run'
 #
 # Fetch ~/run with `ray rsync-down` before `ray down`: it is on the head's disk.

@@ -6,6 +6,7 @@
 # Submit it from an environment that has deki-dist, with the home folder and the run folder on shared storage.
 # It resumes whenever the run folder exists: after pre-emption, a lost node or its own requeue at the time limit.
 # The options hold then too, so submit it again with a larger --max-runs to go further.
+# Workers get their next run as soon as they are free. For repeatable results or the paper's methods, add --no-asynchronous.
 # Every node must join within JOIN_SECONDS, by default 300. Set HEAD_IP to choose the network that Ray uses.
 #
 #SBATCH --job-name=deki
@@ -82,7 +83,7 @@ done
 await_ray "${others[@]}"
 
 # With every node there, the method plans for as many runs as fit.
-deki run "$problem" --out "$folder" --resume --address "$head:$port" "$@" &
+deki run "$problem" --out "$folder" --resume --address "$head:$port" --asynchronous "$@" &
 deki=$!
 
 out_of_time=false

@@ -12,6 +12,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # The pages on executables, problem files and PEST need files of their own, and are run by those parts' tests.
 RUNNABLE = [
     "README.md",
+    "docs/again.md",
     "docs/forecasts.md",
     "docs/python.md",
     "docs/running.md",

@@ -12,6 +12,7 @@ from deki_dist.arrays import Array, Indices
 from deki_dist.cli.common import quoted
 from deki_dist.cli.tables import table
 from deki_dist.store.forecasts import draws_sentence, forecast_cells, leading
+from deki_dist.store.minima_table import minima_cells
 from deki_dist.store.noise_table import noise_lines, noise_rows
 from deki_dist.store.observed import Observed, Score
 from deki_dist.store.phi import phi_lines, with_phi
@@ -39,6 +40,10 @@ def as_data(result: Result) -> dict[str, Any]:
         "stop_reason": result.stop_reason,
         "failures": result.failures,
         "warnings": result.warnings,
+        "minima": [
+            asdict(each) | {"parameters": dict(zip(result.names, each.parameters.tolist(), strict=True))}
+            for each in result.minima
+        ],
         "noise": noise_rows(result.scoring),
         "groups": [asdict(score) for score in with_phi(outlook.observed.scores(result.outputs), result.phi)],
         "forecasts": {
@@ -75,6 +80,9 @@ def as_text(result: Result, folder: Path) -> str:
         ),
         *noise_lines(result.scoring),
     ]
+    if result.minima:
+        headings, *cells = minima_cells(result.minima, result.names)
+        lines += ["", table(headings, cells, len(result.minima))]
     if result.draws is not None:
         said = f"{draws_sentence(result.draws, result.fitted_observations)} {result.draws.trust}"
         lines += ["", *textwrap.wrap(said, _LINE_WIDTH)]

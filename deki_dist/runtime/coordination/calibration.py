@@ -68,7 +68,8 @@ def check_method(problem: Problem, method: Method[Any], wishes: Mapping[str, obj
     for wish, wanted in {**wishes, "noise that is learnt from the fit": must_learn}.items():
         if wanted and not isinstance(method, DekiMemory):
             raise InputError(
-                f"The method {method.name!r} does not remember its runs, so it cannot take {wish}. Use 'auto'."
+                f"The method {method.name!r} does not remember its runs, so it cannot take {wish}. "
+                "Use 'auto', or go without."
             )
 
 

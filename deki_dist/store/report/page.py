@@ -11,6 +11,7 @@ import numpy as np
 
 from deki_dist.store.contents import Contents
 from deki_dist.store.forecasts import draws_sentence, forecast_cells, leading
+from deki_dist.store.minima_table import minima_cells
 from deki_dist.store.noise_table import noise_cells
 from deki_dist.store.phi import with_phi
 from deki_dist.store.records import duration
@@ -57,6 +58,7 @@ def _tables(contents: Contents, snapshot: Snapshot) -> dict[str, Any]:
         "draws_sentence": snapshot.draws is not None and draws_sentence(snapshot.draws, used.size),
         "parameter_rows": telling_parameters(contents, snapshot),
         "bounded": at_bound(contents, snapshot),
+        "minima": minima_cells(snapshot.minima, contents.problem.names),
         "noise": noise_cells(snapshot.scoring),
         "worst_rows": used[worst].tolist(),
         "scores": scores[:_MOST_SCORES],
