@@ -108,7 +108,7 @@ def _echoes(x: Array) -> Array:
 
 
 MULTIMODAL: dict[str, Callable[[int], Problem]] = {
-    "oscillator": partial(Synthetic, _oscillator, Gaussian([1, 3, 0], [0.2, 0.9, 1]), 0.05),
+    "oscillator": partial(Synthetic, _oscillator, Gaussian([1, 6, 0], [0.2, 1.8, 1]), 0.05),
     "two peaks": partial(Synthetic, _peaks, Gaussian([1, 5, 1, 5], [0.2, 2, 0.2, 2]), 0.05),
     "echoes": partial(Synthetic, _echoes, Gaussian([0, 0, 1.5, 1], [0.7, 0.7, 0.5, 0.2]), 0.05),
 }
@@ -137,7 +137,7 @@ def started(name: str, seed: int) -> dict[str, Any]:
     }
 
 
-def starts(store: Store, seeds: int = 20) -> str:
+def starts(store: Store, seeds: int = 15) -> str:
     ways, rows = ("one start", "starts=8", "eight calibrations", "CMA-ES"), []
     for name in MULTIMODAL:
         found = [store.get(("starts", name, seed), partial(started, name, seed)) for seed in range(seeds)]

@@ -46,7 +46,8 @@ class Searches:
 
     @property
     def leader(self) -> int:
-        return min(range(len(self.each)), key=lambda number: self.each[number].state.runs.loss)
+        apart = (number for number, search in enumerate(self.each) if search.joined is None)
+        return min(apart, key=lambda number: self.each[number].state.runs.loss)
 
     def live(self) -> Iterator[tuple[int, MemoryState]]:
         return ((number, search.state) for number, search in enumerate(self.each) if search.live)

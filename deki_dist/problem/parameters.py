@@ -105,6 +105,10 @@ class Parameters(Prior):
         lower, upper = zip(*(block.bounds() for block in self._blocks), strict=True)
         return np.concatenate(lower), np.concatenate(upper)
 
+    def plausible_point(self, parameters: Array) -> Array:
+        pairs = zip(self._blocks, self._places, strict=True)
+        return np.concatenate([block.plausible_point(parameters[at]) for block, at in pairs])
+
     def axes(self) -> Axes:
         return SideBySide([block.axes() for block in self._blocks])
 

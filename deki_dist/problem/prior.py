@@ -47,6 +47,10 @@ class Prior(ABC):
     def fingerprint(self) -> str:
         """A digest of the prior's definition that is the same on every machine and in every release."""
 
+    def plausible_point(self, parameters: Array) -> Array:
+        """As `to_whitened` for one guess, less any detail that the prior all but rules out."""
+        return self.to_whitened(parameters)
+
     def bounds(self) -> tuple[Array, Array]:
         """Lower and upper bound of each parameter, infinite where there is none."""
         upper = np.full(len(self.names), np.inf)

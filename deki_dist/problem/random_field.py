@@ -81,16 +81,25 @@ class RandomField(Independent):
 
     def to_whitened(self, parameters: Array) -> Array:
         """The most probable coordinates that give these cells, or the nearest smooth field to them."""
+        normal = super().to_whitened(parameters)
+        rows = [self._fitted(row, 0.0) for row in normal.reshape(-1, normal.shape[-1])]
+        return np.reshape(rows, (*normal.shape[:-1], self.size))
+
+    def plausible_point(self, parameters: Array) -> Array:
+        """The cells are taken as ever noisier readings of the field, until it is little rougher than a draw."""
+        normal = super().to_whitened(parameters)
+        for noise in (0.0, 1e-3, 1e-2, 0.03, 0.1, 0.3):
+            if (point := self._fitted(normal, noise)) @ point <= 2 * min(self.size, normal.size):
+                break
+        return point
+
+    def _fitted(self, normal: Array, noise: float) -> Array:
         from scipy.sparse.linalg import LinearOperator, lsqr
 
-        normal = super().to_whitened(parameters)
-        cells = normal.shape[-1]
-        synthesis = LinearOperator((cells, self.size), self._normal_field, self._transposed, dtype=float)
-        rows = [
-            lsqr(synthesis, row, atol=1e-10, btol=1e-10, iter_lim=2000)[0]
-            for row in normal.reshape(-1, cells)
-        ]
-        return np.reshape(rows, (*normal.shape[:-1], self.size))
+        synthesis = LinearOperator(
+            (normal.size, self.size), self._normal_field, self._transposed, dtype=float
+        )
+        return lsqr(synthesis, normal, damp=noise, atol=1e-10, btol=1e-10, iter_lim=2000)[0]
 
     def axes(self) -> Axes:
         spectrum = np.zeros(self._periods)

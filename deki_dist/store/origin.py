@@ -24,6 +24,8 @@ class Origin:
     given: Array | None = None
     #: If `given` repeats an earlier run to check that the simulator is the same: that run's outputs.
     expected: Array | None = None
+    #: And its very parameters, since a rough simulator would magnify the round-off of mapping the point to them.
+    repeated: Array | None = None
 
     # A calibration of an older format goes on from here.
     step: int = 0

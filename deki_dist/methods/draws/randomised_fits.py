@@ -71,6 +71,7 @@ class Candidates:
     finished: tuple[Candidate, ...] = ()
     shift: Array  # the sum, over first runs, of the residual's departure from the tangent
     shifts: int = 0
+    departure: float = 0.0  # the largest norm of that departure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,26 +110,35 @@ class RandomisedFits(Sampler[Candidates]):
             state.tangent,
             range(len(batch.queries)) if batch.rows is None else batch.rows.tolist(),
         )
-        moved, shift, shifts = [], state.shift, state.shifts
+        moved, shift, shifts, departure = [], state.shift, state.shifts, state.departure
         for row, point, residual in zip(rows, batch.queries, batch.residuals, strict=True):
             candidate = _advanced(tangent, state.at_work[row], residual)
             moved.append(candidate)
             if candidate.runs == 1 and candidate.best:
                 linear = tangent.values * (tangent.directions @ (point - tangent.point))
-                shift, shifts = shift + tangent.patterns @ (residual - tangent.residual) - linear, shifts + 1
+                bend = residual - tangent.residual - linear @ tangent.patterns
+                shift, shifts = shift + tangent.patterns @ bend, shifts + 1
+                departure = max(departure, float(np.linalg.norm(bend)))
         told = set(rows)
         waiting = [each for row, each in enumerate(state.at_work) if row not in told]
         # The worst go first, in case the budget ends within the batch.
         going_on = sorted((each for each in moved if each.asked), key=lambda each: -each.gain)
         finished = state.finished + tuple(each for each in moved if not each.asked)
-        state = replace(state, at_work=(*waiting, *going_on), finished=finished, shift=shift, shifts=shifts)
+        state = replace(
+            state,
+            at_work=(*waiting, *going_on),
+            finished=finished,
+            shift=shift,
+            shifts=shifts,
+            departure=departure,
+        )
         return _replenished(state), summary(batch, tangent)
 
     def harvest(self, state: Candidates) -> Harvest:
         tangent, tried = state.tangent, [each for each in state.finished + state.at_work if each.runs]
         fitting = sorted((each for each in tried if _fits(tangent, each)), key=lambda each: each.number)
         draws = fitting[: state.count]
-        linear = all(each.runs == 1 and not each.asked for each in draws) and not tangent.bounded
+        linear = state.departure < _CLOSE and len(tried) == len(fitting) and not tangent.bounded
         return Harvest(
             ids=np.array([each.best_id for each in draws], dtype=np.int64),
             points=_points(tangent, [(each.number, each.best) for each in draws]),

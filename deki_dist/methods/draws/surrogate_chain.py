@@ -142,8 +142,12 @@ def _round_size(tangent: Tangent) -> int:
 
 
 def _error(logs: Array) -> float:
-    """The root mean square about the median, in which a few wild runs count for no more than a rejection."""
-    return float(np.sqrt(np.mean(np.clip(logs - np.median(logs), -3, 3) ** 2))) if logs.size else np.inf
+    """Their root mean square, about the median if there are enough. A wild run counts as no more than a rejection."""
+    return (
+        float(np.sqrt(np.mean(np.clip(logs - (np.median(logs) if logs.size > 8 else 0), -3, 3) ** 2)))
+        if logs.size
+        else np.inf
+    )
 
 
 def _accepted(state: Chain) -> tuple[Indices, Array]:
@@ -171,7 +175,7 @@ def _planned(state: Chain) -> Chain:
         )
         if state.runs_left >= size + 1.5 * state.count:
             return _proposed(state, size, hot=round(_HOT_SHARE * size))
-        return _proposed(replace(state, rounds=_MOST_ROUNDS), state.count)
+        return _proposed(state, state.count)
     tried, missing = logs.size + state.failed, state.count - kept.size
     wanted = min(np.ceil(missing * tried / max(kept.size, 1)), _MOST_RUNS_A_DRAW * state.count + size - tried)
     return _proposed(replace(state, trusted=True), int(wanted)) if wanted > 0 else state

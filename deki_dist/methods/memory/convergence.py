@@ -101,7 +101,7 @@ def hindrance(model: Surrogate, *, stalled: bool, at_wall: bool, setting: float)
             "The estimate lies next to parameters at which the simulator fails or its outputs jump, and the fit "
             "would be better beyond them. Look at the failed runs, or at the model's switches."
         )
-    if model.loss_error < negligible(setting, model) or not (stalled or drowned):
+    if model.loss_error < negligible(setting, model) or not (stalled or drowned) or not model.whitened.any():
         return None
     return (
         f"The simulator's own noise, about {model.error / np.sqrt(model.observations):.2g} of the data's noise sd, "

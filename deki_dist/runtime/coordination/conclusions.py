@@ -167,7 +167,7 @@ def _draws(inversion: Inversion, runs: int, misfit: float) -> tuple[Draws | None
     ids, doubts = harvest.ids.tolist(), [harvest.doubt] if harvest.doubt else []
     if len(ids) < order.count:
         remedy = (
-            "Resume with a larger --max-runs."
+            "Resume with a larger --max-runs or --max-time."
             if stage.queries
             else "The other candidates failed or would not fit."
         )
@@ -199,6 +199,7 @@ def _draws(inversion: Inversion, runs: int, misfit: float) -> tuple[Draws | None
         doubts.append(
             f"The posterior draws fit the data badly: their median χ² is {median:.4g}, where about "
             f"{expected:.4g} is expected. "
-            "Their ranges may be too wide." + (" Resume with a larger --max-runs." if stage.queries else "")
+            "Their ranges may be too wide."
+            + (" Resume with a larger --max-runs or --max-time." if stage.queries else "")
         )
     return draws, doubts

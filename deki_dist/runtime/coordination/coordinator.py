@@ -133,17 +133,21 @@ class Coordinator:
         self._set_budget()
         try:
             while not inversion.done:
-                # A batch can be cut short, so it makes the most of a budget that is too small for anything else.
-                scant = inversion.estimate is None and self._dispatcher.scheduler.runs_left < len(
-                    inversion.stage.queries
-                )
-                if self._options.asynchronous and not (scant or inversion.given):
-                    Streaming(steps, threaded=self._now is time.monotonic).run()
+                if self._options.asynchronous and not inversion.given:
+                    self._stream()
                 else:
                     steps.take_batch()
         except Halt as halt:
             return halt.reason
         return None
+
+    def _stream(self) -> None:
+        try:
+            Streaming(self._steps, threaded=self._now is time.monotonic).run()
+        except Halt as halt:
+            if halt.reason is not StopReason.MAX_RUNS or self._inversion.estimate:
+                raise
+            self._steps.take_batch()  # which can be cut short, and so takes answers that were waiting for others
 
     def _finish(self, reason: StopReason) -> Result | None:
         inversion, folder = self._inversion, self._calibration.folder

@@ -17,13 +17,15 @@ from deki_dist.problem.problem import Problem
 from deki_dist.runtime.coordination.coordinates import Coordinates
 from deki_dist.runtime.coordination.stage import signature_probe
 from deki_dist.store.calibration_folder import FORMAT, CalibrationFolder
+from deki_dist.store.description import Description
 from deki_dist.store.journal import MOST_PARAMETERS
 from deki_dist.store.origin import Origin
 
 #: No more runs are recovered than the default method could remember, or than fit into this many numbers.
 _MOST_RUNS, _MOST_NUMBERS = 2500, 2**27
-#: A recovered point must give its run's parameters to within this share of their size and their spread.
-_EXACT = 1e-8
+#: A point must give its run's parameters to within the first share of their size and the second of their prior's
+#: width. The second allows for fields, whose points are found by iteration.
+_EXACT, _NEARLY = 1e-8, 1e-5
 
 
 @dataclass(frozen=True)
@@ -32,15 +34,27 @@ class EarlierRuns:
 
     points: Array
     outputs: Array
-    on_axes: bool = False
+    parameters: Array | None  # as they were run, if they are few enough to keep
+    widths: Array  # of each parameter's earlier prior
+    lost: int  # the runs for which this prior has no point
+    on_axes: bool
 
     def __getitem__(self, rows: Mask) -> "EarlierRuns":
-        return replace(self, points=self.points[rows], outputs=self.outputs[rows])
+        parameters = None if self.parameters is None else self.parameters[rows]
+        return replace(self, points=self.points[rows], outputs=self.outputs[rows], parameters=parameters)
+
+
+def _agree(mapped: Array, parameters: Array, widths: Array) -> bool:
+    sizes = np.abs(parameters)
+    return bool(
+        (np.abs(mapped - parameters) <= _EXACT * sizes + _NEARLY * np.minimum(widths, sizes.max())).all()
+    )
 
 
 def earlier_runs(folder: CalibrationFolder, prior: Prior) -> EarlierRuns:
     """The runs that the fit remembered at its last checkpoint, and those that it made after."""
     checkpoint, origin = folder.checkpoint() or {}, folder.origin() or Origin()
+    description = folder.description()
     saved = [row for points in _points_in(checkpoint.get("state")) for row in points]
     signatures = np.array([point @ signature_probe(point.size) for point in saved] or [np.inf])
     with folder.journal() as journal:
@@ -56,8 +70,7 @@ def earlier_runs(folder: CalibrationFolder, prior: Prior) -> EarlierRuns:
             (step for step, _ in orders if all(order for later, order in orders if later >= step)),
             default=np.inf,
         )
-        width = folder.description().observations.size
-        most = max(min(_MOST_RUNS, _MOST_NUMBERS // (width + prior.size)), 8)
+        most = max(min(_MOST_RUNS, _MOST_NUMBERS // (description.observations.size + prior.size)), 8)
         found: list[tuple[Array | None, Array | None, Array]] = []
         for number, step, signature in reversed(journal.successes()):
             place = int(np.argmin(np.abs(signatures - signature)))
@@ -72,7 +85,14 @@ def earlier_runs(folder: CalibrationFolder, prior: Prior) -> EarlierRuns:
         rows = zip(origin.points[::-1], parameters[::-1], origin.outputs[::-1], strict=True)
         found += [(point if same_prior else None, *rest) for point, *rest in rows][: most - len(found)]
     on_axes = same_prior and remembers and current and origin.on_axes
-    return _located(found[::-1], Coordinates(prior, on_axes=on_axes), width, on_axes=on_axes)
+    estimate = folder.snapshot(description)
+    if estimate and not any(
+        np.array_equal(outputs, estimate.outputs, equal_nan=True)
+        for point, parameters, outputs in found
+        if point is not None or parameters is not None
+    ):
+        found.insert(0, (None, estimate.parameters, estimate.outputs))
+    return _located(found[::-1], prior, description, on_axes=on_axes)
 
 
 def _points_in(tree: Any) -> Iterator[Array]:
@@ -88,49 +108,51 @@ def _points_in(tree: Any) -> Iterator[Array]:
 
 def _located(
     found: list[tuple[Array | None, Array | None, Array]],
-    coordinates: Coordinates,
-    width: int,
+    prior: Prior,
+    description: Description,
     *,
     on_axes: bool,
 ) -> EarlierRuns:
     """Leave out the runs that the prior cannot give, as those beyond a new bound, and repeats of one point."""
-    prior, runs = coordinates.prior, {}
-    known = [parameters for _, parameters, _ in found if parameters is not None]
-    spread = np.std(known, axis=0) if known else 0.0
-
-    def gives(point: Array, parameters: Array) -> bool:
-        return bool(
-            (np.abs(coordinates.to_user(point) - parameters) <= _EXACT * (np.abs(parameters) + spread)).all()
-        )
-
+    coordinates, widths = (
+        Coordinates(prior, on_axes=on_axes),
+        description.prior_upper - description.prior_lower,
+    )
+    runs, lost, few = {}, 0, len(prior.names) <= MOST_PARAMETERS
     for saved, parameters, outputs in found:
         point = saved
-        if parameters is not None and (point is None or not gives(point, parameters)):
+        if parameters is not None and (
+            point is None or not _agree(coordinates.to_user(point), parameters, widths)
+        ):
             point = coordinates.axes.project(prior.to_whitened(parameters))
-            point = point if gives(point, parameters) else None
-        if point is not None:
-            runs[hash(point.tobytes())] = point, outputs
-    points = np.reshape([point for point, _ in runs.values()], (len(runs), coordinates.axes.size))
-    return EarlierRuns(
-        points, np.reshape([outputs for _, outputs in runs.values()], (len(runs), width)), on_axes
+            point = point if _agree(coordinates.to_user(point), parameters, widths) else None
+        if point is None:
+            lost += 1
+        else:
+            given = coordinates.to_user(point) if parameters is None else parameters
+            runs[hash(given.tobytes())] = point, outputs, given if few else given[:0]
+    points, outputs, given = (
+        np.reshape([run[part] for run in runs.values()], (len(runs), width))
+        for part, width in enumerate(
+            (coordinates.axes.size, description.observations.size, few * len(prior.names))
+        )
     )
+    return EarlierRuns(points, outputs, given if few else None, widths, lost, on_axes)
 
 
 def placed(runs: EarlierRuns, prior: Prior) -> Origin:
-    """An origin with these runs, on the prior's axes if they lie on them."""
+    """An origin with these runs, on the prior's axes if they all lie on them."""
     if not len(runs.points):
         return Origin()
-    coordinates, points, on_axes = Coordinates(prior, on_axes=True), runs.points, True
-    if not runs.on_axes:
-        last, size = prior.to_user(points[-1]), np.abs(prior.to_user(np.ones(prior.size))).max()
-        on_axes = np.allclose(
-            coordinates.to_user(coordinates.axes.project(points[-1])), last, _EXACT, _EXACT * size
-        )
-        coordinates = coordinates if on_axes else Coordinates(prior, on_axes=False)
-        points = coordinates.axes.project(points)
-    few = len(prior.names) <= MOST_PARAMETERS
-    parameters = np.array([coordinates.to_user(point) for point in points]) if few else None
-    return Origin(points=points, outputs=runs.outputs, parameters=parameters, on_axes=on_axes)
+    origin = Origin(points=runs.points, outputs=runs.outputs, parameters=runs.parameters)
+    if runs.on_axes:
+        return origin
+    coordinates, projected = Coordinates(prior, on_axes=True), []
+    for point in runs.points[::-1]:
+        projected.append(coordinates.axes.project(point))
+        if not _agree(coordinates.to_user(projected[-1]), prior.to_user(point), 1e-3 * runs.widths):
+            return replace(origin, on_axes=False)
+    return replace(origin, points=np.array(projected[::-1]))
 
 
 def upgrade(folder: CalibrationFolder, prior: Prior) -> None:
@@ -145,7 +167,10 @@ def upgrade(folder: CalibrationFolder, prior: Prior) -> None:
         if settings["method"] == DekiMemory.name:
             step = max([journal.last_step(), *(record.step for record in journal.steps())]) + 1
             verdict = (folder.checkpoint() or {}).get("verdict")
-            origin = placed(earlier_runs(folder, prior), prior)
+            origin = placed(runs := earlier_runs(folder, prior), prior)
+            if runs.lost:
+                remark = f"The points of {runs.lost} runs after the last checkpoint could not be recovered."
+                origin = replace(origin, remarks=(remark,))
             folder.save_origin(
                 replace(origin, step=step, verdict=verdict if origin.points is not None else None)
             )

@@ -21,7 +21,7 @@ _ROUND_OFF = 1e-8
 #: A random simulator is the same if its repeats differ from the old run by at most this many times as much as from
 #: each other.
 _SCATTER = 5.0
-_REMEDY = "Start without reuse. If the difference does not matter, add --accept-model-change."
+_REMEDY = "Start again in a new run folder: without reuse, or with --accept-model-change if that does not matter."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,11 +50,14 @@ def answered(origin: Origin, outputs: Array, problem: Problem) -> Origin:
         return replace(
             origin, expected=np.vstack([origin.expected, outputs])
         )  # once more, to see if it is random
-    given, origin = origin.given[: len(outputs)], replace(origin, given=None, expected=None)
+    given, is_repeat = origin.given[: len(outputs)], origin.expected is not None
+    origin = replace(origin, given=None, expected=None, repeated=None)
     if origin.points is None or origin.outputs is None:
         return replace(origin, points=given, outputs=outputs)
-    if (repeated := (origin.points == given[0]).all(axis=1)).any():
-        return replace(origin, outputs=np.where(repeated[:, None], outputs[0], origin.outputs))
+    if is_repeat:
+        return replace(
+            origin, outputs=np.where((origin.points == given).all(axis=1)[:, None], outputs, origin.outputs)
+        )
     return replace(
         origin, points=np.vstack([origin.points, given]), outputs=np.vstack([origin.outputs, outputs])
     )

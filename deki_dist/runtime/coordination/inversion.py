@@ -167,6 +167,8 @@ class Inversion:
 
     def to_user(self, query: Query) -> Array:
         """One at a time: a product over many rows could round differently with their number."""
+        if self.given and self.origin.repeated is not None:
+            return self.origin.repeated
         if self.drawing:
             return self.coordinates.draw_to_user(query.point, self.setup.seed, self.sampler.draw_of(query.id))
         return self.coordinates.to_user(query.point)

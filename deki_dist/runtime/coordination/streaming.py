@@ -54,6 +54,8 @@ class Streaming:
         if self._planning is None:
             dispatcher.halt_if_due()
             if not dispatcher.demand.open:
+                dispatcher.begin()  # withdrawn queries may have freed some of the budget
+            if not dispatcher.demand.open:
                 raise Halt(StopReason.MAX_RUNS)
             dispatcher.advance()
             dispatcher.give_up_if_hopeless()
@@ -104,7 +106,7 @@ class Streaming:
             self._control = dispatcher.send_control()
         elif self._control is not None and self._control not in dispatcher.demand.open:
             control, self._control = self._control, None
-            if self._answers.failures.pop(control, 0):
+            if self._answers.failures.pop(control, 0) > self._steps.options.retries:
                 dispatcher.judge_control()
         return self._control is not None
 

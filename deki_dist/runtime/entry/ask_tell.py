@@ -253,6 +253,10 @@ class AskTell:
             return
         self._held[ticket] = row
         rows = np.flatnonzero(stage.tellable(np.array([each in self._held for each in tickets])))
+        if (
+            self.done and self._inversion.estimate is None
+        ):  # the budget has ended, and no other answer will come
+            rows = np.arange(len(self._held))
         self._handed -= {tickets[row] for row in rows}
         self._take_step(
             np.reshape([self._held.pop(tickets[row]) for row in rows], (rows.size, row.size)), rows

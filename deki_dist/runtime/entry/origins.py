@@ -29,9 +29,9 @@ from deki_dist.store.snapshot import Snapshot
 _WIRING = ("the way outputs are read", "the input files")
 #: A parameter that the earlier data did not inform is still expected to matter this much.
 _LEAST_EMPHASIS = 0.05
-#: No start lies further out than this many prior sd. A value on a bound would be infinitely far, where nothing
-#: responds.
-_FARTHEST_ON_BOUND = 3.0
+#: A start on a bound would be infinitely far out, where nothing responds. It moves this share of the way to the usual
+#: start.
+_INSIDE = 1e-3
 
 
 def origin_of(
@@ -64,13 +64,12 @@ def origin_of(
 
 def _point(problem: Problem, parameters: Array, coordinates: Coordinates) -> Array:
     prior = problem.prior
-    whitened = prior.to_whitened(parameters)
-    if prior.box() is None and np.isin(parameters, prior.bounds()).any():
-        inside = np.clip(whitened, -_FARTHEST_ON_BOUND, _FARTHEST_ON_BOUND)
-        lower, upper = prior.bounds()
-        on_bound = (parameters <= lower) | (parameters >= upper)
-        whitened = prior.to_whitened(np.where(on_bound, prior.to_user(inside), parameters))
-    return coordinates.axes.project(whitened)
+    if prior.box() is None:
+        (lower, upper), usual = prior.bounds(), prior.to_user(np.zeros(prior.size))
+        parameters = parameters + _INSIDE * (usual - parameters) * (
+            (parameters <= lower) | (parameters >= upper)
+        )
+    return coordinates.axes.project(prior.plausible_point(parameters))
 
 
 def _reusing(
@@ -98,8 +97,14 @@ def _reusing(
     places = _places(description, problem)
     runs = earlier_runs(folder, problem.prior)
     outputs = np.where(places >= 0, runs.outputs[:, places], np.nan)
-    if not (usable := ~np.isnan(scored(problem.scoring, outputs, singly=True)[:, 0])).any():
-        lack = "lack outputs that are now fitted" if len(outputs) else "cannot be placed under this prior"
+    usable = ~np.isnan(scored(problem.scoring, outputs, singly=True)[:, 0])
+    has_estimate = any(np.array_equal(row, snapshot.outputs, equal_nan=True) for row in runs.outputs)
+    if not usable.any() or (runs.lost > len(outputs) and not has_estimate):
+        lack = (
+            "lack outputs that are now fitted"
+            if len(outputs) > usable.sum()
+            else "cannot be placed under this prior"
+        )
         origin = _from_estimate(problem, folder, description, snapshot, lack)
         if accept_model_change or origin.start is None or not (places >= 0).any():
             return origin
@@ -107,11 +112,8 @@ def _reusing(
             Coordinates(problem.prior, on_axes=True).to_user(origin.start), snapshot.parameters, 1e-10, 0
         ):
             return origin
-        return replace(
-            origin,
-            given=origin.start[None],
-            expected=np.where(places >= 0, snapshot.outputs[places], np.nan)[None],
-        )
+        expected = np.where(places >= 0, snapshot.outputs[places], np.nan)[None]
+        return replace(origin, given=origin.start[None], expected=expected, repeated=snapshot.parameters)
 
     origin = placed(replace(runs, outputs=outputs)[usable], problem.prior)
     if lacking := int(np.sum(problem.forecast & (places < 0))):
@@ -119,11 +121,10 @@ def _reusing(
         origin = replace(origin, remarks=(remark,))
     if accept_model_change or origin.points is None or origin.outputs is None:
         return origin
-    squares = np.sum(scored(problem.scoring, origin.outputs, singly=True) ** 2, axis=1) + np.sum(
-        origin.points**2, axis=1
-    )
-    best = [int(np.argmin(squares))]
-    return replace(origin, given=origin.points[best], expected=origin.outputs[best])
+    misfits = np.sum(scored(problem.scoring, origin.outputs, singly=True) ** 2, axis=1)
+    best = int(np.argmin(misfits + np.sum(origin.points**2, axis=1)))
+    repeated = None if origin.parameters is None else origin.parameters[best]
+    return replace(origin, given=origin.points[[best]], expected=origin.outputs[[best]], repeated=repeated)
 
 
 def _places(description: Description, problem: Problem) -> Indices:

@@ -97,6 +97,10 @@ def test_a_simulator_that_breaks_for_good_ends_the_calibration():
 @pytest.mark.parametrize("budget", [1, 2, 7])
 def test_a_tiny_budget_still_gives_an_estimate(budget):
     assert solve(PROBLEM, asynchronous=True, max_runs=budget).runs == budget
+    search = AskTell(PROBLEM, asynchronous=True, max_runs=budget)
+    while job := search.ask_one():
+        search.tell_one(job[0], forward(job[1]))
+    assert (search.done, search.result().runs) == (True, budget)
 
 
 def test_steps_that_leave_workers_idle_name_the_option(tmp_path, monkeypatch):

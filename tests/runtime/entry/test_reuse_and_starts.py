@@ -1,6 +1,7 @@
 """A second calibration: from the runs of a first, from the user's own guess, and from several starts."""
 
 import shutil
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -196,3 +197,26 @@ def test_several_starts_leave_a_local_minimum_and_resume_exactly(tmp_path):
     result = resume(tmp_path, problem, max_steps=999)
     assert result.parameters[0] == pytest.approx(3, abs=0.01)
     assert result.loss == solve(problem, starts=8).loss < solve(problem).loss - 100
+
+
+def test_round_off_from_another_prior_does_not_pass_for_a_changed_model(tmp_path):
+    def rough(x):
+        return heads(x) + 1e-5 * np.random.default_rng(zlib.crc32(x.tobytes())).standard_normal(40)
+
+    first = solve(problem_of(rough), out=tmp_path, max_runs=60)
+    assert (
+        solve(problem_of(rough, prior=Gaussian(np.full(30, 0.1), 1.3)), reuse=tmp_path, max_runs=3).loss
+        < first.loss
+    )
+
+
+def test_a_guess_that_is_too_rough_for_a_field_is_smoothed(tmp_path):
+    smooth = problem_of(prior=RandomField("p", 0, 1, shape=30, length=8, kernel="matern52"))
+    assert (
+        solve(smooth, start={"p": np.repeat([-0.5, 0.5], 15)}, max_runs=1).loss
+        < 10 * solve(smooth, max_runs=1).loss
+    )
+    solve(problem_of(prior=RandomField("p", 0, 1, shape=30, length=2)), out=tmp_path)
+    result = solve(smooth, reuse=tmp_path, max_runs=1)
+    assert result.loss < 0.1 * solve(smooth, max_runs=1).loss
+    assert any("cannot be placed" in warning for warning in result.warnings)
