@@ -12,12 +12,12 @@ from benchmarks.peers.store import Store
 
 #: A loss this far above the least lies one posterior standard deviation from the minimum.
 NEAR = 0.5
-OURS = ("deki-memory", "deki")
+OURS = ("deki-memory",)
 PEERS = ("least_squares", "DFO-LS", "CMA-ES", "ES-MDA")
 #: What is counted: runs until the loss is near the least, runs until the solver stops there, and rounds until it is
 #: near.
 SCORES = ("near", "stop", "rounds")
-#: Processor seconds that a solver other than the default method gets for one attempt.
+#: Processor seconds that a peer gets for one attempt.
 PEER_SECONDS = 15
 
 

@@ -19,7 +19,6 @@ from benchmarks.peers.store import Store
 _SHOWN = ("deki-memory", "least_squares", "DFO-LS", "CMA-ES")
 _STYLES = {
     "deki-memory": ("#000000", "o"),
-    "deki": ("#888888", "."),
     "least_squares": ("#0072B2", "s"),
     "DFO-LS": ("#D55E00", "D"),
     "CMA-ES": ("#009E73", "^"),
@@ -173,5 +172,5 @@ def plot(race: Race, path: Path) -> None:
         axes.set(xscale="log", xlabel=f"Simulator {_TITLES[score]} (fewer is better)")
         axes.grid(color="0.9")
     panels[0].invert_yaxis()
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
     figure.savefig(path, dpi=110)

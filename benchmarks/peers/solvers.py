@@ -200,7 +200,6 @@ def smoothed(size: int, meter: Meter, seed: int, assimilations: int) -> Array:
 SOLVERS: dict[str, Callable[[Meter, int], object]] = {
     "deki-memory": partial(ours, "auto", 1),
     "deki-memory/16": partial(ours, "auto", WORKERS),
-    "deki": partial(ours, "deki", 1),
     "least_squares": scipy_least_squares,
     "DFO-LS": dfo_ls,
     "CMA-ES": cma_es,
@@ -270,7 +269,7 @@ def attempt(solver: str, problem: Problem, seed: int, seconds: float) -> dict[st
     if isinstance(ending, dict):
         point, checked = (
             ending.pop("point"),
-            solver.startswith("deki-memory") and ending["verdict"] == "converged",
+            ending["verdict"] == "converged",
         )
         ending["lowered"] = ending["final"] - least_near(problem, point) if checked else None
     return {

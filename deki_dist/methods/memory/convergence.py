@@ -18,7 +18,7 @@ from deki_dist.methods.memory import laplace
 from deki_dist.methods.memory.frame import Frame
 from deki_dist.methods.memory.queries import Answers, Role
 from deki_dist.methods.memory.run_tree import RunTree
-from deki_dist.methods.memory.surrogate import Surrogate
+from deki_dist.methods.memory.surrogate import ROUND_OFF, Surrogate
 
 #: With this many checks, the estimate is under a fifth of the truth once in a hundred. Hence the margin.
 CHECKS, _MARGIN = 8, 5.0
@@ -89,19 +89,25 @@ def is_worth_polishing(progress: Progress, model: Surrogate, promise: float, set
     return least < promise < progress.promise / _QUICK
 
 
-def has_stalled(progress: Progress, frame: Frame) -> bool:
+def has_stalled(progress: Progress, frame: Frame, times: int = 1) -> bool:
     sweep = min(max(frame.unknowns, 0 if progress.walled else progress.runs // 4), _LONGEST_SWEEP)
-    return progress.stagnant >= sweep + max(_PATIENCE, 2 * frame.width)
+    return progress.stagnant >= times * (sweep + max(_PATIENCE, 2 * frame.width))
+
+
+def is_within_reach(model: Surrogate, promise: float, setting: float) -> bool:
+    """Whether a check may soon pass, which is worth twice the usual patience."""
+    return promise < tolerance(setting, model) and _MARGIN * model.loss_error < negligible(setting, model)
 
 
 def hindrance(model: Surrogate, *, stalled: bool, at_wall: bool, setting: float) -> str | None:
     drowned = model.error**2 > model.relevance.sum()
+    silent = not model.whitened.any() or model.error <= 10 * ROUND_OFF * np.linalg.norm(model.residual)
     if stalled and at_wall:
         return (
             "The estimate lies next to parameters at which the simulator fails or its outputs jump, and the fit "
             "would be better beyond them. Look at the failed runs, or at the model's switches."
         )
-    if model.loss_error < negligible(setting, model) or not (stalled or drowned) or not model.whitened.any():
+    if model.loss_error < negligible(setting, model) or not (stalled or drowned) or silent:
         return None
     return (
         f"The simulator's own noise, about {model.error / np.sqrt(model.observations):.2g} of the data's noise sd, "

@@ -72,8 +72,12 @@ def decided(
     unboxed = Steps(model, radius)
 
     verdict: Verdict = "stalled" if convergence.has_stalled(progress, frame) else None
-    if progress.overlooked < np.inf:
+    if verdict or progress.overlooked < np.inf:
         leap = BoxedSteps(unboxed, frame.box).within(np.inf)
+        if convergence.is_within_reach(model, leap.gain, tolerance) and not convergence.has_stalled(
+            progress, frame, 2
+        ):
+            verdict = None
         if convergence.has_converged(progress, model, leap.gain, tolerance):
             if convergence.is_worth_polishing(progress, model, leap.gain, tolerance):
                 (plan := state.plan()).add(Role.TRIAL, leap.move, note=leap.gain)

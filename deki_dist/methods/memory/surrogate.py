@@ -43,7 +43,7 @@ _WARINESS_IN_VALLEY = 0.01
 _WORK_A_RUN, _STALE_SHARE = 3e8, 0.25
 _MOST_PASSES = 4
 #: Double precision, after a solver's own arithmetic, is good to about this share of the residual.
-_ROUND_OFF = 1e-11
+ROUND_OFF = 1e-11
 #: κ until the runs show otherwise: the Jacobian changes by this share over a unit of length.
 _FIRST_CURVATURE = 0.3
 #: A line's deviation is one sample of the noise, which may be up to this many times as large.
@@ -83,7 +83,7 @@ class Beliefs:
         return max(self.noise, self.least_error(misfit))
 
     def least_error(self, misfit: float) -> float:
-        return max(self.rounding, _ROUND_OFF * misfit, 1e-60)
+        return max(self.rounding, ROUND_OFF * misfit, 1e-60)
 
 
 def fits(misfit: float, observations: int) -> bool:

@@ -21,7 +21,9 @@ _ROUND_OFF = 1e-8
 #: A random simulator is the same if its repeats differ from the old run by at most this many times as much as from
 #: each other.
 _SCATTER = 5.0
-_REMEDY = "Start again in a new run folder: without reuse, or with --accept-model-change if that does not matter."
+_REMEDY = (
+    "Start again in a new run folder: without reuse, or with --accept-model-change if that does not matter."
+)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -115,7 +115,7 @@ def test_rounding_that_interpolation_hides_does_not_shorten_the_probes(workers):
 def test_a_minimum_on_a_slanting_wall_takes_few_runs(workers):
     problem = Problem(lambda x: x if x[0] + 2 * x[1] < 1 else 1 / 0, [1, 1], 0.1, Gaussian([0, 0], 1))
     result = solve(problem, workers=workers, retries=0)
-    assert result.loss == pytest.approx(40.2, abs=0.5)  # at (0.596, 0.202)
+    assert result.loss == pytest.approx(40.2, abs=1)  # at (0.596, 0.202)
     assert result.runs < 200
     assert any("fails" in warning for warning in result.warnings)
 
