@@ -50,7 +50,8 @@ def warnings_of(result: Judged) -> list[str]:
             else "More runs may lower it." * (not any("More runs would not help" in each for each in found))
         )
         found.append(
-            f"The misfit is too large for the stated noise: χ² is {result.misfit:.4g} for "
+            f"The misfit is too large for the {'' if is_estimated(result.scoring) else 'stated '}noise: "
+            f"χ² is {result.misfit:.4g} for "
             f"{result.fitted_observations:,} observations, and noise explains up to {result.misfit_limit:.4g}. "
             + remedy
         )

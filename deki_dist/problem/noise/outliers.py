@@ -94,7 +94,7 @@ class OutlierSearch:
         surprise = np.where(self.stated, scores**2, (freedom + 1) * np.log1p(scores**2 / freedom)) / 2
         # A score is in units of the sd with which the others foretell the reading, and outliers' widths are not.
         foretold = np.sqrt(1 + squares(refit.surprise_doubt))
-        width = np.clip(np.median((scores * foretold)[out]) / foretold, *_WIDTHS)
+        width = np.clip(np.sqrt(np.mean((scores * foretold)[out] ** 2)) / foretold, *_WIDTHS)
         # The narrower outliers are, the more of them go unnoticed.
         hidden, evidence = 1 + _SUSPECT / width, surprise - np.log(width * self.eligible.sum())
         odds = evidence + np.log((out.sum() - 1) * hidden + _EXPECTED)

@@ -137,3 +137,11 @@ def test_two_fits_that_each_favour_the_others_noise_do_not_alternate_for_ever():
         changes.append(better := scoring.revised(fit, at_rest=False))
         scoring = better or scoring
     assert all(changes[:2]) and not any(changes[-4:])
+
+
+def test_one_gross_outlier_does_not_make_ordinary_readings_suspect():
+    random, gain, extra = np.random.default_rng(8), np.ones((60, 1)), 0
+    for _ in range(40):
+        observed = random.standard_normal(60) + 50 * np.eye(60)[7]
+        extra += settled(linear_problem(gain, observed, Noise(outliers=True)), gain)[0].discounted.size - 1
+    assert 0 <= extra <= 3
