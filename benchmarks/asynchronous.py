@@ -3,20 +3,21 @@
 `race` uses simulated time, in which planning is free. `busy` and `growth` use real workers that sleep.
 """
 
-import argparse
+import contextlib
 import heapq
+import json
 import math
 import time
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
 from tempfile import TemporaryDirectory
 
 import numpy as np
-import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the thread limit covers it)
-from threadpoolctl import threadpool_limits
 
+from benchmarks.parts import run_parts
 from benchmarks.peers.problems import PROBLEMS, forward_of
 from benchmarks.peers.race import NEAR
 from benchmarks.peers.report import table
@@ -78,7 +79,7 @@ def simulated(problem: Problem, goal: float, seed: int, workers: int, *, asynchr
     return [math.inf, math.inf]
 
 
-def race(store: Store, seeds: int = 2) -> str:
+def race(store: Store, seeds: int = 1) -> str:
     def ratios(name: str, seed: int, workers: int) -> Array:
         problem = PROBLEMS[name](seed)
         goal = store.get((name, seed, "reference"), partial(reference, problem))["least"] + NEAR
@@ -128,14 +129,14 @@ def sleeping_problem() -> Problem:
     )
 
 
-def busy_share(folder: Path, workers: int, window: float = math.inf) -> float:
-    """From the first run of the last worker to start, until the last dispatch or for `window` seconds."""
+def busy_share(folder: Path, workers: int) -> float:
+    """From the first run of the last worker to start, until the last dispatch."""
     with CalibrationFolder(folder).journal() as journal:
         runs = journal.last_runs(10**6)
     begin = sorted(
         min(run.started for run in runs if run.worker == each) for each in {run.worker for run in runs}
     )[workers - 1]
-    end = min(max(run.started for run in runs), begin + window)
+    end = max(run.started for run in runs)
     return sum(max(min(run.started + run.seconds, end) - max(run.started, begin), 0) for run in runs) / (
         workers * (end - begin)
     )
@@ -160,18 +161,38 @@ def busy(_: Store) -> str:
     return table(["Workers", "Busy in steps", "Busy with asynchronous"], rows)
 
 
-def main() -> None:
-    parts = {"race": race, "busy": busy}
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.asynchronous", description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: all")
-    parser.add_argument(
-        "--out", type=Path, default=Path("runs/asynchronous"), help="default: runs/asynchronous"
+def growth(_: Store) -> str:
+    """Another actor holds 14 of a private Ray's 16 cores until the calibration is under way."""
+    import ray
+
+    from deki_dist.runtime.ray.private_ray import grantable_memory, private_ray
+
+    with (
+        private_ray(16, grantable_memory()),
+        TemporaryDirectory() as scratch,
+        ThreadPoolExecutor(1) as thread,
+    ):
+        holder = ray.remote(num_cpus=14)(type("Holder", (), {"ready": lambda _: True})).remote()
+        ray.get(holder.ready.remote())
+        job = thread.submit(
+            solve, sleeping_problem(), backend="ray", asynchronous=True, max_runs=450, out=scratch
+        )
+        seen = []
+        while not job.done():
+            time.sleep(0.1)
+            with contextlib.suppress(OSError):
+                seen.append(json.loads(Path(scratch, "status.json").read_text()))
+                if holder and seen[-1]["runs"] > 20:
+                    holder = ray.kill(holder)
+        job.result()
+    ready = next(status["wall_time"] for status in seen if status["workers"] == 16) + 2 * MEDIAN
+    share = np.mean(
+        [status["busy_workers"] / 16 for status in seen if ready <= status["wall_time"] < ready + 3]
     )
-    options = parser.parse_args()
-    with threadpool_limits(1):
-        for name in options.parts or parts:
-            print(parts[name](Store(options.out)), end="\n\n", flush=True)
+    return (
+        f"Grown from 2 to 16 workers, they were {share:.0%} busy from two run lengths after they were ready."
+    )
 
 
 if __name__ == "__main__":
-    main()
+    run_parts("asynchronous", __doc__, {"race": race, "busy": busy, "growth": growth})

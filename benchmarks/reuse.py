@@ -1,19 +1,16 @@
 """The second calibration: reusing the runs of a first one, and looking for other minima with several starts."""
 
-import argparse
 import contextlib
 import math
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from statistics import geometric_mean, median
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
-import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the thread limit covers it)
-from threadpoolctl import threadpool_limits
 
+from benchmarks.parts import run_parts
 from benchmarks.peers.problems import PROBLEMS, forward_of
 from benchmarks.peers.race import NEAR
 from benchmarks.peers.report import table
@@ -151,16 +148,5 @@ def starts(store: Store, seeds: int = 15) -> str:
     return table([f"Of {seeds} truths, found the best minimum", *ways], rows)
 
 
-def main() -> None:
-    parts = {"reuse": reuse, "starts": starts}
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.reuse", description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: all")
-    parser.add_argument("--out", type=Path, default=Path("runs/reuse"), help="default: runs/reuse")
-    options = parser.parse_args()
-    with threadpool_limits(1):
-        for name in options.parts or parts:
-            print(parts[name](Store(options.out)), end="\n\n", flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts("reuse", __doc__, {"reuse": reuse, "starts": starts})

@@ -1,14 +1,11 @@
 """Run the studies of posterior draws, and print their tables. It can be interrupted and started again."""
 
-import argparse
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the thread limit covers it)
-from threadpoolctl import threadpool_limits
 
 from benchmarks.draws import studies
+from benchmarks.parts import run_parts
 from benchmarks.peers.report import table
 from benchmarks.peers.store import Store
 
@@ -74,16 +71,5 @@ def few(store: Store, seeds: int = 5) -> str:
     return table(["The worst quantile's median error, in sd", *SOLVERS.values()], rows)
 
 
-def main() -> None:
-    parts = {"wells": wells, "coverage": coverage, "few": few}
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.draws", description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: all")
-    parser.add_argument("--out", type=Path, default=Path("runs/draws"), help="default: runs/draws")
-    options = parser.parse_args()
-    with threadpool_limits(1):
-        for name in options.parts or parts:
-            print(parts[name](Store(options.out)), end="\n\n", flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts("draws", __doc__, {"wells": wells, "coverage": coverage, "few": few})

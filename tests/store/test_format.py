@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from deki_dist import InputError, load_result, resume
+from deki_dist import AskTell, InputError, load_problem, load_result, resume
 
 RELEASED = Path(__file__).parent / "released"
 FOLDERS = sorted(
@@ -22,8 +22,8 @@ def released(tmp_path):
     return Path(shutil.copytree(RELEASED, tmp_path / "released"))
 
 
-def test_format_1_is_kept():
-    assert {"format-1/runs/deki", "format-1/runs/deki-memory"} <= set(FOLDERS)
+def test_every_format_is_kept():
+    assert {"format-1/runs/deki", "format-1/runs/deki-memory", "format-2/runs/reused"} <= set(FOLDERS)
 
 
 @pytest.mark.parametrize("name", FOLDERS)
@@ -54,6 +54,23 @@ def test_a_folder_killed_in_the_middle_of_a_step_resumes_without_a_repeat(releas
     assert finished.isdisjoint(made)
     assert result.runs == len(finished) + len(made) <= unbroken["unbroken runs"]
     assert result.loss == pytest.approx(unbroken["unbroken loss"], abs=0.01)
+
+
+def test_draws_that_a_budget_cut_short_are_completed(released):
+    folder = released / "format-2/drawing/asynchronous"
+    before = load_result(folder)
+    result = resume(folder, max_runs=500, backend="serial")
+    assert (len(before.minima), result.loss, len(result.draws)) == (1, before.loss, 30)
+    assert 0 < len(before.draws) < 30
+    assert result.runs - before.runs < 30
+
+
+def test_a_saved_ask_tell_goes_on(released):
+    problem = load_problem(released / "format-2/problem.toml")
+    search = AskTell.load(released / "format-2/ask_tell.npz", problem)
+    while not search.done:
+        search.tell([x[0] * np.exp(-x[1] * np.arange(4)) for x in search.ask()])
+    np.testing.assert_allclose(search.result().parameters, [2, 0.5], rtol=1e-3)
 
 
 def test_a_folder_from_a_later_release_is_refused(released):
