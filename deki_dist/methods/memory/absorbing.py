@@ -9,7 +9,7 @@ from deki_dist.methods.memory import survey, trust
 from deki_dist.methods.memory.queries import Answers, Role
 from deki_dist.methods.memory.state import MemoryState, first_beliefs
 from deki_dist.methods.memory.surrogate import Beliefs
-from deki_dist.methods.memory.survey import Survey
+from deki_dist.methods.memory.survey import ROUGH, Survey
 from deki_dist.methods.method import Batch
 
 #: A probe that changes no output was lost to rounding if it should have risen this many times above the noise.
@@ -56,7 +56,8 @@ def _surveyed(state: MemoryState, so_far: Survey, answers: Answers) -> tuple[Mem
     if isinstance(outcome, Survey):
         return replace(state, survey=outcome), kept
     beliefs = first_beliefs(state.frame, outcome, state.beliefs.rounding) if outcome else state.beliefs
-    progress = replace(state.progress, stagnant=0)
+    rough = beliefs.noise > ROUGH * np.sqrt(answers.residuals.shape[1])
+    progress = replace(state.progress, stagnant=0, coarse=state.progress.coarse or bool(rough))
     return replace(
         state, survey=None, beliefs=replace(beliefs, unlearnt=len(answers)), progress=progress
     ), kept

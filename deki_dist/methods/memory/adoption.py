@@ -56,6 +56,7 @@ def rescored(state: MemoryState, residuals: Array) -> MemoryState:
     # The last check still holds if the minimum has not moved.
     progress = Progress(
         runs=state.progress.runs,
+        coarse=state.progress.coarse,
         unchecked=max(state.progress.unchecked, 1),
         overlooked=state.progress.overlooked * max(ratio, 1) ** 2,
         checked_loss=runs.loss,

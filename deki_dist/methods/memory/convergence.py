@@ -43,6 +43,7 @@ class Progress:
     overlooked: float = np.inf  # the gain that the last check found the model to overlook
     checked_loss: float = np.inf  # the loss at that check
     promise: float = np.inf  # the gain that the model expected at the last step since then
+    coarse: bool = False  # whether its probes have been long enough for roughness that matters
     lines: int = 0  # how many have tested a suspicion of noise
     next_line: int = 0  # the count of runs from which another may
     reopened_loss: float = np.inf  # the loss at which it last began again

@@ -8,13 +8,13 @@ import numpy as np
 from deki_dist.methods.memory import convergence, probes, survey, trust, walls
 from deki_dist.methods.memory.box import BoxedSteps
 from deki_dist.methods.memory.convergence import Progress
-from deki_dist.methods.memory.planning import Planner
+from deki_dist.methods.memory.planning import Cycle, Planner
 from deki_dist.methods.memory.queries import Answers, Role
 from deki_dist.methods.memory.run_tree import RunTree
-from deki_dist.methods.memory.state import MemoryState
+from deki_dist.methods.memory.state import MemoryState, first_beliefs
 from deki_dist.methods.memory.steps import Step, Steps
 from deki_dist.methods.memory.surrogate import PLUNGE, Surrogate, fit, fits
-from deki_dist.methods.memory.survey import Survey
+from deki_dist.methods.memory.survey import Findings, Survey
 from deki_dist.methods.memory.trust import Trust
 from deki_dist.methods.memory.walls import Walls
 from deki_dist.methods.method import Verdict, stream
@@ -33,6 +33,9 @@ _BLURRING, _BEYOND_ROUNDING = 0.01, 3.0
 #: cannot pass for noise. Later ones have all of it, since some roughness shows only at a distance. After n lines, the
 #: next waits for n² times this many runs.
 _FIRST_LINE, _LINE_WAIT = 0.3, 3
+#: Roughness is in the way once trials have met this many walls. A jump above this share of the misfit is a wall, and
+#: no roughness.
+_WALLS_MET, _SMALL_JUMP = 3, 0.5
 #: At a wall, each further trial of a batch has this share of the radius of the one before.
 _FALLBACK = 0.85
 #: With each failure after the first, up to this many, trials keep a further share of their length away from the wall.
@@ -68,6 +71,10 @@ def decided(
         state = replace(state, progress=replace(state.progress, overlooked=np.inf))
     if judge_trials:
         state = _judged(state, answers, model, rng)
+    if coarser := _coarse_view(state, model):
+        return decided(
+            coarser, answers.none(), judge_trials=False, tolerance=tolerance, fixed=fixed, slots=slots
+        )
     radius, progress = trust.radius(state.trust, model), state.progress
     unboxed = Steps(model, radius)
 
@@ -120,6 +127,39 @@ def decided(
     return replace(state, runs=runs, cycle=cycle, trust=replace(state.trust, stray=None)).asking(
         plan
     ), verdict
+
+
+def _coarse_view(state: MemoryState, model: Surrogate) -> MemoryState | None:
+    """A state that begins again from the current point, if roughness that the survey missed is now in the way.
+
+    Between many switches the slopes say little about the trend. Only probes that cross them show it, and so their jumps
+    are taken for noise.
+    """
+    runs, beliefs, frame = state.runs, state.beliefs, state.frame
+    hemmed_in = state.walls.met >= _WALLS_MET and fits(runs.misfit, model.observations)
+    # A Jacobian that seems to change wholly within a unit of length has taken jumps for curvature.
+    misled = convergence.has_stalled(state.progress, frame) and model.curvature > 1
+    if state.progress.coarse or not (hemmed_in or misled) or frame.unknowns > _MOST_TO_REOPEN:
+        return None
+    jump = float(np.sqrt(np.median(model.jumps[model.jumps > 0]) / 2)) if model.jumps.any() else 0.0
+    if (
+        not survey.ROUGH * np.sqrt(model.observations)
+        < (noise := max(jump, beliefs.noise))
+        < _SMALL_JUMP * runs.misfit
+    ):
+        return None
+    # The jumps have inflated the relevance, but a draw from the prior seldom does much more than the misfit shows.
+    findings = Findings(gain=min(float(np.sqrt(model.relevance.sum())), 3 * runs.misfit), noise=noise)
+    root = [runs.root]
+    return replace(
+        state,
+        runs=RunTree.spanning(runs.ids[root], runs.points[root], runs.residuals[root]),
+        beliefs=replace(first_beliefs(state.frame, findings, beliefs.rounding), deviations=(noise,) * 3),
+        trust=Trust(),
+        walls=Walls(state.walls.bad[:0]),
+        cycle=Cycle(),
+        progress=Progress(runs=state.progress.runs, coarse=True, reopened_loss=state.progress.reopened_loss),
+    )
 
 
 def _asking_line(state: MemoryState, model: Surrogate, rng: np.random.Generator) -> MemoryState:
@@ -224,6 +264,6 @@ def _second_opinion(state: MemoryState, model: Surrogate, verdict: Verdict) -> M
         queries=state.queries[:0],
         trust=Trust(),
         walls=Walls(state.walls.bad[:0]),
-        progress=Progress(reopened_loss=runs.loss),
+        progress=Progress(reopened_loss=runs.loss, coarse=state.progress.coarse),
         blurred_loss=None,
     )

@@ -110,6 +110,9 @@ class Answers:
     def __len__(self) -> int:
         return len(self.asked)
 
+    def none(self) -> "Answers":
+        return Answers(self.before, self.asked[:0], Batch(self.asked.points[:0], self.residuals[:0]))
+
     def sane(self, error: float) -> Mask:
         """The runs that neither failed nor blew up. `error` is the simulator's own, as a norm."""
         return self.losses < _BLOW_UP * (self.before.loss + error**2) + 1

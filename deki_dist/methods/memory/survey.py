@@ -35,6 +35,8 @@ _PATIENCE = 60
 #: failure may have been chance, and the other small ones serve priors that are far too wide.
 _SEARCH_SCALES = (1e-13, 1e-12, 1, 1, 0.3, 1, 1, 2, 1e-3, 1, 0.1, 1, 1e-6, 1, 3, 1e-9, 0.5, 1.5)
 _NEAR_START = 2
+#: Roughness matters from this share of the data's noise on.
+ROUGH = 0.02
 #: How many draws from the prior look for a way off a plateau.
 SCOUTS = 12
 

@@ -133,3 +133,23 @@ def test_a_simulator_that_is_all_noise_is_named_as_the_cause():
     assert result.stop_reason == "stalled"
     assert any("own noise" in warning for warning in result.warnings)
     assert not any("More runs may" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("workers", [1, 16])
+def test_it_follows_the_trend_across_many_small_switches(workers):
+    rng = np.random.default_rng(0)
+    gain, triggers, jumps = (
+        rng.standard_normal((60, 20)),
+        rng.standard_normal((40, 20)),
+        rng.standard_normal((60, 40)),
+    )
+    observed = gain @ rng.standard_normal(20) / 2 + rng.standard_normal(60)
+
+    def sawtooth(x):  # between its switches, it has slopes that are unlike its trend
+        return gain @ x / 2 + 0.15 * jumps @ (3 * triggers @ x % 1 - 0.5)
+
+    trend = solve(Problem(lambda x: gain @ x / 2, observed, 1, Gaussian(np.zeros(20), 1)))
+    losses = [
+        result.loss for result in results(Problem(sawtooth, observed, 1, Gaussian(np.zeros(20), 1)), workers)
+    ]
+    assert np.median(losses) < trend.loss + 0.15 * (observed @ observed / 2 - trend.loss)
