@@ -101,7 +101,7 @@ def _echoes(x: Array) -> Array:
     """Arrivals of a ringing pulse at three receivers, from a source at (x₀, x₁) that went off at x₂."""
     delays = x[2] + np.hypot(x[0] - np.array([-3, 3, 0]), x[1] - np.array([-2, -2, 3]))
     lags = _TIMES[::2] - delays[:, None]
-    return x[3] * (np.exp(-(lags**2) / 6) * np.cos(2.5 * lags)).ravel()
+    return x[3] * (np.exp(-(lags**2) / 6) * np.cos(4 * lags)).ravel()
 
 
 MULTIMODAL: dict[str, Callable[[int], Problem]] = {

@@ -35,6 +35,8 @@ from deki_dist.methods.memory.run_tree import RunTree
 #: The share of Σ that a step has to reckon with. Θ counts weak patterns of the outputs like strong ones, and so
 #: overstates the error in the residual.
 _WARINESS = 0.1
+#: The same while some directions have never been probed. There, a bold step fits the data with the wrong parameters.
+_WARINESS_UNEXPLORED = 0.3
 #: The same once the data are fitted and every direction is explored. What is left is to follow a valley toward the
 #: prior's mean. The gains are small and the next step mends an error in the residual, so caution only slows it.
 _WARINESS_IN_VALLEY = 0.01
@@ -254,7 +256,11 @@ def fit(
         error=error,
         loss_error=error * (runs.misfit + error) / np.sqrt(observations),
         jumps=np.broadcast_to(roughness.jumps, edges.size),
-        wariness=_WARINESS_IN_VALLEY if in_valley else _WARINESS,
+        wariness=_WARINESS_IN_VALLEY
+        if in_valley
+        else _WARINESS
+        if edges.size > relevance.size
+        else _WARINESS_UNEXPLORED,
         whitener=whitener,
         whitened=whitened,
     )
