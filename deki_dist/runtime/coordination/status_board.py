@@ -62,7 +62,7 @@ class StatusBoard:
         if not self._inversion.fitting or waited - worked < _LOST_SECONDS or worked > _BUSY_SHARE * waited:
             return None
         return (
-            f"Workers were idle {1 - worked / waited:.0%} of the time, since each step waits for its slowest run. "
+            "Workers were idle for much of the time, since each step waits for its slowest run. "
             "With --asynchronous (asynchronous=True), a worker gets its next run at once."
         )
 

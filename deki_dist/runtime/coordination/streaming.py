@@ -19,6 +19,8 @@ _GLANCE_SECONDS = 0.004
 _LATEST = 0.1
 #: The spare queries last for this many plans: the one under way when a worker finishes, and the one that replaces it.
 _PLANS_AHEAD = 2.5
+#: But there are at most this many for each worker, since they are planned without the latest answers.
+_MOST_SPARES = 4
 
 
 class Streaming:
@@ -73,7 +75,7 @@ class Streaming:
             if self._threaded
             else 0
         )
-        return workers + min(round(ahead), workers if workers > 1 else 0)
+        return workers + min(round(ahead), _MOST_SPARES * workers if workers > 1 else 0)
 
     def _plan_if_due(self) -> None:
         answers, dispatcher, slots = self._answers, self._dispatcher, self._slots()
