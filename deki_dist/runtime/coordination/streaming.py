@@ -15,12 +15,13 @@ from deki_dist.store.result import StopReason
 
 #: While the method plans, the wait for answers is this short, so that its queries go out at once.
 _GLANCE_SECONDS = 0.004
-#: The weight of the latest step in the running means of planning time and run time.
+#: The weight of the latest step in the estimates of planning time and run time.
 _LATEST = 0.1
-#: The spare queries last for this many plans: the one under way when a worker finishes, and the one that replaces it.
-_PLANS_AHEAD = 2.5
+#: The spare queries last for this many plans: the one under way when a worker finishes, and the one that replaces it,
+#: and a margin.
+_PLANS_AHEAD = 3.0
 #: But there are at most this many for each worker, since they are planned without the latest answers.
-_MOST_SPARES = 4
+_MOST_SPARES = 6
 
 
 class Streaming:
@@ -116,7 +117,8 @@ class Streaming:
         inversion, now, before = self._inversion, time.perf_counter(), set(self._answers.queries)
         self._steps.record(told, now - self._last_step - told.update_time)
         self._last_step = now
-        self._plan_seconds += _LATEST * (told.update_time - self._plan_seconds)
+        # Plans get slower as the memory grows, so a rise is followed at once.
+        self._plan_seconds = max(told.update_time, (1 - _LATEST) * self._plan_seconds)
         if told.tickets:
             seconds = told.simulator_time / len(told.tickets)
             self._run_seconds += (_LATEST if self._run_seconds else 1) * (seconds - self._run_seconds)
