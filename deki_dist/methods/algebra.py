@@ -54,3 +54,13 @@ def kalman_weights(step: float, responses: Array, gram: Array, residuals: Array,
     projected = (residuals @ right[:, : responses.shape[1]].T) * values + overlaps @ left
     weights = (projected / ((len(gram) - 1) / step + values**2)) @ left.T
     return weights - weights.mean(axis=1, keepdims=True)
+
+
+def svd(matrix: Array, *, full_matrices: bool = False) -> tuple[Array, Array, Array]:
+    """As NumPy's, whose fast driver can fail to converge on a matrix of low rank. The slow one then serves."""
+    try:
+        return np.linalg.svd(matrix, full_matrices=full_matrices)
+    except np.linalg.LinAlgError:
+        from scipy.linalg import svd as with_driver
+
+        return with_driver(matrix, full_matrices=full_matrices, lapack_driver="gesvd")

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from deki_dist.arrays import Array, Indices
+from deki_dist.methods.algebra import svd
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,9 +41,7 @@ class Linearisation:
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array]:
-        turn, lengths, _ = np.linalg.svd(
-            np.transpose(np.linalg.qr(self.basis.T, mode="r")), full_matrices=False
-        )
+        turn, lengths, _ = svd(np.transpose(np.linalg.qr(self.basis.T, mode="r")))
         return turn.T, np.sqrt(lengths**2 + self.unexplored + 1e-200)
 
     def _differences(self, values: Mapping[int, Array]) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deki_dist.arrays import Array, Indices
+from deki_dist.methods.algebra import svd
 from deki_dist.methods.memory.box import Box
 from deki_dist.methods.method import Batch, Info, Setup, State
 from deki_dist.methods.remembering import Remembering
@@ -32,7 +33,7 @@ class Tangent:
         cls, setup: Setup, width: int, point: Array, residual: Array, directions: Array, slopes: Array
     ) -> "Tangent":
         """`slopes` is the residual's change along each of the orthonormal `directions`."""
-        turn, values, patterns = np.linalg.svd(slopes, full_matrices=False)
+        turn, values, patterns = svd(slopes)
         kept = values > _INFORMATIVE
         return cls(
             seed=setup.seed,

@@ -15,6 +15,7 @@ from typing import ClassVar
 import numpy as np
 
 from deki_dist.arrays import Array, Indices, Mask
+from deki_dist.methods.algebra import svd
 from deki_dist.methods.draws.sampler import Harvest, Sampler, Tangent, summary
 from deki_dist.methods.draws.walkers import walked
 from deki_dist.methods.method import Batch, Info, stream
@@ -239,9 +240,9 @@ def _surrogate(state: Chain) -> ChiSquare:
         np.vstack([tangent.point, points[sane]]),
         np.vstack([0 * tangent.residual, residuals[sane] - tangent.residual]),
     )
-    scores, sizes, components = np.linalg.svd(changes, full_matrices=False)
+    scores, sizes, components = svd(changes)
     scores, components = (scores * sizes)[:, :_MOST_COMPONENTS], components[:_MOST_COMPONENTS]
-    _, spreads, turn = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+    _, spreads, turn = svd(points - points.mean(axis=0))
     rounder = turn.T / np.maximum(spreads, 1e-12 * spreads[0]) * np.sqrt(len(points))
     degree = 2 if len(points) > (size + 1) * (size + 2) else 1
     spline = RBFInterpolator(

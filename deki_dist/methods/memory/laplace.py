@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from deki_dist.methods.algebra import svd
 from deki_dist.methods.linearisation import Linearisation
 from deki_dist.methods.memory.products import orthonormal
 from deki_dist.methods.memory.run_tree import RunTree
@@ -12,7 +13,7 @@ from deki_dist.methods.posterior import Posterior
 def posterior(model: Surrogate) -> Posterior:
     jacobian = (model.whitened.T @ model.whitener) @ model.directions
     jacobian *= model.relevance
-    directions, values, _ = np.linalg.svd(jacobian.T, full_matrices=False)
+    directions, values, _ = svd(jacobian.T)
     return Posterior(model.point, directions.T, 1 / (1 + values**2), explored=_explored(model))
 
 

@@ -12,6 +12,7 @@ runs than there are unknowns. It is compressed sensing with the outputs as many 
 import numpy as np
 
 from deki_dist.arrays import Array
+from deki_dist.methods.algebra import svd
 from deki_dist.methods.memory.products import blocks
 
 #: Patterns of the outputs count alike down to this share of their mean energy.
@@ -64,7 +65,7 @@ def _evened(whitened: Array) -> Array:
 
     Otherwise the one or two strongest would decide alone, and the others hold as much evidence.
     """
-    patterns, values, _ = np.linalg.svd(whitened, full_matrices=False)
+    patterns, values, _ = svd(whitened)
     energy = values**2
     if energy[0] > 1e-200:
         shares = energy / (energy + _SOFTNESS * energy.mean())

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from deki_dist.arrays import Array
+from deki_dist.methods.algebra import svd
 from deki_dist.methods.linearisation import Linearisation
 from deki_dist.problem.findings import Draws, Findings, LinearFit, LinearOutputs, Minimum, Sensitivity
 from deki_dist.runtime.coordination.inversion import INCOMPLETE, Inversion
@@ -110,7 +111,7 @@ def _uncertainty(inversion: Inversion, draws: Draws | None) -> Uncertainty | Non
 def _linear_outputs(tangent: Linearisation, outputs: dict[int, Array], fit: LinearFit) -> LinearOutputs:
     with np.errstate(invalid="ignore", over="ignore"):
         slopes, position = tangent.response(outputs)
-        turn, values, _ = np.linalg.svd(np.transpose(np.linalg.qr(fit.response.T, mode="r")))
+        turn, values, _ = svd(np.transpose(np.linalg.qr(fit.response.T, mode="r")), full_matrices=True)
         left = 1 / np.sqrt(1 + np.pad(values, (0, len(turn) - values.size)) ** 2)
         return LinearOutputs(
             prior_mean=fit.outputs - position @ slopes,

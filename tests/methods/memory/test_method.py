@@ -136,6 +136,14 @@ def test_bad_settings_are_refused(settings):
         DekiMemory(**settings)
 
 
+def test_it_goes_on_where_the_fast_svd_does_not_converge(monkeypatch):
+    def failing(*_, **__):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(np.linalg, "svd", failing)
+    assert drive(decay_residual(), 3).verdict == "converged"
+
+
 def test_too_little_memory_says_how_much_is_needed():
     with pytest.raises(InputError, match="at least 6,400"):
         DekiMemory(memory=1000).start(Setup(unknowns=90, observations=10, seed=0))

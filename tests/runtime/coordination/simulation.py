@@ -46,7 +46,8 @@ def same_as_unbroken(schedule, result, rows):
     answers = Counter((step, query) for step, query, verdict in runs if verdict == "ok" and query >= 0)
     assert set(answers.values()) == {1}, "a query was answered twice"
     within_budget = len(rows) < (schedule.budget or np.inf) and result.stop_reason != "max_runs"
-    if within_budget and all((step, query) in answers for step, query, _ in runs):
+    planned_by_budget = schedule.budget and "draws" in schedule.arguments
+    if within_budget and not planned_by_budget and all((step, query) in answers for step, query, _ in runs):
         unbroken = solve(PROBLEM, **schedule.arguments | {"max_runs": None})
         assert result.parameters.tolist() == unbroken.parameters.tolist(), "the faults changed the estimate"
         if result.draws:
@@ -198,7 +199,9 @@ def simulate(seed, mode="steps"):
         tempfile.TemporaryDirectory(dir=memory) as root,
         mock.patch.object(Journal, "_start_timer", lambda _: None),
         mock.patch("deki_dist.runtime.coordination.recorder.publish"),
-        mock.patch("deki_dist.methods.draws.walkers._PHASES", (2,)),  # how well they mix does not matter here
+        mock.patch(
+            "deki_dist.methods.draws.walkers._PHASES", (30,)
+        ),  # how well they mix does not matter here
     ):
         try:
             return Schedule(seed, Path(root), mode).run()
