@@ -141,6 +141,8 @@ def _coarse_view(state: MemoryState, model: Surrogate) -> MemoryState | None:
     misled = convergence.has_stalled(state.progress, frame) and model.curvature > 1
     if state.progress.coarse or not (hemmed_in or misled) or frame.unknowns > _MOST_TO_REOPEN:
         return None
+    if 2 * runs.misfit**2 < model.observations:  # the data are fitted, and what is left is to follow a valley
+        return None
     jump = float(np.sqrt(np.median(model.jumps[model.jumps > 0]) / 2)) if model.jumps.any() else 0.0
     if (
         not survey.ROUGH * np.sqrt(model.observations)

@@ -37,6 +37,8 @@ from deki_dist.methods.memory.run_tree import RunTree
 _WARINESS = 0.1
 #: The same while some directions have never been probed. There, a bold step fits the data with the wrong parameters.
 _WARINESS_UNEXPLORED = 0.3
+#: So few unknowns are explored within the first cycles, and do without that.
+_FEW_UNKNOWNS = 20
 #: The same once the data are fitted and every direction is explored. What is left is to follow a valley toward the
 #: prior's mean. The gains are small and the next step mends an error in the residual, so caution only slows it.
 _WARINESS_IN_VALLEY = 0.01
@@ -259,7 +261,7 @@ def fit(
         wariness=_WARINESS_IN_VALLEY
         if in_valley
         else _WARINESS
-        if edges.size > relevance.size
+        if relevance.size <= max(edges.size - 1, _FEW_UNKNOWNS)
         else _WARINESS_UNEXPLORED,
         whitener=whitener,
         whitened=whitened,
