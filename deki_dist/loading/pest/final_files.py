@@ -14,6 +14,7 @@ from deki_dist.loading.pest.prior import PestPrior
 from deki_dist.loading.pest.problem import PestProblem
 from deki_dist.loading.pest.regularisation import Regularisation
 from deki_dist.loading.pest.result_files import ReiFile, replacing
+from deki_dist.methods.algebra import svd
 from deki_dist.problem.findings import Findings, Sensitivity
 
 #: A Jacobian of this many entries takes 400 MB.
@@ -116,7 +117,7 @@ class FinalFiles:
             )
         is_met = (findings.outputs - problem.observations) * problem.inequality > 0
         weighted = (sensitivity.slopes * ~is_met / findings.noise_sd)[:, problem.fitted]
-        turn, strengths, _ = np.linalg.svd(problem.decorrelated(weighted), full_matrices=False)
+        turn, strengths, _ = svd(problem.decorrelated(weighted))
         informed = turn.T @ sensitivity.directions
         root = np.eye(size) - informed.T * (1 - 1 / np.hypot(1, strengths)) @ informed
         root = self.prior.correlate(root) * self.prior.slopes(sensitivity.point)
