@@ -87,16 +87,19 @@ class Coordinator:
             )
         return reason
 
+    @property
+    def _whole_budget(self) -> tuple[float, float]:
+        """The runs and the seconds for the fit and the draws together."""
+        return self._options.max_runs or math.inf, self._options.max_time or math.inf
+
     def _set_budget(self) -> None:
-        whole = (self._options.max_runs or math.inf, self._options.max_time or math.inf)
+        whole = self._whole_budget
         budget = whole if self._inversion.drawing else self._calibration.fit_budget or whole
         self._dispatcher.scheduler.max_runs, self._dispatcher.max_time = budget
 
     @property
     def _fit_limits(self) -> tuple[float, ...]:
-        options = self._options
-        whole = (options.max_runs or math.inf, options.max_time or math.inf)
-        return (*(self._calibration.fit_budget or whole), options.max_steps or math.inf)
+        return (*(self._calibration.fit_budget or self._whole_budget), self._options.max_steps or math.inf)
 
     def _fit(self) -> StopReason:
         """Draws that were begun stand, unless a larger budget lets an unfinished fit go on."""
