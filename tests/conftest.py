@@ -1,3 +1,4 @@
+import shutil
 import subprocess
 import sys
 import time
@@ -55,6 +56,20 @@ def deki():
     command = Deki()
     yield command
     command.close()
+
+
+@pytest.fixture(scope="session")
+def standard_tools(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tools")
+    for name in ("awk", "cat", "cp", "echo", "false", "grep", "mv", "rm", "sh", "sleep", "test", "true"):
+        (folder / name).symlink_to(shutil.which(name))
+    return folder
+
+
+@pytest.fixture
+def bare_path(standard_tools, monkeypatch):
+    """A PATH with only a few standard tools, for tests in which a name must not mean an installed program."""
+    monkeypatch.setenv("PATH", str(standard_tools))
 
 
 def wait_until(condition, seconds=90):

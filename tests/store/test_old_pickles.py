@@ -12,6 +12,8 @@ from deki_dist import AskTell, Result
 
 PICKLES = Path(__file__).parent / "released/format-1/pickles"
 RECORDED = json.loads((PICKLES / "recorded.json").read_text())
+#: What is computed again can differ in its last bits on another processor. What is only read back cannot.
+LAST_BITS = 16 * np.finfo(float).eps
 
 
 def unpickled(name):
@@ -28,7 +30,8 @@ def test_an_ask_tell_takes_the_answers_that_it_was_waiting_for_and_goes_on(case,
     search, then = unpickled("ask_tell")[case], RECORDED[case]
     assert isinstance(search, AskTell)
     if then["runs"]:
-        assert (search.result().runs, search.result().loss) == (then["runs"], then["loss"])
+        assert search.result().runs == then["runs"]
+        assert search.result().loss == pytest.approx(then["loss"], rel=LAST_BITS, abs=0)
     assert search.done == (then["asked"] is None)
     if not search.done:
         np.testing.assert_allclose(search.ask(), then["asked"], rtol=1e-12)

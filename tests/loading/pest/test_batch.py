@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from deki_dist import InputError, SimulatorError, load_problem
 from tests.loading.pest.projects import COMMAND, decay, edit, run_once, write_project
 
+pytestmark = pytest.mark.usefixtures("bare_path")
 AT_THE_START = pytest.approx(decay(5, 2, 1))
 
 

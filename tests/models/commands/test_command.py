@@ -329,6 +329,7 @@ def test_a_placeholder_may_have_a_format_and_belongs_in_a_template(tmp_path):
         ("del old", "Use rm"),
     ],
 )
+@pytest.mark.usefixtures("bare_path")
 def test_a_command_written_for_windows_gets_a_remedy(tmp_path, command, remedy):
     write(tmp_path, {"model.exe": b"MZ\x90\0", "solver": "exit", "run.sh": "true\r\n"})
     with pytest.raises(SimulatorError, match=remedy):
