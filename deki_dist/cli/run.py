@@ -15,7 +15,9 @@ MaxTime = Annotated[float | None, Option(help="Start no run after this many seco
 Backend = Annotated[str | None, Option(help="serial, local (processes; the default) or ray.")]
 Address = Annotated[str | None, Option(help="Join this Ray cluster: host:port, or auto.")]
 Workers = Annotated[int | None, Option(help="Runs at once. By default, as many as fit.")]
-Retries = Annotated[int | None, Option(help="Further tries of a failed run. Default 1.")]
+Retries = Annotated[
+    int | None, Option(help="Further tries of every failed run. Default: one, while that helps.")
+]
 Timeout = Annotated[float | None, Option(help="Kill a run after this many seconds.")]
 Duplicates = Annotated[bool | None, Option(help="Let idle workers repeat an overdue run. On by default.")]
 MaxWait = Annotated[

@@ -23,7 +23,8 @@ class Options:
     address: str | None = None
     workers: int | None = None
     timeout: float | None = None
-    retries: int = 1
+    #: None stands for one, unless retries have not helped with the failure's cause.
+    retries: int | None = None
     duplicates: bool = True
     keep_failures: int = 20
     max_wait: float = 3600.0

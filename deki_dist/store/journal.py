@@ -257,6 +257,17 @@ class Journal:
             for number, signature, blob, *rest in rows
         ]
 
+    def runs_of_failed_queries(self) -> list[tuple[int, Run]]:
+        """All runs of the queries that have met an error, and those that no method asked for, in order.
+
+        Each comes with its id and without its numbers.
+        """
+        rows = self._read(
+            "SELECT id, error, step, query, verdict, worker, started, seconds FROM runs "
+            "WHERE query < 0 OR (step, query) IN (SELECT step, query FROM runs WHERE error IS NOT NULL) ORDER BY id"
+        )
+        return [(number, replace(Run(*rest), error=error)) for number, error, *rest in rows]
+
     def choices(self, first: int = 0) -> dict[int, dict[str, Any]]:
         return {
             step: json.loads(choice)

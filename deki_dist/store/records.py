@@ -11,7 +11,7 @@ from deki_dist.arrays import Array
 PREDICTION = "prediction"
 
 # ok: it gave outputs. failed: the simulator's fault. lost: its worker went away. unused: a twin answered
-# first, or the calibration ended before it did.
+# first, the calibration ended before it did, or it only showed that the code is not broken.
 Verdict = Literal["ok", "failed", "lost", "unused"]
 _QUERIES_A_STEP = 2**24
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from deki_dist.arrays import Array
 from deki_dist.runtime.coordination.stage import Query, signature_probe
+from deki_dist.runtime.scheduling.retries import Retries
 from deki_dist.store.journal import Journal
 from deki_dist.store.records import Run, step_and_query, ticket_of
 
@@ -22,7 +23,8 @@ class Answers:
         self.drifted: set[int] = set()
         self._journal, self._width = journal, outputs
         self._last_journalled = journal.last_step()
-        self._forgiven_until = journal.settings().get("forgiven_until", 0)
+        #: The runs up to this id count as no failures, since their cause may have been mended.
+        self.forgiven_until: int = journal.settings().get("forgiven_until", 0)
 
     def follow(self, queries: Sequence[Query]) -> list[int]:
         """Make these the queries that are out. Gives the new ones, for which it has looked in the journal."""
@@ -50,7 +52,7 @@ class Answers:
                 self.drifted |= {ticket} if run.verdict == "ok" else set()
                 continue
             self.add(run)
-            if number > self._forgiven_until:
+            if number > self.forgiven_until:
                 self.failures[ticket] += run.verdict == "failed"
                 self.losses[ticket] += run.verdict == "lost"
         self.drifted -= self.outputs.keys()
@@ -71,9 +73,13 @@ class Answers:
             row for row, ticket in enumerate(self.queries) if ticket in self.outputs or self.failures[ticket]
         ]
 
-    def unsettled(self, retries: int) -> list[int]:
+    def unsettled(self, retries: Retries) -> list[int]:
         """The queries that are neither answered nor failed for good."""
-        return [each for each in self.queries if each not in self.outputs and self.failures[each] <= retries]
+        return [
+            each
+            for each in self.queries
+            if each not in self.outputs and not retries.is_settled(each, self.failures[each])
+        ]
 
     def table(self, tickets: Sequence[int]) -> Array:
         """(tickets, outputs), with a row of NaN where there is no answer."""

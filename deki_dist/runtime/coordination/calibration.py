@@ -35,6 +35,8 @@ class Calibration:
     origin: Origin | None = None
     #: The runs and seconds that the fit may take, if the budgets must also pay for draws.
     fit_budget: tuple[float, float] | None = None
+    #: True if the simulator has given outputs in a run that this calibration's journal does not have.
+    has_worked: bool = False
 
     def __post_init__(self) -> None:
         wishes = {

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 from deki_dist.arrays import Array
 from deki_dist.errors import RunError
@@ -12,17 +13,23 @@ from deki_dist.runtime.coordination.inversion import Inversion
 from deki_dist.runtime.coordination.recorder import Recorder
 from deki_dist.runtime.coordination.restarts import InFlightNote
 from deki_dist.runtime.pools.pool import Pool
+from deki_dist.runtime.scheduling.broken_code import Suspicion, scout_point
 from deki_dist.runtime.scheduling.demand import Demand
+from deki_dist.runtime.scheduling.retries import Retries
 from deki_dist.runtime.scheduling.scheduler import POLL_SECONDS, Scheduler
 from deki_dist.runtime.stop_request import StopRequest
 from deki_dist.store.journal import count_cause
-from deki_dist.store.records import Run, step_and_query, ticket_of
+from deki_dist.store.records import PREDICTION, Run, step_and_query, ticket_of
 from deki_dist.store.result import StopReason
 
 #: After this many failures in a row, the simulator itself is in doubt.
 SUSPECT_STREAK = 8
-#: The query number of a repeat of the best run, made to tell a broken simulator from a bad region.
+#: The query number of a run that tells a broken simulator from a bad region: a repeat of the best run, or a scout.
 _CONTROL = -1
+_BROKEN = (
+    "Every simulator run failed with the same error, at points far apart, so the simulator looks broken. If the "
+    "parameters are the cause, give a start that works, or resume the run folder to search on."
+)
 
 
 class Halt(Exception):
@@ -60,9 +67,29 @@ class Dispatcher:
             clock=clock,
             stopping=lambda: stop.requested,
             screen=inversion.leap,
+            retries=self._recalled_retries(),
         )
+        self._suspicion = self.scheduler.retries.suspicion
+        self._scout: int | None = None
         self.demand = Demand(self._parameters, set())
         self._in_flight = InFlightNote(recorder, self.scheduler, pool.home, clock)
+
+    def _recalled_retries(self) -> Retries:
+        """As the last coordinator left them, but for what the user may have mended since."""
+        calibration, forgiven = self._calibration, self.answers.forgiven_until
+        runs = self._journal.runs_of_failed_queries()
+        suspicion = Suspicion(
+            has_worked=calibration.has_worked
+            or self.last_success >= 0
+            or self._inversion.estimate is not None,
+            excused=(run.error for number, run in runs if number <= forgiven and run.error),
+            spread=calibration.method.name == PREDICTION,
+        )
+        retries = Retries(calibration.options.retries, suspicion)
+        for number, run in runs:
+            if number > forgiven:
+                retries.note(run)
+        return retries
 
     def begin(self) -> None:
         """Ask for all queries that are out and have no answer."""
@@ -71,9 +98,12 @@ class Dispatcher:
         self.demand = Demand(self._parameters, wanted, answers.failures, answers.losses)
         self._in_flight.take_on(self.demand)
         self.scheduler.begin(self.demand)
+        self._tend_scout()
 
     def _parameters(self, ticket: int) -> Array:
         inversion = self._inversion
+        if ticket == self._scout:
+            return inversion.coordinates.to_user(scout_point(inversion.setup, self._suspicion.failed_scouts))
         if step_and_query(ticket)[1] == _CONTROL and inversion.estimate:
             return inversion.coordinates.to_user(inversion.estimate.point)
         return inversion.to_user(self.answers.queries[ticket])
@@ -95,14 +125,30 @@ class Dispatcher:
 
     def advance(self, patience: float = POLL_SECONDS) -> None:
         """Hand out work, and wait up to `patience` seconds for answers."""
-        self.scheduler.advance(
-            send=not self.winding_down, before_wait=self._in_flight.update, patience=patience
-        )
+        send = not (self.winding_down or self._suspicion.confirmed)
+        self.scheduler.advance(send=send, before_wait=self._in_flight.update, patience=patience)
         self._journal.commit_slow_runs()
+        self._tend_scout()
+
+    def _tend_scout(self) -> None:
+        """While the code is under suspicion, keep one scout out, ahead of the method's queries."""
+        if self._scout is not None and (self._suspicion.cleared or self._scout not in self.demand.open):
+            self.scheduler.withdraw({self._scout})
+            self.demand.failures.pop(self._scout, None)
+            self._scout = None
+        if self._scout is None and self._suspicion.wants_scout:
+            self._scout = ticket_of(self._inversion.step, _CONTROL)
+            self.demand.failures[self._scout] = self.scheduler.retries.most  # which leaves it one try
+            self.scheduler.extend([], [self._scout])
 
     def give_up_if_hopeless(self) -> None:
-        """If nothing has ever worked, and the method has nowhere else to look, retries are not waited for."""
+        """If nothing has ever worked, and the method has nowhere else to look, retries are not waited for.
+
+        Broken code is reported sooner. Failures come faster than outputs, so the runs in flight are heard first.
+        """
         inversion, answers = self._inversion, self.answers
+        if self._suspicion.confirmed and not self.scheduler.in_flight:
+            raise RunError(self.explained(_BROKEN))
         if self.last_success >= 0 or inversion.estimate or self.failure_streak < SUSPECT_STREAK:
             return
         if not inversion.seeks_start and (
@@ -127,7 +173,10 @@ class Dispatcher:
             )
 
     def _record(self, run: Run, files: Mapping[str, bytes]) -> None:
-        query = self.answers.queries.get(ticket_of(run.step, run.query))
+        ticket = ticket_of(run.step, run.query)
+        if ticket == self._scout and run.verdict == "ok":  # the method does not hear of it
+            run = replace(run, verdict="unused")
+        query = self.answers.queries.get(ticket)
         if query is not None:
             self.answers.add(run)
         if run.verdict == "ok":

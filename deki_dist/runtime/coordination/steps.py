@@ -91,7 +91,7 @@ class Steps:
         """Whether a step that ended with answers missing is not yet settled, and can now be completed."""
         allowed = self.dispatcher.scheduler.runs_left > 0 and not self.out_of_steps
         unsettled = self.inversion.step >= self.dispatcher.last_success
-        return allowed and unsettled and bool(self._answers.unsettled(self.options.retries))
+        return allowed and unsettled and bool(self._answers.unsettled(self.dispatcher.scheduler.retries))
 
     def order_draws(self, order: DrawOrder | None) -> None:
         self._journal.add_choice(self.inversion.step, {"order": tree_of(order)})

@@ -84,7 +84,10 @@ class Streaming:
             raise Halt(StopReason.MAX_STEPS)
         if self._is_simulator_in_doubt():
             return
-        unsettled = set(answers.unsettled(self._steps.options.retries))
+        # A query that is open may yet be answered, and a replay would then tell what this step did not have.
+        unsettled = set(answers.unsettled(self._scheduler.retries)) | (
+            dispatcher.demand.open & answers.queries.keys()
+        )
         tellable = self._inversion.stage.tellable(
             np.array([each not in unsettled for each in answers.queries], dtype=bool)
         )
@@ -109,7 +112,7 @@ class Streaming:
             self._control = dispatcher.send_control()
         elif self._control is not None and self._control not in dispatcher.demand.open:
             control, self._control = self._control, None
-            if self._answers.failures.pop(control, 0) > self._steps.options.retries:
+            if self._answers.failures.pop(control, 0) > self._scheduler.retries.most:
                 dispatcher.judge_control()
         return self._control is not None
 
@@ -125,7 +128,7 @@ class Streaming:
         if inversion.done:
             return
         self._scheduler.withdraw(before - self._answers.queries.keys())
-        wanted = set(self._answers.unsettled(self._steps.options.retries)) - before
+        wanted = set(self._answers.unsettled(self._scheduler.retries)) - before
         new = [
             (q.ticket, urgent)
             for q, urgent in zip(inversion.stage.queries, inversion.stage.urgent(), strict=True)

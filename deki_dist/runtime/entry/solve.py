@@ -54,7 +54,8 @@ def solve(
         workers: how many runs at once. By default, as many as fit.
         out: a new run folder, which makes the calibration durable. Without it no file is written.
         timeout: seconds after which a run is killed and counts as failed.
-        retries: further tries of a failed run. Default 1.
+        retries: further tries of every failed run. By default there is one, unless retries have not helped
+            with the failure's cause.
         duplicates: whether idle workers may repeat an overdue run. Default True.
         keep_failures: how many failed runs' files the run folder keeps. Default 20.
         max_wait: seconds without any worker after which it gives up. Default 3600.

@@ -111,6 +111,7 @@ class DrawRuns:
             options=Options(**overlay({}, self.given)),
             folder=folder,
             model=self.model,
+            has_worked=method.first > 0,
         )
         if not (folder.path / JOURNAL).exists():
             folder.check_unused()

@@ -1,8 +1,8 @@
 """The scheduler gets queries answered. It alone knows retries, time-outs and slow runs.
 
-- A run that fails is tried `retries` more times, after every query's first try. Then its query stays unanswered.
+- A run that fails is tried again as `Retries` allows, after every query's first try. Then its query stays unanswered.
 - A run whose worker is lost is sent again. From its second loss on, it is taken to have killed the worker, and
-  each loss counts as a failure.
+  each loss counts as a failure. So does the first, if retries have shown that such a loss comes back.
 - A run that is lost for lack of memory may be the victim of another. It fails only once it had a host to itself.
 - Idle workers duplicate an overdue run, and the first answer wins. Only the user's time-out kills a live run.
 - Every run handed to a worker counts against the budget, and first tries have the first claim on it.
@@ -22,6 +22,7 @@ from deki_dist.runtime.pools.pool import Done, Event, Lost, Pool, Ready
 from deki_dist.runtime.pools.worker import CHUNK_SECONDS, Outcome
 from deki_dist.runtime.scheduling.demand import Chunk, Demand
 from deki_dist.runtime.scheduling.placement import free_worker
+from deki_dist.runtime.scheduling.retries import Retries
 from deki_dist.runtime.scheduling.run_times import RunTimes
 from deki_dist.runtime.scheduling.worker_roster import WorkerRoster
 from deki_dist.store.records import Run, Verdict, step_and_query
@@ -32,13 +33,15 @@ _TIMEOUT_MARGIN = 60.0
 _MOST_NUMBERS_A_CHUNK = 1_000_000
 #: A worker's first run may include lazy imports and compilation, so it is overdue this much later.
 _WARM_UP_SECONDS = 30.0
+#: More waiting retries than this are not gone through after each run, but once the queue is empty.
+_MANY_HELD = 100
 
 
 class Scheduler:
     """`record` gets every run that was started, once, with its files. `clock` gives the job's wall time.
 
     `stopping` tells whether the job has been asked to stop, which a signal can change at any moment. `screen` may find
-    fault with a run's outputs, which makes it a failed run.
+    fault with a run's outputs, which makes it a failed run. `retries` has noted the runs of earlier coordinators.
     """
 
     def __init__(
@@ -52,16 +55,21 @@ class Scheduler:
         clock: Callable[[], float],
         stopping: Callable[[], bool] = lambda: False,
         screen: Callable[[Array], str | None] = lambda _: None,
+        retries: Retries | None = None,
     ) -> None:
         self.roster: WorkerRoster[Chunk] = WorkerRoster(pool, options.max_wait, clock)
         self.runs, self._screen = runs, screen
         self.max_runs: float = options.max_runs or math.inf
-        self._pool, self._options, self._record, self._clock = pool, options, record, clock
+        self.retries = retries or Retries(options.retries)
+        self._pool, self._options, self._report, self._clock = pool, options, record, clock
         self._stopping, self._timeout = stopping, simulator.timeout
         self._margin = _TIMEOUT_MARGIN if simulator.enforces_timeout else 0.0
         self._run_times = RunTimes()
         self._demand = Demand(NotImplemented, set())
         self._queue: deque[int] = deque()
+        #: Failed queries whose retry is yet to be granted, and those whose retry has been.
+        self._held: list[int] = []
+        self._granted: set[int] = set()
         self._unread: deque[Event] = deque()
         self._singly: set[int] = set()
         self._duplicated: set[int] = set()
@@ -93,12 +101,16 @@ class Scheduler:
 
     def begin(self, demand: Demand) -> None:
         """Take on a demand in place of the last. Call `advance` until `demand.open` is empty."""
-        demand.open -= {query for query in demand.open if demand.failures[query] > self._options.retries}
+        demand.open -= {
+            query for query in demand.open if self.retries.is_spent(query, demand.failures[query])
+        }
         queue = sorted(demand.open, key=lambda query: (demand.failures[query], query))
-        self._queue = deque(queue[: int(max(min(self.runs_left, len(queue)), 0))])
-        demand.open.intersection_update(self._queue)
-        self._demand, self._singly, self._duplicated = demand, set(), set()
-        self._batch_size = len(self._queue)
+        queue = queue[: int(max(min(self.runs_left, len(queue)), 0))]
+        demand.open.intersection_update(queue)
+        self._demand, self._singly, self._duplicated, self._granted = demand, set(), set(), set()
+        self._queue = deque(query for query in queue if not self._must_wait(query))
+        self._held = [query for query in queue if self._must_wait(query)]
+        self._batch_size = len(queue)
         self._largest_batch = max(self._largest_batch, self._batch_size)
 
     def extend(self, queries: list[int], urgent: list[int]) -> None:
@@ -129,6 +141,7 @@ class Scheduler:
         patience: float = POLL_SECONDS,
     ) -> None:
         """Hand out work if `send`, wait up to `patience` seconds, and deal with what has happened."""
+        self._review_retries()
         if send:
             spares = math.ceil(self._largest_batch / 4)  # for duplicates
             self.roster.resize(self._largest_batch + spares)
@@ -141,6 +154,7 @@ class Scheduler:
             self._enforce_timeout()
             if send and not self._stopping():
                 self._duplicate_overdue()
+        self._review_retries()
 
     def close(self) -> None:
         """Record the answers that have arrived, end all workers, and record the runs that this cuts short."""
@@ -167,6 +181,10 @@ class Scheduler:
                     self._finish(event)
                 case Lost():
                     self._lose(event)
+
+    def _record(self, run: Run, files: Mapping[str, bytes]) -> None:
+        self.retries.note(run)
+        self._report(run, files)
 
     def _wanted(self, chunk: Chunk) -> bool:
         return chunk.demand is self._demand and not self._demand.open.isdisjoint(chunk.queries)
@@ -267,7 +285,8 @@ class Scheduler:
         # Of several runs, there is no telling which one it was.
         if len(chunk.queries) == 1 and self._wanted(chunk):
             excused = event.blameless or self._stopping()
-            guilty = chunk.alone if event.out_of_memory else demand.losses[query] > 0
+            recurs = demand.losses[query] > 0 or self.retries.is_futile(event.reason)
+            guilty = chunk.alone if event.out_of_memory else recurs
             if timed_out or (guilty and not excused):
                 verdict = "failed"
             (demand.failures if verdict == "failed" else demand.losses)[query] += not event.blameless
@@ -295,12 +314,41 @@ class Scheduler:
             if query not in demand.open or twin:
                 continue
             self._duplicated.discard(query)
-            if demand.failures[query] > self._options.retries or self.runs_left <= len(self._queue):
+            if self.retries.is_spent(query, demand.failures[query]) or self.runs_left <= len(self._queue):
                 demand.open.remove(query)
+            elif self._must_wait(query):
+                self._granted.discard(query)
+                self._held.append(query)
             elif first:
                 self._queue.appendleft(query)
             else:
                 self._queue.append(query)
+
+    def _must_wait(self, query: int) -> bool:
+        return self._demand.failures[query] > 0 and self.retries.is_rationed(query)
+
+    def _review_retries(self) -> None:
+        """Queue the retries that are granted, and drop those that are given up before a worker has them."""
+        demand, retries = self._demand, self.retries
+        if given_up := retries.take_given_up():
+            spent = {query for query in given_up if retries.is_spent(query, demand.failures[query])}
+            demand.open -= spent.intersection(self._held)
+            self.withdraw(spent.difference(*(chunk.queries for chunk in self.roster.busy.values())))
+        if not self._held or (self._queue and len(self._held) > _MANY_HELD):
+            return
+        self._granted = {query for query in self._granted & demand.open if retries.is_unproven(query)}
+        self._held = [query for query in self._held if query in demand.open]
+        if self._queue and not retries.suspicion.cleared:  # the first tries may show that the code is broken
+            return
+        for query in retries.granted(self._held, self._granted):
+            self._granted.add(query)
+            if self.runs_left > len(self._queue):
+                self._queue.append(query)
+            else:
+                demand.open.remove(query)
+        self._held = [query for query in self._held if query not in self._granted]
+        if retries.suspicion.raised and demand.open == set(self._held):  # no run is left that could clear it
+            demand.open.clear()
 
     def _enforce_timeout(self) -> None:
         if self._timeout is None:

@@ -92,7 +92,7 @@ class Schedule:
             "workers": 4,
             "max_steps": chance.randint(3, 7),
             "max_runs": self.budget,
-            "retries": chance.randint(0, 3),
+            "retries": [0, 1 if seed % 4 == 0 else None, 2, 3 if seed % 2 else None][chance.randint(0, 3)],
             "duplicates": chance.random() < 0.8,
         } | extra
         self._out, self._remains = root / "out", root / "remains"

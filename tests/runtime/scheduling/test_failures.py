@@ -50,7 +50,7 @@ def once(marker, act):
     return hazard
 
 
-@pytest.mark.parametrize("retries", [0, 1])
+@pytest.mark.parametrize("retries", [0, 1, None])
 @pytest.mark.parametrize("method", ["deki", "auto"])
 def test_transport_converges_with_a_fifth_of_runs_failing(method, retries):
     random, calls = np.random.default_rng(1), itertools.count()
@@ -84,18 +84,18 @@ def test_a_failing_start_is_left_behind():
 
 
 @pytest.mark.parametrize(
-    ("forward", "cause"),
+    ("forward", "runs", "cause"),
     [
-        (lambda x: 1 / 0, "ZeroDivisionError"),
-        (lambda x: [1, 2, 3], r"shape \(3,\)"),
-        (lambda x: [1, np.nan], "not finite"),
-        (lambda x: None, "real numbers"),
-        (lambda x: {"y0": 1}, "named 'y1'"),
-        (lambda x: exit(3), "SystemExit"),
+        (lambda x: 1 / 0, 21, "ZeroDivisionError"),
+        (lambda x: [1, 2, 3], 6, r"shape \(3,\)"),
+        (lambda x: [1, np.nan], 21, "not finite"),
+        (lambda x: None, 6, "real numbers"),
+        (lambda x: {"y0": 1}, 6, "named 'y1'"),
+        (lambda x: exit(3), 21, "SystemExit"),
     ],
 )
-def test_if_all_runs_fail_it_stops_at_once_with_the_cause(forward, cause):
-    with pytest.raises(RunError, match=rf"(?s)Every simulator run failed.*21 × .*{cause}"):
+def test_if_all_runs_fail_it_stops_at_once_with_the_cause(forward, runs, cause):
+    with pytest.raises(RunError, match=rf"(?s)Every simulator run failed.*\n{runs} × .*{cause}"):
         solve(Problem(forward, [1, 2], 1, Gaussian([0, 0], 1)), "deki", ensemble_size=10, retries=5)
 
 
