@@ -8,7 +8,7 @@ import json
 import os
 import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -20,15 +20,22 @@ from deki_dist.store.journal import Journal
 from deki_dist.store.origin import Origin
 from deki_dist.store.records import PREDICTION, Status
 from deki_dist.store.result import Result, StopReason
-from deki_dist.store.saving import DAMAGE, field_values, load_tree, replacing, save_tree
+from deki_dist.store.saving import DAMAGE, field_values, load_tree, record_of, replacing, save_tree, tree_of
 from deki_dist.store.snapshot import Snapshot
 
-FORMAT = 2
+FORMAT = 3
 JOURNAL, PROBLEM = "journal.sqlite", "problem.npz"
 CHECKPOINT, ESTIMATE, STATUS, STOP = "checkpoint.npz", "estimate.npz", "status.json", ".stop"
 ORIGIN, IN_FLIGHT = "origin.npz", ".in-flight.json"
+#: The origin for a format, until the journal has been raised to that.
+_NEXT_ORIGIN = ".origin-{}.npz"
 #: How long a folder may wait for its coordinator before it counts as dead.
 _STARTING_SECONDS = 60.0
+
+
+def format_of(checkpoint: Mapping[str, Any]) -> int:
+    """That of a checkpoint of the default method. It may be older than its folder's."""
+    return checkpoint.get("format", 2 if "tickets" in checkpoint else 1)
 
 
 class CalibrationFolder:
@@ -189,13 +196,37 @@ class CalibrationFolder:
         if origin is None:
             (self.path / ORIGIN).unlink(missing_ok=True)
         else:
-            save_tree(self.path / ORIGIN, field_values(origin))
+            save_tree(self.path / ORIGIN, tree_of(origin))
 
     def origin(self) -> Origin | None:
+        path = self._next_origin() or self.path / ORIGIN
         try:
-            return Origin(**load_tree(self.path / ORIGIN)) if (self.path / ORIGIN).exists() else None
+            return record_of(Origin, load_tree(path)) if path.exists() else None
         except DAMAGE as error:
-            raise InputError(f"{self.path / ORIGIN} is damaged. Restore it from a copy.") from error
+            raise InputError(f"{path} is damaged. Restore it from a copy.") from error
+
+    def raise_format(self, journal: Journal, origin: Origin | None) -> None:
+        """Give the folder the present format, and this origin if there is one.
+
+        One commit of the journal changes both, so a kill leaves a whole folder of one format or the other.
+        """
+        self._settle_origin()
+        if journal.settings()["format"] < FORMAT:
+            if origin is not None:
+                save_tree(self.path / _NEXT_ORIGIN.format(FORMAT), tree_of(origin))
+            journal.upgrade(FORMAT)
+            self._settle_origin()
+
+    def _next_origin(self) -> Path | None:
+        if not any(self.path.glob(_NEXT_ORIGIN.format("*"))):
+            return None
+        with self.journal() as journal:
+            path = self.path / _NEXT_ORIGIN.format(journal.settings()["format"])
+        return path if path.exists() else None
+
+    def _settle_origin(self) -> None:
+        if path := self._next_origin():
+            path.replace(self.path / ORIGIN)
 
     def save_description(self, description: Description) -> None:
         save_tree(self.path / PROBLEM, field_values(description))

@@ -1,8 +1,35 @@
-"""Where a calibration begins, if that is not at the prior's mean with no runs made."""
+"""Where a calibration begins, if that is not at the prior's mean with no runs made.
+
+Nothing here depends on the default method's state, so a calibration of an older format can go on from an origin.
+"""
 
 from dataclasses import dataclass
+from typing import Any
 
-from deki_dist.arrays import Array
+from deki_dist.arrays import Array, Indices
+from deki_dist.methods.method import Verdict
+
+
+@dataclass(frozen=True, kw_only=True)
+class EarlierSearch:
+    """One of the `starts`. Its rows count through the origin's points, and on through its given ones."""
+
+    rows: Indices
+    end: int | None = None  # the row at which it stood
+    verdict: Verdict = None
+    joined: int | None = None  # the search whose reach it came into
+
+
+@dataclass(frozen=True, kw_only=True)
+class EarlierDraws:
+    """Posterior draws whose sampler's state is not known."""
+
+    numbers: Indices  # as `Sampler.draw_of` gave them
+    points: Array
+    outputs: Array
+    dropped: int = 0
+    trust: str = ""
+    doubt: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +49,8 @@ class Origin:
 
     #: Points to run before anything else.
     given: Array | None = None
+    #: Their tickets, if they already have some.
+    tickets: Indices | None = None
     #: If `given` repeats an earlier run to check that the simulator is the same: that run's outputs.
     expected: Array | None = None
     #: And its very parameters, since a rough simulator would magnify the round-off of mapping the point to them.
@@ -30,5 +59,17 @@ class Origin:
     # A calibration of an older format goes on from here.
     step: int = 0
     verdict: str | None = None
+    #: With none, all runs belong to the first search.
+    searches: tuple[EarlierSearch, ...] = ()
+    #: As `Scoring.saved` gave it.
+    scoring: dict[str, Any] | None = None
+    #: The order for draws that stands, and with it either their saved `Stage` or else the draws alone.
+    order: dict[str, Any] | None = None
+    drawing: dict[str, Any] | None = None
+    draws: EarlierDraws | None = None
 
     remarks: tuple[str, ...] = ()
+
+    def bare(self) -> "Origin":
+        """What is still needed beside a checkpoint that holds its runs' outputs."""
+        return Origin(start=self.start, emphasis=self.emphasis, on_axes=self.on_axes, remarks=self.remarks)

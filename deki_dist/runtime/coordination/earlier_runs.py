@@ -13,10 +13,9 @@ import numpy as np
 from deki_dist.arrays import Array, Mask
 from deki_dist.methods.memory.deki_memory import DekiMemory
 from deki_dist.problem.prior import Prior
-from deki_dist.problem.problem import Problem
 from deki_dist.runtime.coordination.coordinates import Coordinates
 from deki_dist.runtime.coordination.stage import signature_probe
-from deki_dist.store.calibration_folder import FORMAT, CalibrationFolder
+from deki_dist.store.calibration_folder import CalibrationFolder, format_of
 from deki_dist.store.description import Description
 from deki_dist.store.journal import MOST_PARAMETERS
 from deki_dist.store.origin import Origin
@@ -51,15 +50,43 @@ def _agree(mapped: Array, parameters: Array, widths: Array) -> bool:
     )
 
 
+@dataclass(frozen=True)
+class Locator:
+    """Finds a run's point from its parameters."""
+
+    coordinates: Coordinates
+    widths: Array  # of each parameter's prior, when the run was made
+
+    @classmethod
+    def of(cls, coordinates: Coordinates, description: Description) -> "Locator":
+        return cls(coordinates, description.prior_upper - description.prior_lower)
+
+    def agrees(self, mapped: Array, parameters: Array) -> bool:
+        return _agree(mapped, parameters, self.widths)
+
+    def nearest(self, parameters: Array) -> Array:
+        return self.coordinates.axes.project(self.coordinates.prior.to_whitened(parameters))
+
+    def point(self, parameters: Array) -> Array | None:
+        point = self.nearest(parameters)
+        return point if self.agrees(self.coordinates.to_user(point), parameters) else None
+
+
+def most_runs(description: Description, prior: Prior) -> int:
+    return max(min(_MOST_RUNS, _MOST_NUMBERS // (description.observations.size + prior.size)), 8)
+
+
 def earlier_runs(folder: CalibrationFolder, prior: Prior) -> EarlierRuns:
     """The runs that the fit remembered at its last checkpoint, and those that it made after."""
     checkpoint, origin = folder.checkpoint() or {}, folder.origin() or Origin()
     description = folder.description()
-    saved = [row for points in _points_in(checkpoint.get("state")) for row in points]
-    signatures = np.array([point @ signature_probe(point.size) for point in saved] or [np.inf])
     with folder.journal() as journal:
         settings = journal.settings()
         remembers, current = settings["method"] == DekiMemory.name, settings["format"] > 1
+        if remembers and format_of(checkpoint) != settings["format"]:
+            checkpoint = {}  # the origin has taken its place
+        saved = [row for points in _points_in(checkpoint.get("state")) for row in points]
+        signatures = np.array([point @ signature_probe(point.size) for point in saved] or [np.inf])
         same_prior = settings["problem"]["the prior"] == prior.fingerprint()
         orders = (
             [(step, choice["order"]) for step, choice in journal.choices().items() if "order" in choice]
@@ -70,7 +97,7 @@ def earlier_runs(folder: CalibrationFolder, prior: Prior) -> EarlierRuns:
             (step for step, _ in orders if all(order for later, order in orders if later >= step)),
             default=np.inf,
         )
-        most = max(min(_MOST_RUNS, _MOST_NUMBERS // (description.observations.size + prior.size)), 8)
+        most, first = most_runs(description, prior), origin.step if current else 0
         found: list[tuple[Array | None, Array | None, Array]] = []
         for number, step, signature in reversed(journal.successes()):
             place = int(np.argmin(np.abs(signatures - signature)))
@@ -78,7 +105,7 @@ def earlier_runs(folder: CalibrationFolder, prior: Prior) -> EarlierRuns:
             if point is not None and abs(signatures[place] - signature) > 1e-13 * np.abs(point).sum():
                 point = None
             forgotten = remembers and point is None and step < checkpoint.get("step", 0) and bool(saved)
-            if step <= fit_end and np.isfinite(signature) and not forgotten and len(found) < most:
+            if first <= step <= fit_end and np.isfinite(signature) and not forgotten and len(found) < most:
                 found.append((point if same_prior else None, *journal.numbers_of(number)))
     if origin.points is not None and origin.outputs is not None:
         parameters = [None] * len(origin.points) if origin.parameters is None else origin.parameters
@@ -114,18 +141,14 @@ def _located(
     on_axes: bool,
 ) -> EarlierRuns:
     """Leave out the runs that the prior cannot give, as those beyond a new bound, and repeats of one point."""
-    coordinates, widths = (
-        Coordinates(prior, on_axes=on_axes),
-        description.prior_upper - description.prior_lower,
-    )
+    locator = Locator.of(coordinates := Coordinates(prior, on_axes=on_axes), description)
     runs, lost, few = {}, 0, len(prior.names) <= MOST_PARAMETERS
     for saved, parameters, outputs in found:
         point = saved
         if parameters is not None and (
-            point is None or not _agree(coordinates.to_user(point), parameters, widths)
+            point is None or not locator.agrees(coordinates.to_user(point), parameters)
         ):
-            point = coordinates.axes.project(prior.to_whitened(parameters))
-            point = point if _agree(coordinates.to_user(point), parameters, widths) else None
+            point = locator.point(parameters)
         if point is None:
             lost += 1
         else:
@@ -137,7 +160,7 @@ def _located(
             (coordinates.axes.size, description.observations.size, few * len(prior.names))
         )
     )
-    return EarlierRuns(points, outputs, given if few else None, widths, lost, on_axes)
+    return EarlierRuns(points, outputs, given if few else None, locator.widths, lost, on_axes)
 
 
 def placed(runs: EarlierRuns, prior: Prior) -> Origin:
@@ -153,47 +176,3 @@ def placed(runs: EarlierRuns, prior: Prior) -> Origin:
         if not _agree(coordinates.to_user(projected[-1]), prior.to_user(point), 1e-3 * runs.widths):
             return replace(origin, on_axes=False)
     return replace(origin, points=np.array(projected[::-1]))
-
-
-def upgrade(folder: CalibrationFolder, prior: Prior) -> None:
-    """Raise a locked folder of format 1 to the present one.
-
-    The default method's state has changed, and so have its steps, so its runs become the origin from which it goes on.
-    The journal's format is raised last. Until then the folder is a whole one of format 1.
-    """
-    with folder.journal() as journal:
-        if (settings := journal.settings())["format"] > 1:
-            return
-        if settings["method"] == DekiMemory.name:
-            step = max([journal.last_step(), *(record.step for record in journal.steps())]) + 1
-            verdict = (folder.checkpoint() or {}).get("verdict")
-            origin = placed(runs := earlier_runs(folder, prior), prior)
-            if runs.lost:
-                remark = f"The points of {runs.lost} runs after the last checkpoint could not be recovered."
-                origin = replace(origin, remarks=(remark,))
-            folder.save_origin(
-                replace(origin, step=step, verdict=verdict if origin.points is not None else None)
-            )
-        journal.upgrade(FORMAT)
-
-
-def pickled_origin(problem: Problem, checkpoint: Mapping[str, Any]) -> Origin:
-    """The origin for an `AskTell` of format 1, which kept residuals and no outputs, and may be waiting for answers."""
-    state, fitted = checkpoint["state"], problem.fitted
-    residuals, outputs = state["residuals"], np.full((len(state["points"]), fitted.size), np.nan)
-    outputs[:, fitted] = problem.observations[fitted] + problem.noise_sd[fitted] * residuals
-    if not np.allclose(problem.residuals(outputs), residuals, atol=1e-6):  # the noise is correlated
-        units = np.tile(problem.observations, (int(fitted.sum()), 1))
-        units[:, fitted] += np.diag(problem.noise_sd[fitted])
-        sizes = np.linalg.solve(problem.residuals(units).T, residuals.T).T
-        outputs[:, fitted] = problem.observations[fitted] + problem.noise_sd[fitted] * sizes
-    if checkpoint["estimate"] and len(outputs):
-        outputs[np.argmin(state["parents"])] = checkpoint["estimate"]["outputs"]
-    return Origin(
-        on_axes=False,
-        points=state["points"],
-        outputs=outputs,
-        given=None if checkpoint["verdict"] else state["queries"],
-        step=checkpoint["step"],
-        verdict=checkpoint["verdict"],
-    )

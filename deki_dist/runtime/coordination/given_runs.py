@@ -1,6 +1,6 @@
 """The runs that an origin asks for before the method begins.
 
-They are the queries that a pickled `AskTell` of an older release was waiting for, or a repeat of a reused run, which
+They are the queries that an `AskTell` of an older release was waiting for, or a repeat of a reused run, which
 checks that the simulator is still the same.
 """
 
@@ -40,8 +40,11 @@ class _Given(Method[Array]):
         return state[:0], Info(estimate=None, loss=np.inf, spread=0.0)
 
 
-def stage(points: Array, step: int) -> Stage:
-    return Stage(_Given(), points, step)
+def stage(origin: Origin) -> Stage | None:
+    if origin.given is None:
+        return None
+    tickets = None if origin.tickets is None else dict(enumerate(origin.tickets.tolist()))
+    return Stage(_Given(), origin.given, origin.step, tickets=tickets)
 
 
 def answered(origin: Origin, outputs: Array, problem: Problem) -> Origin:
@@ -53,7 +56,7 @@ def answered(origin: Origin, outputs: Array, problem: Problem) -> Origin:
             origin, expected=np.vstack([origin.expected, outputs])
         )  # once more, to see if it is random
     given, is_repeat = origin.given[: len(outputs)], origin.expected is not None
-    origin = replace(origin, given=None, expected=None, repeated=None)
+    origin = replace(origin, given=None, tickets=None, expected=None, repeated=None)
     if origin.points is None or origin.outputs is None:
         return replace(origin, points=given, outputs=outputs)
     if is_repeat:

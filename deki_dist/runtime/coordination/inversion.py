@@ -13,8 +13,9 @@ import numpy as np
 from deki_dist.arrays import Array, Indices
 from deki_dist.errors import InputError
 from deki_dist.methods.draws.randomised_fits import RandomisedFits
-from deki_dist.methods.draws.sampler import Sampler, Tangent
+from deki_dist.methods.draws.sampler import Harvest, Sampler, Tangent
 from deki_dist.methods.draws.surrogate_chain import MOST_UNKNOWNS, SurrogateChain
+from deki_dist.methods.draws.topping_up import ToppingUp
 from deki_dist.methods.linearisation import Linearisation
 from deki_dist.methods.method import Batch, Info, Method, Setup
 from deki_dist.methods.remembering import Fitting
@@ -23,9 +24,11 @@ from deki_dist.problem.findings import LinearFit
 from deki_dist.problem.problem import Problem
 from deki_dist.runtime.coordination import given_runs
 from deki_dist.runtime.coordination.coordinates import Coordinates
-from deki_dist.runtime.coordination.stage import Fetch, Kept, Query, Stage, scored
+from deki_dist.runtime.coordination.first_state import Adoption
+from deki_dist.runtime.coordination.stage import EARLIER, EARLIER_DRAWS, Fetch, Kept, Query, Stage, scored
+from deki_dist.store.calibration_folder import FORMAT, format_of
 from deki_dist.store.origin import Origin
-from deki_dist.store.records import ticket_of
+from deki_dist.store.records import step_and_query, ticket_of
 from deki_dist.store.saving import record_of, tree_of
 
 #: An output is a no-data code if it is this many times both its observation and its value at the estimate. With no
@@ -33,8 +36,8 @@ from deki_dist.store.saving import record_of, tree_of
 _LEAP, _FIRST_LEAP = 1e9, 1e18
 #: If the axes leave out this share of a field's variance, a minimum along them may be none of the whole problem.
 INCOMPLETE = 3e-3
-#: The step in the tickets of runs that came from elsewhere.
-_EARLIER = -1
+#: An origin's draws may have tickets of its step, so the fit's are then numbered from here.
+_BEHIND_DRAWS = 2**23
 
 
 @dataclass(frozen=True)
@@ -81,32 +84,47 @@ class Inversion:
         self.order: DrawOrder | None = None
         self.drawing: Stage | None = None
         self.given: Stage | None = None
-        if checkpoint and ("tickets" in checkpoint or not self.fitting):
+        if checkpoint and (format_of(checkpoint) == FORMAT or not self.fitting):
             self._restore(checkpoint)
         else:
             self._begin()
 
     def _begin(self) -> None:
         origin = self.origin
-        self.given = None if origin.given is None else given_runs.stage(origin.given, self.step)
-        if not (
-            self.fitting
-            and origin.points is not None
-            and origin.outputs is not None
-            and origin.expected is None
-        ):
+        self.given, points, outputs = given_runs.stage(origin), origin.points, origin.outputs
+        if origin.scoring:
+            self.scoring = self.problem.scoring.restored(origin.scoring)
+        if not self.fitting or points is None or outputs is None or origin.expected is not None:
             self.fit = Stage(self.method, self.method.start(self.setup), self.step)
             return
-        residuals = scored(self.scoring, origin.outputs, singly=True)
-        rows = np.flatnonzero(~np.isnan(residuals[:, 0]))
-        if not rows.size:
-            self.fit = Stage(self.method, self.method.start(self.setup), self.step)
-            return
-        rounding = self._rounding(origin.outputs[rows[-8:]])
-        state, ids = self.fitting.adopted(self.setup, origin.points[rows], residuals[rows], rounding)
-        runs = (Kept(ticket_of(_EARLIER, row), 0.0, origin.outputs[row]) for row in rows.tolist())
-        self.fit = Stage(self.method, state, self.step, dict(zip(ids.tolist(), runs, strict=True)))
+        residuals = scored(self.scoring, outputs, singly=True)
+        state, rows = Adoption(
+            self.fitting, self.setup, points, residuals, lambda rows: self._rounding(outputs[rows[-8:]])
+        ).state(origin)
+        kept = {run_id: Kept(ticket_of(EARLIER, row), 0.0, outputs[row]) for run_id, row in rows.items()}
+        waiting = self.fitting.ids(state).tolist() if origin.drawing else []
+        tickets = {
+            run_id: ticket_of(self.step, _BEHIND_DRAWS + place) for place, run_id in enumerate(waiting)
+        }
+        self.fit = Stage(self.method, state, self.step, kept, tickets)
         self._take_best(state)
+        self.order = record_of(DrawOrder, origin.order)
+        if origin.drawing:
+            self._restore_draws(origin.drawing)
+        elif self.order and self.estimate:
+            self._top_up_draws(self.order, self.estimate)
+
+    def _top_up_draws(self, order: DrawOrder, estimate: Estimate) -> None:
+        sampler, earlier, kept = ToppingUp(sampler=self.sampler), None, {}
+        if draws := self.origin.draws:
+            ids = -1 - draws.numbers
+            earlier = Harvest(
+                ids=ids, points=draws.points, dropped=draws.dropped, trust=draws.trust, doubt=draws.doubt
+            )
+            for row, run_id in enumerate(ids.tolist()):
+                kept[run_id] = Kept(ticket_of(EARLIER_DRAWS, row), 0.0, draws.outputs[row])
+        state = sampler.begun(self._tangent(estimate), order.count, order.max_runs - order.runs, earlier)
+        self.drawing = Stage(sampler, state, self.step, kept)
 
     def _restore(self, saved: Mapping[str, Any]) -> None:
         self.step, self.verdict = saved["step"], saved["verdict"]
@@ -118,11 +136,18 @@ class Inversion:
             self.scoring = self.scoring.restored(saved["scoring"])
         self.fit = Stage.restored(self.method, saved, self.step, self.scoring, self._fetch)
         if saved.get("draws"):
-            self.drawing = Stage.restored(self.sampler, saved["draws"], self.step, self.scoring, self._fetch)
+            self._restore_draws(saved["draws"])
+
+    def _restore_draws(self, saved: Mapping[str, Any]) -> None:
+        sampler = ToppingUp(sampler=self.sampler) if "earlier" in saved["state"] else self.sampler
+        self.drawing = Stage.restored(sampler, saved, self.step, self.scoring, self._fetch)
 
     def _fetch(self, ticket: int, signature: float) -> Array:
-        if ticket < 0 and self.origin.outputs is not None:
-            return self.origin.outputs[ticket - ticket_of(_EARLIER, 0)]
+        step, row = step_and_query(ticket)
+        if step == EARLIER and self.origin.outputs is not None:
+            return self.origin.outputs[row]
+        if step == EARLIER_DRAWS and self.origin.draws:
+            return self.origin.draws.outputs[row]
         if self._journalled is None:
             raise KeyError(ticket)
         return self._journalled(ticket, signature)
@@ -133,6 +158,7 @@ class Inversion:
             return {}
         whole = self._journalled is None
         return self.fit.saved(with_outputs=whole) | {
+            "format": FORMAT,
             "step": self.step,
             "verdict": self.verdict,
             "estimate": tree_of(self.estimate),
@@ -147,6 +173,8 @@ class Inversion:
 
     @property
     def sampler(self) -> Sampler[Any]:
+        if self.drawing and isinstance(self.drawing.method, Sampler):
+            return self.drawing.method
         return SurrogateChain() if self.setup.unknowns <= MOST_UNKNOWNS else RandomisedFits()
 
     @property
@@ -199,7 +227,10 @@ class Inversion:
         stage, rows = self.stage, np.arange(len(outputs)) if rows is None else rows
         self.step += 1
         if self.given:
-            self.origin = replace(given_runs.answered(self.origin, outputs, self.problem), step=self.step)
+            table = np.full((len(stage.queries), outputs.shape[1]), np.nan)
+            for row, values in zip(rows, outputs, strict=True):
+                table[row] = np.nan if self.leap(values) else values
+            self.origin = replace(given_runs.answered(self.origin, table, self.problem), step=self.step)
             self._begin()
             return Info(estimate=None, loss=self.loss, spread=0.0)
         residuals = scored(self.scoring, outputs, singly=bool(self.fitting))
@@ -287,10 +318,13 @@ class Inversion:
             state = self.sampler.extended(self.drawing.state, order.count, order.max_runs - order.runs)
             self.drawing.advance(state, self.step)
         else:
-            point, residual = self.estimate.point, self.scoring.residuals(self.estimate.outputs)
-            nothing = np.zeros((1, point.size)), np.zeros((1, residual.size))
-            jacobian = known.jacobian(self._residuals()) if (known := self.linearisation()) else nothing
-            width = self.method.ensemble_size or self.setup.workers
-            tangent = Tangent.of(self.setup, width, point, residual, *jacobian)
-            state = self.sampler.begun(tangent, order.count, order.max_runs - order.runs)
+            state = self.sampler.begun(self._tangent(self.estimate), order.count, order.max_runs - order.runs)
             self.drawing = Stage(self.sampler, state, self.step)
+
+    def _tangent(self, estimate: Estimate) -> Tangent:
+        point, residual = estimate.point, self.scoring.residuals(estimate.outputs)
+        nothing = np.zeros((1, point.size)), np.zeros((1, residual.size))
+        jacobian = known.jacobian(self._residuals()) if (known := self.linearisation()) else nothing
+        return Tangent.of(
+            self.setup, self.method.ensemble_size or self.setup.workers, point, residual, *jacobian
+        )

@@ -7,7 +7,7 @@ from typing import Any
 from deki_dist.errors import InputError
 from deki_dist.methods.registry import settings_of
 from deki_dist.runtime.coordination.calibration import Calibration, changed_parts
-from deki_dist.runtime.coordination.earlier_runs import upgrade
+from deki_dist.runtime.coordination.migration.folders import upgrade
 from deki_dist.store.description import Description
 from deki_dist.store.records import Status
 
@@ -37,7 +37,11 @@ def registered(calibration: Calibration, workers: int) -> Calibration:
         return replace(calibration, origin=None)
     last = folder.status()
     with folder.writing(), folder.locked():
-        upgrade(folder, calibration.problem.prior)
+        try:
+            folder.description()
+        except InputError:
+            folder.save_description(Description.of(calibration.problem))
+        upgrade(folder, calibration)
     with folder.writing(), folder.locked(), folder.journal() as journal:
         recorded = journal.settings()["simulator"]
         changed = changed_parts(recorded, settings["simulator"])
@@ -46,10 +50,6 @@ def registered(calibration: Calibration, workers: int) -> Calibration:
         if changed or last.state == "failed":
             settings["forgiven_until"] = journal.run_count()  # the cause may be mended: try those runs afresh
         journal.set(**settings, restarts=0, last_restart=None)
-        try:
-            folder.description()
-        except InputError:
-            folder.save_description(Description.of(calibration.problem))
         folder.clear_stop()
         folder.save_in_flight(None)
         folder.save_status(Status(method=last.method, runs=last.runs, steps=last.steps, loss=last.loss))

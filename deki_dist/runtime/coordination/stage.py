@@ -16,6 +16,9 @@ from deki_dist.store.saving import record_of, tree_of
 #: A run with a larger whitened residual counts as failed, since its square could overflow.
 _LARGEST_RESIDUAL = 1e100
 
+#: The steps in the tickets of an origin's runs and of its draws.
+EARLIER, EARLIER_DRAWS = -1, -2
+
 #: Gives the outputs of the run with this ticket and signature.
 Fetch = Callable[[int, float], Array]
 

@@ -5,7 +5,7 @@ import os
 import time
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import astuple, replace
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any, Self
 
@@ -22,8 +22,8 @@ from deki_dist.methods.remembering import Fitting
 from deki_dist.problem.problem import Problem
 from deki_dist.runtime.coordination.calibration import changed_parts, check_method, with_starts
 from deki_dist.runtime.coordination.conclusions import conclusions_of, result_of
-from deki_dist.runtime.coordination.earlier_runs import pickled_origin
 from deki_dist.runtime.coordination.inversion import DrawOrder, Inversion
+from deki_dist.runtime.coordination.migration.checkpoints import ask_tell_origin
 from deki_dist.runtime.coordination.stage import Query
 from deki_dist.runtime.entry.arguments import check_is_problem, checked_starts, make_setup
 from deki_dist.runtime.entry.origins import origin_of
@@ -97,8 +97,12 @@ class AskTell:
             progress.get("checkpoint"),
         )
         origin = record_of(Origin, progress.get("origin"))
-        if progress["format"] == 1 and checkpoint and isinstance(method, Fitting):
-            origin, checkpoint = pickled_origin(problem, checkpoint), None
+        if (version := progress["format"]) > FORMAT:
+            raise InputError(
+                f"This AskTell has format {version}, and this deki-dist reads up to {FORMAT}. Upgrade it."
+            )
+        if version < FORMAT and checkpoint and isinstance(method, Fitting):
+            origin, checkpoint = ask_tell_origin(problem, checkpoint, origin or Origin()), None
         self._method, self._starts = method, progress.get("starts", 1)
         with threadpool_limits(1):
             self._inversion = Inversion(problem, with_starts(method, self._starts), setup, checkpoint, origin)
@@ -117,7 +121,7 @@ class AskTell:
     def _progress(self) -> dict[str, Any]:
         """All that has happened so far, as plain data and arrays."""
         inversion = self._inversion
-        origin = inversion.origin if inversion.given else replace(inversion.origin, points=None, outputs=None)
+        origin = inversion.origin if inversion.given else inversion.origin.bare()
         return {
             "format": FORMAT,
             "seed": inversion.setup.seed,
@@ -252,11 +256,12 @@ class AskTell:
             self._handed.remove(ticket)
             return
         self._held[ticket] = row
-        rows = np.flatnonzero(stage.tellable(np.array([each in self._held for each in tickets])))
-        if (
-            self.done and self._inversion.estimate is None
-        ):  # the budget has ended, and no other answer will come
-            rows = np.arange(len(self._held))
+        held = np.array([each in self._held for each in tickets])
+        rows = np.flatnonzero(stage.tellable(held))
+        if self.done and (self._inversion.estimate is None or self._inversion.given):
+            rows = np.flatnonzero(held)  # the budget has ended, and no other answer will come
+        if self._inversion.given and not rows.size:
+            return
         self._handed -= {tickets[row] for row in rows}
         self._take_step(
             np.reshape([self._held.pop(tickets[row]) for row in rows], (rows.size, row.size)), rows
