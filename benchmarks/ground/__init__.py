@@ -1,0 +1,1 @@
+"""The proving ground: seeded problems whose right answers are known without the product."""
