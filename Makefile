@@ -1,7 +1,7 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 unexport PYTHONDONTWRITEBYTECODE # the tests start hundreds of interpreters
 
-.PHONY: demo test lint install pins clean
+.PHONY: demo test test-last-bits lint install pins clean
 
 demo: .venv/.demo ## Calibrate Darcy flow in DOLFINx on a private Ray, and forecast its extreme pressures
 	test -f demo/problem.toml || deki example darcy demo
@@ -10,6 +10,9 @@ demo: .venv/.demo ## Calibrate Darcy flow in DOLFINx on a private Ray, and forec
 test: lint ## Run every check
 	scripts/system-packages.sh
 	OMP_NUM_THREADS=1 pytest --numprocesses 2 --dist loadgroup
+
+test-last-bits: .venv/.test ## Run the default method's tests as on five processors that round otherwise
+	for bits in 1 2 3 4 5; do LAST_BITS=$$bits OMP_NUM_THREADS=1 pytest --numprocesses 2 tests/methods/memory || exit; done
 
 lint: .venv/.test
 	ruff check .

@@ -17,7 +17,7 @@ from deki_dist.store.noise_table import noise_lines, noise_rows
 from deki_dist.store.observed import Observed, Score
 from deki_dist.store.phi import phi_lines, with_phi
 from deki_dist.store.records import duration
-from deki_dist.store.result import Result, StopReason
+from deki_dist.store.result import Result, StopReason, advice_of
 
 _SHOWN_PARAMETERS, _SHOWN_GROUPS, _SHOWN_FORECASTS = 12, 8, 12
 _LINE_WIDTH = 100
@@ -68,7 +68,7 @@ def by_name(observed: Observed, rows: Indices, columns: dict[str, Array]) -> dic
 def as_text(result: Result, folder: Path) -> str:
     outlook = result.outlook
     lines = [
-        result.stop_reason.advice,
+        advice_of(result.stop_reason, result),
         f"Loss {result.loss:.6g} after {result.runs:,} runs in {result.steps:,} steps "
         f"({duration(result.history[-1].wall_time)}).",
         *phi_lines(result.phi),

@@ -66,7 +66,7 @@ class Minimum:
     loss: float
     misfit: float
     starts: int  # how many searches went there
-    at_rest: bool  # False if a budget ended the search first, so that this may be no minimum
+    at_rest: bool  # False if the search was given up or a budget ended it, so that this may be no minimum
 
 
 @dataclass(frozen=True, kw_only=True)

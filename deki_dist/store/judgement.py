@@ -31,6 +31,8 @@ class Judged(Protocol):
     @property
     def remarks(self) -> Sequence[str]: ...
     @property
+    def hindered(self) -> bool: ...
+    @property
     def scoring(self) -> Mapping[str, Any] | None: ...
 
 
@@ -47,7 +49,7 @@ def warnings_of(result: Judged) -> list[str]:
             'The noise may be understated (set sd = "estimate"), the prior too narrow, the model wrong or the '
             "minimum only local (look for others with --starts 8). Do not trust the error bars yet."
             if result.stop_reason in _AT_REST
-            else "More runs may lower it." * (not any("More runs would not help" in each for each in found))
+            else "More runs may lower it." * (not result.hindered)
         )
         found.append(
             f"The misfit is too large for the {'' if is_estimated(result.scoring) else 'stated '}noise: "

@@ -62,6 +62,13 @@ _ADVICE = {
 }
 
 
+def advice_of(reason: StopReason, result: "Result | None") -> str:
+    """The reason's advice, unless that is a larger budget which the result shows to be of no use."""
+    if result and result.hindered and reason not in _HEADLINES:
+        return "It used up its budget before converging, and a larger one would not help: see the warnings."
+    return reason.advice
+
+
 @dataclass(frozen=True, kw_only=True)
 class Result:
     """The best estimate, and how it was reached."""
@@ -85,6 +92,7 @@ class Result:
     minima: Sequence[Minimum] = field(default=(), repr=False)  # with several starts, the best first
     linear_outputs: LinearOutputs | None = field(default=None, repr=False)
     remarks: Sequence[str] = field(default=(), repr=False)  # the warnings that took the problem to find
+    hindered: bool = field(default=False, repr=False)  # whether one of them says why more runs would not help
     scoring: Mapping[str, Any] | None = field(default=None, repr=False)  # what was learnt of the noise
     noise_sd: Array | None = field(default=None, repr=False)  # each output's, if it was learnt
 
@@ -160,7 +168,7 @@ class Result:
 
         verdict = [
             f"{self.stop_reason.headline}, {fit_clause(self)}",
-            self.stop_reason.advice,
+            advice_of(self.stop_reason, self),
             fit_sentence(self),
         ]
         outlook, tables = self.outlook if self.observed else None, [self.parameter_table()]

@@ -27,6 +27,7 @@ class Snapshot:
     uncertainty: Uncertainty | None
     phi: dict[str, float] | None = None
     remarks: tuple[str, ...] = ()
+    hindered: bool = False
     scoring: dict[str, Any] | None = None
     noise_sd: Array | None = None
     linear_outputs: LinearOutputs | None = None

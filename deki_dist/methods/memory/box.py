@@ -58,10 +58,6 @@ class Box:
         inward = np.copysign(move, np.where(above >= -below, 1, -1))
         return np.clip(np.where((move < below) | (move > above), inward, move), below, above)
 
-    def fenced(self, point: Array, sides: Array) -> "Box":
-        """This box, in which coordinates may not rise from `point` where `sides` is 1, nor fall where it is −1."""
-        return Box(np.where(sides < 0, point, self.lower), np.where(sides > 0, point, self.upper), self.faces)
-
 
 class BoxedSteps:
     """As `Steps`, with coordinates pinned to the limits that they press against."""
@@ -77,7 +73,7 @@ class BoxedSteps:
 
     def within(self, radius: float) -> Step:
         if self._faced:
-            return self._between_faces(self._faced, radius)
+            return self._faced.within(radius)
         step = self._unboxed.within(radius)
         if np.array_equal(step.move, self._clip(step.move)):
             return step
@@ -95,16 +91,6 @@ class BoxedSteps:
             if inside and np.array_equal(before, pinned):
                 break
         return best
-
-    def _between_faces(self, faced: Steps, radius: float) -> Step:
-        """The damping suits a free step. Faces shorten that, so the damping is eased until the radius is used."""
-        step, eased = faced.within(radius), radius
-        for _ in range(_MOST_PIVOTS if np.isfinite(radius) else 0):
-            longer = faced.within(eased := 2 * eased)
-            if longer.length > radius or longer.gain <= step.gain:
-                break
-            step = longer
-        return step
 
     def _clip(self, move: Array) -> Array:
         return np.clip(move, self._below, self._above)
@@ -126,11 +112,13 @@ class BoxedSteps:
         model, free, target = self._model, ~pinned, np.where(pinned, move, 0.0)
         if free.any():
             left = np.sqrt(max(radius**2 - model.length(target) ** 2, _FREE_SHARE * radius**2))
-            target[free] = Steps(model.restricted(free, target), left).within(left).move
+            normals, heights = self._unboxed.normals, self._unboxed.heights
+            steps = Steps(model.restricted(free, target), left).inside(
+                normals[:, free], heights - normals @ target
+            )
+            target[free] = steps.within(left).move
         return target
 
     def _rated(self, move: Array) -> Step:
-        model = self._model
-        change, variance = model.predict(move)
-        gain = -float(change @ (model.residual + change / 2) + move @ (model.point + move / 2) + variance / 2)
-        return Step(move, gain, variance / (2 * gain) if gain > 0 else 1.0, model.length(move))
+        gain, variance = self._model.gain(move), self._model.predict(move)[1]
+        return Step(move, gain, variance / (2 * gain) if gain > 0 else 1.0, self._model.length(move))

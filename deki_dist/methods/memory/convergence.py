@@ -18,7 +18,7 @@ from deki_dist.methods.memory import laplace
 from deki_dist.methods.memory.frame import Frame
 from deki_dist.methods.memory.queries import Answers, Role
 from deki_dist.methods.memory.run_tree import RunTree
-from deki_dist.methods.memory.surrogate import ROUND_OFF, Surrogate
+from deki_dist.methods.memory.surrogate import ROUND_OFF, Beliefs, Surrogate
 
 #: With this many checks, the estimate is under a fifth of the truth once in a hundred. Hence the margin.
 CHECKS, _MARGIN = 8, 5.0
@@ -29,8 +29,8 @@ _POLISHED, _QUICK = 1e-4, 3.0
 #: A stall takes a run for each unknown, or a quarter of all runs, up to the first number; and then the second number
 #: or two batches more.
 _LONGEST_SWEEP, _PATIENCE = 200, 20
-#: Along a wall every gain takes failed trials, so only this many times the tolerance counts as progress.
-_AT_WALL = 4.0
+#: Learning how a wall is tilted takes this many runs for each unknown.
+_AT_WALL = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,77 +38,93 @@ class Progress:
     marked_loss: float = np.inf  # the loss when it last fell by the tolerance
     runs: int = 0
     stagnant: int = 0  # runs since then
-    walled: bool = False  # whether it has met a wall since then
     unchecked: int = 10**9  # runs since the last check
     overlooked: float = np.inf  # the gain that the last check found the model to overlook
     checked_loss: float = np.inf  # the loss at that check
     promise: float = np.inf  # the gain that the model expected at the last step since then
-    coarse: bool = False  # whether its probes have been long enough for roughness that matters
-    lines: int = 0  # how many have tested a suspicion of noise
-    next_line: int = 0  # the count of runs from which another may
-    reopened_loss: float = np.inf  # the loss at which it last began again
+    tested_loss: float = np.inf  # the loss at which a verdict was last put to a test
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cycle:
+    """A cycle is some probes and the trials that follow them."""
+
+    tried: bool = False  # whether any trial has been made on a model
+    probed: int = 0  # probes answered since a trial was last sent out
+    runs: int = 0  # runs in this cycle
+    loss: float = 0.0  # the loss at its start
+
+    def counted(self, answers: Answers, *, surveying: bool) -> "Cycle":
+        probed = int(np.sum(answers.succeeded & answers.asked.having(Role.PROBE, Role.OUTER, Role.CHECK)))
+        tried = self.tried or (bool(answers.trials.any()) and not surveying)
+        return replace(self, tried=tried, probed=self.probed + probed, runs=self.runs + len(answers))
 
 
 def tolerance(setting: float, model: Surrogate) -> float:
     return max(min(setting, _SHARE_OF_LOSS * model.loss), 1e-24)
 
 
-def negligible(setting: float, model: Surrogate) -> float:
+def negligible(tolerance: float) -> float:
     """An expected gain below which a check may pass."""
-    return tolerance(setting, model) / _MARGIN
+    return tolerance / _MARGIN
 
 
 def counted(
-    progress: Progress, answers: Answers, runs: RunTree, model: Surrogate, setting: float, *, at_wall: bool
+    progress: Progress, answers: Answers, runs: RunTree, model: Surrogate, tolerance: float
 ) -> Progress:
     """The progress after these answers, which `runs` and `model` already hold."""
-    count, limit = len(answers), tolerance(setting, model)
+    count = len(answers)
     progress = replace(
         progress,
         runs=progress.runs + count,
         stagnant=progress.stagnant + count,
         unchecked=progress.unchecked + count,
     )
-    progress = replace(progress, walled=progress.walled or at_wall)
-    if model.loss < progress.marked_loss - (_AT_WALL if progress.walled else 1) * limit - model.loss_error:
-        progress = replace(progress, marked_loss=model.loss, stagnant=0, walled=at_wall)
+    if model.loss < progress.marked_loss - tolerance - model.loss_error:
+        progress = replace(progress, marked_loss=model.loss, stagnant=0)
+    if (answers.trials & ~answers.succeeded).any():  # a trial that failed has polished nothing
+        progress = replace(progress, promise=np.inf)
     if answers.asked.having(Role.CHECK).any():
         overlooked = _overlooked(answers, runs, model)
         return replace(progress, unchecked=0, overlooked=overlooked, checked_loss=model.loss, promise=np.inf)
-    if model.loss < progress.checked_loss - limit:  # the check was made somewhere else
+    if model.loss < progress.checked_loss - tolerance:  # the check was made somewhere else
         return replace(progress, overlooked=np.inf)
     return progress
 
 
-def has_converged(progress: Progress, model: Surrogate, promise: float, setting: float) -> bool:
+def has_converged(progress: Progress, promise: float, tolerance: float) -> bool:
     """`promise` is the gain that the model expects with no trust radius."""
-    return (np.sqrt(progress.overlooked) + np.sqrt(max(promise, 0))) ** 2 <= negligible(setting, model)
+    return (np.sqrt(progress.overlooked) + np.sqrt(max(promise, 0))) ** 2 <= negligible(tolerance)
 
 
-def is_worth_polishing(progress: Progress, model: Surrogate, promise: float, setting: float) -> bool:
-    least = max(_POLISHED * tolerance(setting, model), model.loss_error)
-    return least < promise < progress.promise / _QUICK
+def is_worth_polishing(progress: Progress, model: Surrogate, promise: float, tolerance: float) -> bool:
+    return max(_POLISHED * tolerance, model.loss_error) < promise < progress.promise / _QUICK
 
 
-def has_stalled(progress: Progress, frame: Frame, times: int = 1) -> bool:
-    sweep = min(max(frame.unknowns, 0 if progress.walled else progress.runs // 4), _LONGEST_SWEEP)
-    return progress.stagnant >= times * (sweep + max(_PATIENCE, 2 * frame.width))
+def has_stalled(progress: Progress, frame: Frame, tolerance: float, *, at_wall: bool) -> bool:
+    """A check that came near to passing is worth twice the usual patience."""
+    sweep = _AT_WALL * frame.unknowns if at_wall else max(frame.unknowns, progress.runs // 4)
+    patience = max(_PATIENCE, 2 * frame.width) * (2 if progress.overlooked < tolerance else 1)
+    return progress.stagnant >= min(sweep, _LONGEST_SWEEP) + patience
 
 
-def is_within_reach(model: Surrogate, promise: float, setting: float) -> bool:
-    """Whether a check may soon pass, which is worth twice the usual patience."""
-    return promise < tolerance(setting, model) and _MARGIN * model.loss_error < negligible(setting, model)
+def is_noisy(beliefs: Beliefs, model: Surrogate, tolerance: float) -> bool:
+    """Whether noise has been measured, by more than the survey's one line, that would keep a check from passing."""
+    measured = len(beliefs.deviations) > 1 or beliefs.rounding >= beliefs.noise
+    audible = model.whitened.any() and model.error > 10 * ROUND_OFF * np.linalg.norm(model.residual)
+    return bool(measured and audible and model.loss_error > negligible(tolerance))
 
 
-def hindrance(model: Surrogate, *, stalled: bool, at_wall: bool, setting: float) -> str | None:
-    drowned = model.error**2 > model.relevance.sum()
-    silent = not model.whitened.any() or model.error <= 10 * ROUND_OFF * np.linalg.norm(model.residual)
+def hindrance(
+    beliefs: Beliefs, model: Surrogate, setting: float, *, stalled: bool, at_wall: bool
+) -> str | None:
     if stalled and at_wall:
         return (
             "The estimate lies next to parameters at which the simulator fails or its outputs jump, and the fit "
             "would be better beyond them. Look at the failed runs, or at the model's switches."
         )
-    if model.loss_error < negligible(setting, model) or not (stalled or drowned) or silent:
+    drowned = model.error**2 > model.relevance.sum()
+    if not (is_noisy(beliefs, model, tolerance(setting, model)) and (stalled or drowned)):
         return None
     return (
         f"The simulator's own noise, about {model.error / np.sqrt(model.observations):.2g} of the data's noise sd, "

@@ -1,8 +1,11 @@
 """The covariance K of the responses along the memory's edges, and the settings under which they are most likely.
 
-`surrogate.py` explains the model. K has four parts: the linear and the quadratic term, a term on the diagonal for the
-third order, and the simulator's noise. An edge that crosses a switch fits none of them. It gets a variance of its own,
-so that one jump does not pass for curvature or noise everywhere.
+`surrogate.py` explains the kernel. An edge's response is a difference of two runs, so an entry of K is a double
+difference of the kernel. It is multiplied out here, since a probe can be 10⁸ times shorter than its distance from the
+current point, and subtracting would lose all its digits.
+
+An edge that the others mispredict wildly, as when a run blows up, is an *outlier*. It gets a variance of its own, so
+that it does not pass for curvature everywhere.
 """
 
 from dataclasses import dataclass, replace
@@ -11,147 +14,114 @@ import numpy as np
 
 from deki_dist.arrays import Array
 
-#: For each setting of `Roughness`: its range, and the least gain in −2 log likelihood for which it is changed.
-_LIMITS = {"scale": (1e-6, 1.5, 0.1), "curvature": (1e-7, 1e14, 0.1), "third": (1e-5, 0.5, 0.5)}
-#: The same price for changing the noise, and for each jump.
-_NOISE_PRICE, _JUMP_PRICE = 1.0, 8.0
-#: If short edges are mostly noise, then what passed for curvature was noise too, and κ is at most this.
-_SMOOTH = 0.1
-#: An edge may be a jump if the others mispredict it by this many times the variance that they expect.
+_CURVATURES = (1e-5, 1e14)
+#: The least gains in −2 log likelihood for which κ is doubled or halved, and for which an edge is an outlier.
+_CURVATURE_PRICE, _OUTLIER_PRICE = 0.1, 8.0
+#: An edge may be an outlier if the others mispredict it by this many times the variance that they expect.
 _SURPRISING = 25.0
-#: If more than this share of the edges is surprising, the fault lies with κ or the noise.
-_MOST_JUMPS = 0.5
 
 
 @dataclass(frozen=True)
-class Roughness:
+class Shape:
     """How the simulator departs from a linear map."""
 
     curvature: float  # κ
-    noise: float  # the norm of the error in one run's residual
-    third: float = (
-        0.1  # the third order's variance, relative to what the second would give if it went on growing
-    )
-    scale: float = 1.0  # a factor on Θ, which is too large if noise was taken for slope
-    jumps: Array | float = 0.0  # each edge's variance from a jump
+    outliers: Array | float = 0.0  # each edge's own variance
 
 
 class Covariance:
-    """`relevant` is S Θ Sᵀ and `spacing` is S M Sᵀ. `paths` and `sharing` are as in `RunTree`."""
+    """`relevant` is S Θ Sᵀ and `spacing` is S M Sᵀ. `paths` is as in `RunTree`, and `noise` is its part of K."""
 
-    def __init__(
-        self, relevant: Array, spacing: Array, paths: Array, sharing: Array, responses: Array
-    ) -> None:
+    def __init__(self, relevant: Array, spacing: Array, paths: Array, noise: Array, responses: Array) -> None:
         # With x_i the near end of edge i and s_i its direction, xs holds x_i · s_j, and so on.
-        ss, xs, ss_m, xs_m = relevant, paths @ relevant, spacing, paths @ spacing
-        xx, xx_m = xs @ paths.T, xs_m @ paths.T
-        self._shortest = np.argsort(np.diag(ss_m))[: (len(ss) + 1) // 2]
-        self._linear, self._sharing, self._responses = ss, sharing, responses
-        # The kernel's differences along both edges, multiplied out so that nothing large has to cancel.
-        self._second = (
-            ss * (xx_m + xs_m + xs_m.T + ss_m) + (xx + xs + xs.T) * ss_m + xs * xs_m.T + xs.T * xs_m
-        )
-        farthest = np.diag(xx_m) + np.maximum(2 * np.diag(xs_m) + np.diag(ss_m), 0)
-        # A response far above what Θ allows has left the region where the model holds.
-        sizes = np.maximum(np.diag(ss), np.einsum("im,im->i", responses, responses))
-        self._third = sizes * np.minimum(farthest, 1e50) ** 2
+        self._relevant, (xx, xs, ss) = (((xs := paths @ ss) @ paths.T, xs, ss) for ss in (relevant, spacing))
+        near, added = xx.diagonal(), 2 * xs.diagonal() + ss.diagonal()
+        #: The squared distance of each edge's near end from the current point, and what the edge adds to it.
+        self.distances = near.copy(), added
+        # Half the squared distance between two near ends, its change along the second edge, and that along both.
+        self._apart = np.maximum((near[:, None] + near) / 2 - xx, 0), added / 2 - xs, -ss
+        self._noise, self._responses = noise, responses
 
-    def whitener(self, roughness: Roughness) -> Array:
+    def whitener(self, shape: Shape) -> Array:
         """L⁻¹, where K = L Lᵀ."""
         from scipy.linalg.lapack import dtrtri
 
-        return dtrtri(self._factor(roughness), lower=True)[0]
+        return dtrtri(self._factor(shape), lower=True)[0]
 
-    def likeliest(self, guess: Roughness, noises: tuple[float, float]) -> tuple[float, Roughness]:
-        """The better of two explanations, without and with jumps, and its −2 log likelihood. `noises` is a range."""
-        found = [self._climbed(guess, noises)]
-        if (jumps := self._jumps(guess)).any():
-            surprise, broken = self._climbed(replace(guess, jumps=jumps), noises)
-            found.append((surprise + _JUMP_PRICE * np.count_nonzero(jumps), broken))
-        return min(found, key=lambda pair: pair[0])
+    def likeliest(self, guess: Shape) -> Shape:
+        """The better of two explanations, without and with outliers."""
+        surprise, shape = self._climbed(guess)
+        if (outliers := self._outliers(guess)).any():
+            other_surprise, other = self._climbed(replace(guess, outliers=outliers))
+            if other_surprise + _OUTLIER_PRICE * np.count_nonzero(outliers) < surprise:
+                return other
+        return shape
 
-    def noisy(self, guess: Roughness, least_noise: float) -> tuple[float, Roughness]:
-        """The explanation in which short edges are mostly noise.
+    def _kernel(self, shape: Shape) -> Array:
+        """The rule for a reciprocal's differences, and then that for a product's."""
+        value, along, both = (shape.curvature**2 * each for each in self._apart)
+        value += 1
+        g = 1 / value
+        g_along = -along * g / np.maximum(value + along, 1)
+        g_both = -(g * both + g_along.T * (along + both) + g_along * (along.T + both))
+        g_both /= np.maximum(value + along + along.T + both, 1)
+        xx, xs, ss = self._relevant
+        half = xs * (g_along.T + g_both)
+        return xx * g_both + half + half.T + ss * (g + g_along + g_along.T + g_both)
 
-        It cannot be reached by small changes, since steep slopes in Θ explain such edges nearly as well.
-        """
-        noise = float(np.sqrt(np.mean(np.sum(self._responses[self._shortest] ** 2, axis=1)) / 2))
-        if noise <= 2 * guess.noise:
-            return np.inf, guess
-        noisy = replace(guess, noise=noise, curvature=min(guess.curvature, _SMOOTH), jumps=0.0)
-        noisy = self._climbed(noisy, (least_noise, np.inf), rescale=True)[1]
-        return self._climbed(noisy, (least_noise, np.inf), rescale=True)
-
-    def scanned(self, guess: Roughness, least_noise: float) -> Roughness:
-        """With no guess to trust, try every decade of the noise, since the likelihood is flat far below the truth."""
-        best = self._climbed(replace(guess, noise=least_noise), (least_noise, np.inf))
-        noise = float(np.median(np.linalg.norm(self._responses, axis=1)))
-        while noise > least_noise:
-            for curvature in (_SMOOTH, best[1].curvature):
-                candidate = replace(guess, noise=noise, curvature=curvature)
-                if (surprise := self._surprise(candidate)) < best[0] - _NOISE_PRICE:
-                    best = surprise, candidate
-            noise /= 10
-        return best[1]
-
-    def _factor(self, roughness: Roughness) -> Array:
+    def _factor(self, shape: Shape) -> Array:
         """The Cholesky factor, taken at a unit diagonal because the edges' lengths differ by many decades."""
-        covariance = (
-            roughness.scale * (self._linear + roughness.curvature**2 * self._second)
-            + roughness.noise**2 * self._sharing
-        )
-        covariance[np.diag_indices_from(covariance)] += (
-            roughness.curvature**4 * roughness.third * self._third + roughness.jumps
-        )
-        scale = np.sqrt(np.abs(np.diag(covariance)))
+        from scipy.linalg.lapack import dpotrf
+
+        covariance = self._kernel(shape) + self._noise
+        variances = np.abs(covariance.diagonal()) + shape.outliers
+        scale = np.sqrt(variances)
         correlation = covariance / scale / scale[:, None]
-        for jitter in 10.0 ** np.arange(-12, 7, 2):
-            try:
-                return scale[:, None] * np.linalg.cholesky(correlation + jitter * np.eye(scale.size))
-            except np.linalg.LinAlgError:
-                continue
+        for jitter in (1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1, 1e2):
+            np.fill_diagonal(correlation, 1 + jitter)
+            factor, failed = dpotrf(correlation, lower=True)
+            if not failed:
+                return scale[:, None] * factor
         return np.diag(scale)
 
-    def _surprise(self, roughness: Roughness) -> float:
-        from scipy.linalg import solve_triangular
+    def _surprise(self, shape: Shape) -> float:
+        """−2 log likelihood, but for a constant."""
+        from scipy.linalg.lapack import dtrtrs
 
-        factor = self._factor(roughness)
-        whitened = solve_triangular(factor, self._responses, lower=True, check_finite=False)
-        return float(2 * np.log(np.diag(factor)).sum() + np.sum(whitened**2))
+        factor = self._factor(shape)
+        whitened = dtrtrs(factor, self._responses, lower=True)[0]
+        return float(2 * np.log(factor.diagonal()).sum() + np.vdot(whitened, whitened))
 
-    def _climbed(
-        self, best: Roughness, noises: tuple[float, float], *, rescale: bool = False
-    ) -> tuple[float, Roughness]:
-        """Double or halve each setting in turn, for as long as the responses become clearly more likely."""
-        least = self._surprise(best)
-        for name, (lowest, highest, price) in (_LIMITS | {"noise": (*noises, _NOISE_PRICE)}).items():
-            if name == "scale" and not rescale:
-                continue
-            start = best
-            for ratio in (2.0, 0.5):
-                while lowest <= (value := getattr(best, name) * ratio) < highest:
-                    candidate = replace(best, **{name: value})
-                    if not (surprise := self._surprise(candidate)) < least - price:
-                        break
-                    least, best = surprise, candidate
-                if best is not start:
+    def _climbed(self, best: Shape) -> tuple[float, Shape]:
+        """Double or halve κ for as long as the responses become clearly more likely."""
+        least, start = self._surprise(best), best
+        for ratio in (2.0, 0.5):
+            while (
+                _CURVATURES[0]
+                < (other := Shape(ratio * best.curvature, best.outliers)).curvature
+                < _CURVATURES[1]
+            ):
+                if not (surprise := self._surprise(other)) < least - _CURVATURE_PRICE:
                     break
+                least, best = surprise, other
+            if best is not start:
+                break
         return least, best
 
-    def _jumps(self, roughness: Roughness) -> Array:
-        """Leave each edge out in turn, and discount the worst predicted until none is surprising."""
-        whitener = self.whitener(roughness)
-        precision, jumps = whitener.T @ whitener, np.zeros(len(whitener))
+    def _outliers(self, shape: Shape) -> Array:
+        """Leave each edge out in turn, and discount the worst predicted until none is surprising, or half are."""
+        whitener = self.whitener(shape)
+        precision, variances = whitener.T @ whitener, np.zeros(len(whitener))
         weights = whitener.T @ (whitener @ self._responses)
-        for _ in range(int(_MOST_JUMPS * jumps.size)):
-            diagonal = np.maximum(np.diag(precision), 1e-300)
-            scores = np.where(jumps > 0, 0, np.einsum("im,im->i", weights, weights) / diagonal)
+        for _ in range(variances.size // 2):
+            diagonal = np.maximum(precision.diagonal(), 1e-300)
+            scores = np.where(variances > 0, 0, np.einsum("im,im->i", weights, weights) / diagonal)
             if not scores[worst := int(np.argmax(scores))] > _SURPRISING:
                 break
-            jumps[worst] = (scores[worst] - 1) / diagonal[worst]
+            variances[worst] = (scores[worst] - 1) / diagonal[worst]
             column = precision[worst] * (1 - 1 / scores[worst]) / diagonal[worst]
             weights, precision = (
                 weights - np.outer(column, weights[worst]),
                 precision - np.outer(column, precision[worst]),
             )
-        return jumps
+        return variances

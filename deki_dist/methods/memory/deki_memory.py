@@ -8,8 +8,8 @@ method remembers its runs (`run_tree`). Each step
 2. finds the move of least expected loss within a trust region (`steps`, `box`, `trust`, `walls`);
 3. asks for trials of such moves, and for probes where the Jacobian is least known (`planning`, `probes`).
 
-A short `survey` comes first, to find the simulator's scale and noise, and `convergence` gives the verdict.
-`absorbing` and `deciding` are the two halves of a step, and `adoption` takes in runs that were scored otherwise.
+A `survey` comes first, to find the simulator's scale. `roughness` measures noise and jumps, and `convergence` gives the
+verdict. `absorbing` and `deciding` are the two halves of a step, and `adoption` takes in runs from another scoring.
 """
 
 from dataclasses import dataclass, replace
@@ -61,22 +61,22 @@ class DekiMemory(Fitting[MemoryState]):
     def adopted(
         self, setup: Setup, points: Array, residuals: Array, rounding: float
     ) -> tuple[MemoryState, Indices]:
-        blank = MemoryState.blank(setup, self.memory, self.ensemble_size)
-        return self._replanned(adoption.adopted(blank, points, residuals, rounding), None)[0], np.arange(
-            len(points)
+        state = adoption.adopted(
+            MemoryState.blank(setup, self.memory, self.ensemble_size), points, residuals, rounding
         )
+        return self._replanned(state, None)[0], np.arange(len(points))
 
     def rescored(
         self, state: MemoryState, residuals: Array, out: Indices, slots: int | None
     ) -> tuple[MemoryState, Info]:
         state = replace(state, queries=state.queries[np.isin(state.queries.ids, out)])
-        return self._replanned(adoption.rescored(state, residuals), slots)
+        return self._replanned(adoption.rescored(state.runs, self.with_residuals(state, residuals)), slots)
 
     def _replanned(self, state: MemoryState, slots: int | None) -> tuple[MemoryState, Info]:
-        nothing = Batch(state.queries.points[:0], state.runs.residuals[:0])
-        return self._decided(
-            state, Answers(state.runs, state.queries[:0], nothing), slots, judge_trials=False
+        nothing = Answers(
+            state.runs, state.queries[:0], Batch(state.queries.points[:0], state.runs.residuals[:0])
         )
+        return self._decided(state, nothing, nothing.succeeded, slots)
 
     def ask(self, state: MemoryState) -> Array:
         return state.queries.points
@@ -89,44 +89,52 @@ class DekiMemory(Fitting[MemoryState]):
         if batch.slots is not None:
             left = state.queries[np.delete(np.arange(len(state.queries)), told)]
             frame = replace(frame, width=min(batch.slots, frame.capacity // 2))
-        state, winner = replace(state, step=state.step + 1, queries=left, frame=frame), None
-        spread = 0.0
+        state, bad, spread = (
+            replace(state, step=state.step + 1, queries=left, frame=frame),
+            ~answers.succeeded,
+            0.0,
+        )
         if len(answers):
             spread = float(np.sqrt(np.mean([np.mean((query - centre) ** 2) for query in batch.queries])))
-            state, winner = absorbed(state, answers, batch)
-        state, info = self._decided(state, answers, batch.slots, judge_trials=not surveying)
-        return state, replace(info, estimate=winner, spread=spread)
+            state, bad = absorbed(state, answers, batch)
+        answers.trials &= not surveying  # the start and the draws promised nothing
+        state, info = self._decided(state, answers, bad, batch.slots)
+        rows = np.flatnonzero(answers.asked.ids == state.best.centre_id)
+        return state, replace(info, estimate=int(rows[0]) if rows.size else None, spread=spread)
 
     def _decided(
-        self, state: MemoryState, answers: Answers, slots: int | None, *, judge_trials: bool
+        self, state: MemoryState, answers: Answers, bad: Mask, slots: int | None
     ) -> tuple[MemoryState, Info]:
         fixed = self.ensemble_size is not None
-        state, verdict = decided(
-            state, answers, judge_trials=judge_trials, tolerance=self.tolerance, fixed=fixed, slots=slots
-        )
+        state, verdict = decided(state, answers, bad, setting=self.tolerance, fixed=fixed, slots=slots)
         return state, Info(estimate=None, loss=state.runs.loss, spread=0.0, verdict=verdict)
 
     def ids(self, state: MemoryState) -> Indices:
         return state.queries.ids
 
     def urgent(self, state: MemoryState) -> Mask:
-        return state.queries.having(Role.TRIAL, Role.CORRECTION)
+        return state.queries.having(Role.TRIAL, Role.CUT, Role.TILT, Role.PUSH, Role.SIDESTEP)
 
     def tellable(self, state: MemoryState, answered: Mask) -> Mask:
-        """The survey's lines are judged together, and so are the checks."""
+        """The survey's lines are judged together, and so are the checks, and the cuts."""
         if state.survey is not None:
             return answered & answered[survey.awaited(state.queries)].all()
-        checks = state.queries.having(Role.CHECK, Role.OUTER, Role.INNER)
-        return answered & (~checks | answered[checks].all())
+        for roles in ((Role.CHECK, Role.OUTER, Role.INNER), (Role.CUT,)):
+            together = state.queries.having(*roles)
+            answered = answered & (~together | answered[together].all())
+        return answered
 
     def remembered(self, state: MemoryState) -> Indices:
-        return state.runs.ids
+        return np.append(state.runs.ids, state.aside.ids)
 
     def with_residuals(self, state: MemoryState, residuals: Array) -> MemoryState:
-        return replace(state, runs=replace(state.runs, residuals=residuals))
+        own, other = np.split(residuals, [len(state.runs)])
+        return replace(
+            state, runs=replace(state.runs, residuals=own), aside=replace(state.aside, residuals=other)
+        )
 
     def best(self, state: MemoryState) -> tuple[int, Array] | None:
-        return (state.runs.centre_id, state.runs.centre) if len(state.runs) else None
+        return (state.best.centre_id, state.best.centre) if len(state.runs) else None
 
     def seeks_start(self, state: MemoryState) -> bool:
         return not len(state.runs) and state.survey is not None and survey.is_searching(state.survey)
@@ -135,7 +143,7 @@ class DekiMemory(Fitting[MemoryState]):
         if not (model := _model(state)):
             return None
         return convergence.hindrance(
-            model, stalled=stalled, at_wall=state.walls.met > 1, setting=self.tolerance
+            state.beliefs, model, self.tolerance, stalled=stalled, at_wall=state.walls.to_blame
         )
 
     def linearisation(self, state: MemoryState) -> Linearisation | None:
@@ -147,8 +155,11 @@ class DekiMemory(Fitting[MemoryState]):
             return None
         if model := _model(state):
             return laplace.posterior(model)
-        return Posterior(state.runs.centre, np.empty((0, state.frame.unknowns)), np.empty(0), explored=0.0)
+        return Posterior(state.best.centre, np.empty((0, state.frame.unknowns)), np.empty(0), explored=0.0)
 
 
 def _model(state: MemoryState) -> Surrogate | None:
-    return None if len(state.runs) < 2 or state.survey is not None else fit(state.runs, state.beliefs)[0]
+    """The model at the estimate, if there is one."""
+    if len(state.runs) < 2 or state.survey is not None or len(state.aside):
+        return None
+    return fit(state.runs, state.beliefs)[0]

@@ -46,6 +46,8 @@ def shortest_move(normals: Array, heights: Array) -> Array:
     from scipy.optimize import nnls
 
     lengths = np.maximum(np.linalg.norm(normals, axis=1), 1e-150)
+    if heights.size == 1:
+        return normals[0] * min(heights[0], 0) / lengths[0] ** 2
     move, taken = np.zeros(normals.shape[1]), np.zeros(heights.size, dtype=bool)
     while (broken := (normals @ move > heights + _ON_FACE / 10) & ~taken).any():
         taken |= broken

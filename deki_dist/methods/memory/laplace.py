@@ -11,14 +11,14 @@ from deki_dist.methods.posterior import Posterior
 
 
 def posterior(model: Surrogate) -> Posterior:
-    jacobian = (model.whitened.T @ model.whitener) @ model.directions
+    jacobian = (model.whitened.T @ model.slopes) @ model.directions
     jacobian *= model.relevance
     directions, values, _ = svd(jacobian.T)
     return Posterior(model.point, directions.T, 1 / (1 + values**2), explored=_explored(model))
 
 
 def linearisation(model: Surrogate, runs: RunTree) -> Linearisation:
-    basis = model.whitener @ (model.directions * np.sqrt(model.relevance))
+    basis = model.slopes @ (model.directions * np.sqrt(model.relevance))
     unknown = np.maximum(1 - np.einsum("ij,ij->j", basis, basis), 0) @ model.relevance
     basis *= np.sqrt(model.relevance)
     explored, (far, near) = _explored(model), runs.edges()

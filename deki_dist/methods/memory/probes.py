@@ -8,8 +8,6 @@ A probe of length ℓ with a response of g per unit length has the relative erro
 curvature. Its length is the one that balances the two, √(ε / (g κ)), up to a whole draw from the prior.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from deki_dist.arrays import Array
@@ -24,22 +22,15 @@ LEAST_CURVATURE = 1e-2
 LEAST_ERROR = 1e-6
 
 
-def draw(
-    model: Surrogate, count: int, rng: np.random.Generator, away: float = 0.0, out: Sequence[Array] = ()
-) -> Array:
-    """(count, d_u) directions, at most d_u of them, for probes at a distance `away` from the current point.
-
-    They are orthogonal to the latest of the probes that are still `out`, whose moves are given.
-    """
+def draw(model: Surrogate, count: int, rng: np.random.Generator, away: float = 0.0) -> Array:
+    """(count, d_u) directions, at most d_u of them, for probes at a distance `away` from the current point."""
     root = np.sqrt(model.relevance)
     normals = rng.standard_normal((count, root.size))
-    weights = ((normals * root) @ model.directions.T) @ model.whitener.T @ model.whitener
+    weights = ((normals * root) @ model.directions.T) @ model.slopes.T @ model.slopes
     outdated = np.clip(model.curvature * away, 1e-6, 1) ** 2
     unknown = (1 + outdated) * normals - (weights @ model.directions) * root
     emphasis = model.relevance / (1 + model.relevance / (2 * model.loss + model.error**2))
-    taken = [move * root for move in out[max(len(out) + count - root.size, 0) :]]
-    probes = np.linalg.qr(np.vstack([*taken, unknown * emphasis]).T)[0].T[len(taken) :] / root
-    return probes * rng.choice([-1.0, 1.0], (count, 1))
+    return np.linalg.qr((unknown * emphasis).T)[0].T / root * rng.choice([-1.0, 1.0], (count, 1))
 
 
 def lengths(model: Surrogate, directions: Array, stretch: float) -> Array:

@@ -13,7 +13,9 @@ from deki_dist.methods.method import Batch
 #: A larger residual counts as a failed run, which keeps every product of the model finite.
 _LARGEST_RESIDUAL = 1e60
 #: A run whose loss is this many times the current one has blown up, and says nothing about the current point.
-_BLOW_UP = 1e6
+BLOW_UP = 1e6
+#: Where the inner point of a line lies. A simple fraction could fall in step with a grid of rounded values.
+INNER_SHARE = 0.382
 
 
 class Role(IntEnum):
@@ -22,9 +24,17 @@ class Role(IntEnum):
     TRIAL = 0  # a candidate for the current point; the gain that the model expects
     PROBE = 1  # a short move that measures the Jacobian; during the survey, its rung
     OUTER = 2  # a probe that is checked for straightness; its rung
-    INNER = 3  # the point part of the way to an outer probe; that probe's id
+    INNER = 3  # a point part of the way to an outer probe; that probe's id
     CHECK = 4  # a probe that tests for convergence; its length, as a share of a draw from the posterior
-    CORRECTION = 5  # a trial that goes on from a rejected one; the gain that was expected of that
+    CUT = 5  # a point of a bisection; its share of the way through the bracket
+    TILT = 6  # a point on a wall that tests how the wall is tilted
+    PUSH = 7  # a point just beyond a wall that tests whether it is there
+    SIDESTEP = (
+        8  # a point just behind a wall, and off to one side, that tests whether it is tilted as estimated
+    )
+
+
+_PROBES = (Role.PROBE, Role.OUTER, Role.INNER, Role.CHECK)
 
 
 @dataclass(frozen=True)
@@ -56,7 +66,7 @@ class Queries:
         )
 
     def having(self, *roles: Role) -> Mask:
-        return np.isin(self.roles, roles)
+        return (self.roles[:, None] == np.array(roles)).any(axis=1)
 
 
 class Plan:
@@ -78,19 +88,18 @@ class Plan:
         """Add the point at `move` from the anchor, or from the current point, kept inside the box. Gives its id."""
         anchor, run_id = self._centre_id if anchor is None else anchor, self._first_id + len(self)
         base = self._points[anchor]
-        if role not in (Role.TRIAL, Role.CORRECTION):
+        if role in _PROBES:
             move = self._box.turned(base, move)
         self._points[run_id] = point = self._box.nearest(base + move)
         self._rows.append((run_id, point, role, anchor, float(note)))
         return run_id
 
-    def move_of(self, run_id: int, anchor: int) -> Array | None:
-        return self._points[run_id] - self._points[anchor] if anchor in self._points else None
-
-    def add_line(self, move: Array, share: float, anchor: int | None = None, note: float = 0.0) -> None:
-        """Add a probe, and the point at this share of the way to it."""
+    def add_line(self, move: Array, inner: int, anchor: int | None = None, note: float = 0.0) -> None:
+        """Add a probe, and this many points on the way to it."""
         move = self._box.turned(self._points[self._centre_id if anchor is None else anchor], move)
-        self.add(Role.INNER, share * move, anchor, note=self.add(Role.OUTER, move, anchor, note))
+        outer = self.add(Role.OUTER, move, anchor, note)
+        for power in range(1, inner + 1):
+            self.add(Role.INNER, INNER_SHARE**power * move, anchor, note=outer)
 
     def queries(self) -> Queries:
         return Queries(*(np.array(column) for column in zip(*self._rows, strict=True)))
@@ -105,17 +114,14 @@ class Answers:
             [np.abs(row).max() < _LARGEST_RESIDUAL for row in batch.residuals], dtype=bool
         )
         self.losses = np.array([batch.loss(row) if ok else np.inf for row, ok in enumerate(self.succeeded)])
-        self.trials = asked.having(Role.TRIAL, Role.CORRECTION)
+        self.trials, self.probes = asked.having(Role.TRIAL), asked.having(*_PROBES)
 
     def __len__(self) -> int:
         return len(self.asked)
 
-    def none(self) -> "Answers":
-        return Answers(self.before, self.asked[:0], Batch(self.asked.points[:0], self.residuals[:0]))
-
     def sane(self, error: float) -> Mask:
         """The runs that neither failed nor blew up. `error` is the simulator's own, as a norm."""
-        return self.losses < _BLOW_UP * (self.before.loss + error**2) + 1
+        return self.losses < BLOW_UP * (self.before.loss + error**2) + 1
 
     def anchor_of(self, row: int) -> tuple[Array, Array] | None:
         """The point and the residual of the run that this one was displaced from, if that is known."""
@@ -125,11 +131,11 @@ class Answers:
         rows = np.flatnonzero((self.asked.ids == anchor) & self.succeeded)
         return (self.asked.points[rows[0]], self.residuals[rows[0]]) if rows.size else None
 
-    def origin(self, row: int) -> tuple[Array, float]:
-        """The point and the loss that a trial set out to improve. Other runs may have moved on since."""
-        place = self.before.find(self.asked.anchors[row]) if self.asked.roles[row] == Role.TRIAL else None
+    def origin(self, row: int) -> tuple[Array, Array, float]:
+        """The point, the residual and the loss that a trial set out to improve. Other runs may have moved on since."""
+        place = self.before.find(self.asked.anchors[row])
         place = self.before.root if place is None else place
-        return self.before.points[place], self.before.loss_of(place)
+        return self.before.points[place], self.before.residuals[place], self.before.loss_of(place)
 
     def silent(self) -> Mask:
         """The probes that changed no output at all."""
@@ -138,4 +144,4 @@ class Answers:
             known and np.array_equal(known[1], own)
             for known, own in zip(anchors, self.residuals, strict=True)
         ]
-        return np.array(same, dtype=bool) & ~self.trials
+        return np.array(same, dtype=bool) & self.probes

@@ -4,7 +4,7 @@ The relevance θ_j is the prior variance of the Jacobian's column j. MacKay's fi
 
     θ_j ← |Â_j|² / γ_j,    γ_j = θ_j s_jᵀ K⁻¹ s_j,
 
-where s_j is column j of the directions and γ_j, between 0 and 1, is how well the runs have determined that column.
+where s_j is column j of C S and γ_j, between 0 and 1, is how well the runs have determined that column.
 Parameters that explain nothing fade, probes stop spending length on them, and so the Jacobian is found in far fewer
 runs than there are unknowns. It is compressed sensing with the outputs as many measurement vectors.
 """
@@ -23,22 +23,18 @@ _BENEFIT_OF_DOUBT = 0.1
 #: One pass lowers a θ_j by no more than the first of these ratios, and raises it to its floor by no more than the
 #: second.
 _FLOOR_RATIOS = (1e-4, 2.0)
-#: Θ is scaled up at once if this many responses in a row all have this many times the variance that it expects.
-_LATEST, _DWARFED = 3, 1e4
 #: Nothing is learnt until the runs have determined this much of one column. Before that, responses are mostly noise.
-_LEAST_EVIDENCE = 0.9
+_LEAST_EVIDENCE = 0.5
 #: Within these limits, every product stays finite.
 _RANGE = (1e-60, 1e140)
 
 
-def relearnt(
-    relevance: Array, strengths: Array, directions: Array, whitener: Array, whitened: Array
-) -> Array:
+def relearnt(relevance: Array, strengths: Array, directions: Array, slopes: Array, whitened: Array) -> Array:
     """One pass of the fixed point. No θ_j falls far below the least that the runs could have detected."""
     patterns = _evened(whitened)
     determined, explained = np.empty(relevance.size), np.empty(relevance.size)
     for block in blocks(directions):
-        part = whitener @ (directions[:, block] * np.sqrt(relevance[block]))
+        part = slopes @ (directions[:, block] * np.sqrt(relevance[block]))
         determined[block] = np.einsum("ij,ij->j", part, part)
         part = patterns @ part
         explained[block] = np.einsum("ij,ij->j", part, part)
@@ -51,13 +47,6 @@ def relearnt(
     return np.clip(
         relevance * np.maximum(explained / determined, np.clip(undetectable, *_FLOOR_RATIOS)), *_RANGE
     )
-
-
-def revived(relevance: Array, directions: Array, responses: Array, noise: float) -> Array:
-    """Θ, scaled up if the latest responses all dwarf it, as after a start where the Jacobian is zero."""
-    expected = directions[-_LATEST:] ** 2 @ relevance + 2 * noise**2
-    surprise = (np.sum(responses[-_LATEST:] ** 2, axis=1) / expected).min()
-    return np.clip(relevance * min(surprise, 1e100), *_RANGE) if surprise > _DWARFED else relevance
 
 
 def _evened(whitened: Array) -> Array:

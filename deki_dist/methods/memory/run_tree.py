@@ -82,11 +82,18 @@ class RunTree:
     def rooted_at(self, place: int) -> "RunTree":
         return replace(self, parents=_rerooted(self.parents, place))
 
-    def without(self, leaves: Mask) -> "RunTree":
-        if not leaves.any():
-            return self
-        kept = ~leaves
-        parents = np.where(self.parents < 0, NO_RUN, (np.cumsum(kept) - 1)[self.parents])
+    def only(self, place: int) -> "RunTree":
+        return self.spanning(self.ids[[place]], self.points[[place]], self.residuals[[place]])
+
+    def none(self) -> "RunTree":
+        return self.empty(self.points.shape[1], self.residuals.shape[1])
+
+    def without(self, unwanted: Mask) -> "RunTree":
+        """Their children hang on their nearest ancestor that stays. The root always does."""
+        kept, parents = ~unwanted | (self.parents < 0), self.parents
+        while (orphans := (parents >= 0) & ~kept[parents]).any():
+            parents = np.where(orphans, self.parents[parents], parents)
+        parents = np.where(parents < 0, NO_RUN, (np.cumsum(kept) - 1)[parents])
         return RunTree(
             self.ids[kept], self.anchors[kept], self.points[kept], self.residuals[kept], parents[kept]
         )

@@ -7,10 +7,10 @@ import numpy as np
 from deki_dist.arrays import Array
 from deki_dist.errors import InputError
 from deki_dist.methods.memory.box import Box
-from deki_dist.methods.memory.convergence import Progress
+from deki_dist.methods.memory.convergence import Cycle, Progress
 from deki_dist.methods.memory.frame import Frame
-from deki_dist.methods.memory.planning import Cycle
 from deki_dist.methods.memory.queries import Plan, Queries
+from deki_dist.methods.memory.roughness import Suspicion
 from deki_dist.methods.memory.run_tree import RunTree
 from deki_dist.methods.memory.surrogate import Beliefs
 from deki_dist.methods.memory.survey import Findings, Survey
@@ -36,15 +36,15 @@ class MemoryState:
     step: int = 0
     issued: int = 0  # the id of the next query
     runs: RunTree
+    aside: RunTree  # a run that is better than the current point, or none: see `absorbing.py`
     queries: Queries
     survey: Survey | None  # None once it is over
     beliefs: Beliefs
     trust: Trust = field(default_factory=Trust)
+    suspicion: Suspicion = field(default_factory=Suspicion)
     walls: Walls
     cycle: Cycle = field(default_factory=Cycle)
     progress: Progress = field(default_factory=Progress)
-    #: Where noise blurs the loss: what a repeat of the current point would give.
-    blurred_loss: float | None = None
 
     @classmethod
     def blank(cls, setup: Setup, memory: float, ensemble_size: int | None) -> "MemoryState":
@@ -53,11 +53,17 @@ class MemoryState:
             frame=frame,
             start=np.zeros(size) if setup.start is None else setup.start,
             runs=RunTree.empty(size, setup.observations),
+            aside=RunTree.empty(size, setup.observations),
             queries=Queries.none(size),
             survey=Survey(),
             beliefs=first_beliefs(frame, Findings(gain=1e-3, noise=0.0)),
-            walls=Walls(np.empty((0, size))),
+            walls=Walls.none(size),
         )
+
+    @property
+    def best(self) -> RunTree:
+        """The tree whose root is the estimate."""
+        return self.aside if len(self.aside) else self.runs
 
     def plan(self) -> Plan:
         return Plan(self.runs, self.frame.box, self.issued, self.queries)
@@ -73,7 +79,6 @@ def first_beliefs(frame: Frame, findings: Findings, rounding: float = 0.0) -> Be
     shares = frame.strengths / np.sum(frame.strengths**2)
     return Beliefs(
         relevance=findings.gain**2 * shares / frame.scales**2,
-        noise=findings.noise,
         rounding=rounding,
         deviations=(findings.noise,),
     )

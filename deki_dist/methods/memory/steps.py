@@ -37,25 +37,18 @@ class Step:
     length: float  # in the metric
 
 
-@dataclass(frozen=True)
-class Plane:
-    """Allows the moves x with normal · x ≤ height."""
-
-    normal: Array
-    height: float
-
-
 class _Space:
     """A basis B for moves, orthonormal under I + Θ, with the products that a step needs."""
 
     def __init__(self, model: Surrogate) -> None:
         rows, relevance, metric, point = model.directions, model.relevance, model.metric, model.point
+        ones = np.ones(point.size)
         self._rows, self._basis = rows, None
         if point.size <= len(rows) + 1:
             self._scale = scale = 1 / np.sqrt(1 + relevance)
             #: B Bᵀ, B Θ Bᵀ and B M Bᵀ.
             self.prior, self.relevant, self.region = (
-                np.diag(w * scale**2) for w in (np.ones(point.size), relevance, metric)
+                np.diag(w * scale**2) for w in (ones, relevance, metric)
             )
             #: S Θ Bᵀ, S M Bᵀ and B u.
             self.along, self.across, self.pull = (
@@ -73,9 +66,7 @@ class _Space:
             np.vstack(
                 [top := bordered(products, scale * weights), np.append(top[:, -1], last @ (weights * last))]
             )
-            for products, weights in zip(
-                model.products[2:5], (np.ones(point.size), relevance, metric), strict=True
-            )
+            for products, weights in zip(model.products[2:5], (ones, relevance, metric), strict=True)
         ]
         self._basis = basis = orthonormal(squares[0] + squares[1]).T
         self.prior, self.relevant, self.region = (basis.T @ square @ basis for square in squares)
@@ -102,9 +93,10 @@ class Steps:
     def __init__(self, model: Surrogate, radius: float) -> None:
         self.model = model
         self._space = space = _Space(model)
-        self._plane: Plane | None = None
-        self._faces: tuple[Array, Array] | None = None
-        known = model.whitener @ space.along
+        #: Moves keep to normals · move ≤ heights.
+        self.normals, self.heights = np.empty((0, model.point.size)), np.empty(0)
+        self._normals = np.empty((0, len(space.pull)))  # the same, on the modes
+        known = model.slopes @ space.along
         self._jacobian = model.whitened.T @ known
         self._doubt = model.wariness * (space.relevant - known.T @ known)
         hessian = self._jacobian.T @ self._jacobian + space.prior + self._doubt
@@ -119,20 +111,15 @@ class Steps:
         self._second_root = hessian @ modes * np.sqrt(values)
         self._adopt(modes / np.sqrt(1 + values))
 
-    def behind(self, plane: Plane) -> "Steps":
-        """The same steps, kept behind a plane."""
-        kept = copy.copy(self)
-        kept._plane = Plane(self._space.products_with(plane.normal) @ self._modes, plane.height)
-        return kept
-
     def inside(self, normals: Array, heights: Array) -> "Steps":
-        """The same steps, kept to normals · move ≤ heights, and behind any plane."""
+        """The same steps, with these further limits."""
         kept, finite = copy.copy(self), np.isfinite(heights)
-        rows = [self._space.products_with(normal) for normal in normals[finite]]
-        normals, heights = np.reshape(rows, (-1, len(self._modes))) @ self._modes, heights[finite]
-        if plane := self._plane:
-            normals, heights = np.vstack([normals, plane.normal]), np.append(heights, plane.height)
-        kept._faces = normals, heights
+        rows = [self._space.products_with(normal) @ self._modes for normal in normals[finite]]
+        kept.normals, kept._normals = (
+            np.vstack([self.normals, normals[finite]]),
+            np.vstack([self._normals, *rows]),
+        )
+        kept.heights = np.append(self.heights, heights[finite])
         return kept
 
     def within(self, radius: float) -> Step:
@@ -160,23 +147,23 @@ class Steps:
     def _slope(self, residual: Array) -> Array:
         return (residual @ self._jacobian + self._space.pull) @ self._modes
 
+    def _limited(self, slope: Array, shrinkage: Array) -> Array:
+        """The damped move on the modes, within the limits."""
+        move = -shrinkage * slope
+        if ((room := self.heights - self._normals @ move) < 0).any():
+            move += np.sqrt(shrinkage) * shortest_move(self._normals * np.sqrt(shrinkage), room)
+        return move
+
     def _solve(self, residual: Array, shrinkage: Array) -> Array:
-        move = -shrinkage * self._slope(residual)
-        if self._faces:
-            (normals, heights), root = self._faces, np.sqrt(shrinkage)
-            move += root * shortest_move(normals * root, heights - normals @ move)
-        elif self._plane and (excess := self._plane.normal @ move - self._plane.height) > 0:
-            back = shrinkage * self._plane.normal
-            move -= excess / (self._plane.normal @ back) * back
-        return self._modes @ move
+        return self._modes @ self._limited(self._slope(residual), shrinkage)
 
     def _shrinkage(self, radius: float) -> Array:
         """What is left of each mode under the damping that fits the radius, by Newton's method on 1 / length."""
         slope, damping = self._slope(self.model.residual), 0.0
         for _ in range(50):
             shrinkage = 1 / (1 + damping * self._stiffness)
-            squares = self._stiffness * (shrinkage * slope) ** 2
-            if (length := np.sqrt(squares.sum())) <= 1.01 * radius:
+            squares = self._stiffness * self._limited(slope, shrinkage) ** 2
+            if (length := np.sqrt(squares.sum())) <= 1.01 * radius or shrinkage.max() < 1e-100:
                 break
             damping += (length / radius - 1) / ((squares / squares.sum()) @ (shrinkage * self._stiffness))
         return shrinkage
@@ -185,7 +172,8 @@ class Steps:
         return float(np.sqrt(abs(move @ self._space.region @ move)))
 
     def _bend(self, move: Array) -> Array:
-        return self.model.bend(self._space.along @ move, self._space.across @ move)
+        weights = self.model.weights(self._space.along @ move, self._space.across @ move, self._length(move))
+        return weights @ self.model.whitened - self._jacobian @ move
 
     def _gain(self, move: Array, residual: Array) -> float:
         here = self.model.residual

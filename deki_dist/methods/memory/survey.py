@@ -13,14 +13,13 @@ import numpy as np
 
 from deki_dist.arrays import Array, Mask
 from deki_dist.methods.memory.frame import Frame
-from deki_dist.methods.memory.queries import Answers, Plan, Queries, Role
+from deki_dist.methods.memory.queries import INNER_SHARE, Answers, Plan, Queries, Role
+from deki_dist.methods.memory.roughness import deviation as deviation_of
 from deki_dist.methods.memory.run_tree import RunTree
 
 #: Each rung's length, as a share of a draw from the prior.
 _LENGTHS = 10.0 ** np.arange(0, -21, -2)
 _FIRST_RUNG = 2
-#: Where the inner point of a line lies. A simple fraction could fall in step with a grid of rounded values.
-INNER_SHARE = 0.382
 #: A rung is clean if the deviation is below this share of the response.
 _CLEAN = 0.01
 #: A deviation below the data's noise and below this share of the misfit is taken for the simulator's noise.
@@ -35,8 +34,6 @@ _PATIENCE = 60
 #: failure may have been chance, and the other small ones serve priors that are far too wide.
 _SEARCH_SCALES = (1e-13, 1e-12, 1, 1, 0.3, 1, 1, 2, 1e-3, 1, 0.1, 1, 1e-6, 1, 3, 1e-9, 0.5, 1.5)
 _NEAR_START = 2
-#: Roughness matters from this share of the data's noise on.
-ROUGH = 0.02
 #: How many draws from the prior look for a way off a plateau.
 SCOUTS = 12
 
@@ -48,7 +45,6 @@ class Survey:
     #: The points tried in search of a start, or None once there is one. Scouts count from below zero.
     searched: int | None = None
     runs: int = 0
-    thorough: bool = False  # True if a small deviation may not be taken for noise
 
 
 @dataclass(frozen=True)
@@ -66,7 +62,7 @@ def probe(frame: Frame, rng: np.random.Generator, length: float = _LENGTHS[_FIRS
 def plan_start(plan: Plan, frame: Frame, start: Array, rng: np.random.Generator) -> None:
     """The first batch: the start, a line, and probes for any workers that are left."""
     anchor = plan.add(Role.TRIAL, start)
-    plan.add_line(probe(frame, rng), INNER_SHARE, anchor, _FIRST_RUNG)
+    plan.add_line(probe(frame, rng), 1, anchor, _FIRST_RUNG)
     plan_spares(plan, frame, anchor, min(frame.width - len(plan), frame.unknowns), rng)
 
 
@@ -97,7 +93,7 @@ def plan_more(
 ) -> None:
     if survey.searched is None:
         for rung in _open_rungs(survey.ladder, runs.misfit, rounding)[: max(1, frame.width // 2)]:
-            plan.add_line(probe(frame, rng, _LENGTHS[rung]), INNER_SHARE, note=rung)
+            plan.add_line(probe(frame, rng, _LENGTHS[rung]), 1, note=rung)
         return
     for turn in range(survey.searched, survey.searched + frame.width):
         scale = _SEARCH_SCALES[turn % len(_SEARCH_SCALES)] if turn >= 0 else 1
@@ -122,14 +118,15 @@ def absorbed(survey: Survey, answers: Answers, rounding: float) -> tuple[Survey 
         outer = int(np.argmax(asked.ids == asked.notes[inner]))
         rungs[inner], successes = rungs[outer], answers.succeeded[[outer, inner]].sum()
         if successes == 2:
-            ladder[rungs[outer]] = measure(answers.residuals[outer] - base, answers.residuals[inner] - base)
+            line, places = np.vstack([base, answers.residuals[[outer, inner]]]), np.array([0, 1, INNER_SHARE])
+            ladder[rungs[outer]] = np.linalg.norm(line[1] - base), deviation_of(line, places)
         elif successes == 0 or survey.runs > _PATIENCE:
             ladder[rungs[outer]] = np.inf
 
     response, deviation = ladder[_FIRST_RUNG]
     noise, first_line = max(deviation, rounding), np.isfinite(ladder[:, 0]).sum() == 1
     drowned = _CLEAN * response < noise < min(_TOLERABLE * misfit, np.sqrt(base.size))
-    if drowned and first_line and not survey.thorough:
+    if drowned and first_line:
         # The response only gives a limit. A truth drawn from the prior would leave a misfit of about the gain.
         rung, gain = _FIRST_RUNG, min((response + noise) / _LENGTHS[_FIRST_RUNG], misfit)
         if response > _DISTINCT * noise:
@@ -155,12 +152,6 @@ def _searched(survey: Survey, answers: Answers) -> tuple[Survey, Mask]:
     tried = 0 if survey.searched is None else survey.searched + len(answers)
     found = (tried > 0 and kept.any()) or (tried >= _NEAR_START and len(answers.before) > 0)
     return replace(survey, searched=None if found else tried), kept
-
-
-def measure(far: Array, near: Array) -> tuple[float, float]:
-    """The response's size, and the noise in one run that would explain its deviation from a straight line."""
-    spread = np.linalg.norm([1, INNER_SHARE, 1 - INNER_SHARE])
-    return float(np.linalg.norm(far)), float(np.linalg.norm(near - INNER_SHARE * far) / spread)
 
 
 def _faults(ladder: Array, misfit: float, floor: float) -> Array:

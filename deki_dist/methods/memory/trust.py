@@ -1,32 +1,29 @@
 """How far the next trials and probes may go, judged by how the last ones fared.
 
 The trust radius is kept as a move of that length, so that it means the same when the metric changes.
-
-In a thin curved valley, a good move along the floor ends up the wall, and has a higher loss. Shrinking the radius would
-make the method crawl. So a rejected trial is first *corrected*: the next trial goes from there back down to the floor,
-and the radius is judged by where that ends.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deki_dist.arrays import Array
+from deki_dist.arrays import Array, Mask
 from deki_dist.methods.memory.probes import LEAST_CURVATURE
-from deki_dist.methods.memory.queries import Answers, Role
+from deki_dist.methods.memory.queries import Answers
 from deki_dist.methods.memory.surrogate import Surrogate
 
-#: The radius after a trial, over that trial's length. It grows with the ratio of the gain to the gain expected, most of
-#: all when that is within `_EXACT` of 1, for then the simulator is as good as linear.
-_GROWTH, _EXACT, _EXACT_GROWTH = ((0.7, 2.5), (0.25, 1.2), (-np.inf, 0.6)), 0.02, 10.0
-#: The same after a higher loss, after a blow-up, after a failure that may have been chance, and after another.
-_REJECTED, _BLOWN_UP, _FAILED_ONCE, _FAILED = 0.5, 0.1, 0.8, 0.4
+#: The first radius allows this length along each direction that has been probed.
+_FIRST = 0.2
+#: The radius after a trial, over that trial's length. It grows with the ratio of the gain to the gain expected.
+_GROWTH = ((0.7, 2.5), (0.25, 1.2), (-np.inf, 0.6))
+#: The same after a higher loss, and after a failure.
+_REJECTED, _FAILED = 0.5, 0.7
+#: Half of the trials along a wall fail by design, so there only this many failures in a row shrink the radius.
+_AT_WALL = 5
 #: Probes are shortened by this factor when all of them fail, and lengthened by it when they change no output.
 _STRETCH = 4.0
-#: At a known wall the radius shrinks only by this factor, since the wall's own estimate turns the next trial.
-_AT_WALL = 0.7
 #: Two losses differ for certain from this many standard deviations of the simulator's error on.
-_BLUR = 2.0
+BLUR = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,68 +32,45 @@ class Trust:
     rejected: int = 0  # batches of trials in a row that did not lower the loss
     crashed: int = 0  # batches of trials in a row whose runs all failed
     stretch: float = 1.0  # scales the probes
-    # The trial just rejected, which a correction may go on from: its id, the gain expected, and its move.
-    stray: int | None = None
-    stray_gain: float = 0.0
-    stray_move: Array | None = None
-    corrections: int = 0  # made since the last ordinary trial
 
 
 def radius(trust: Trust, model: Surrogate) -> float:
-    """Before any trial, it allows a unit of length along each direction that has been probed."""
-    if trust.reach is None:
-        return float(np.sqrt(min(model.directions.shape)))
+    first = _FIRST * float(np.sqrt(min(model.directions.shape)))
     # A trial that is shorter than a probe would be lost in the noise.
     gain = np.sqrt(model.relevance.sum() / model.metric.sum())
     probe_length = np.sqrt(model.error / (gain * max(model.curvature, LEAST_CURVATURE)))
-    return max(model.length(trust.reach), float(probe_length), 1e-30)
+    return first if trust.reach is None else max(model.length(trust.reach), float(probe_length), 1e-30)
 
 
 def after_probes(trust: Trust, answers: Answers, error: float, lost: bool) -> Trust:
     """`lost` says that probes fell between two rounded inputs."""
-    if answers.trials.all():
+    if not answers.probes.any():
         return trust
     if lost:
         return replace(trust, stretch=min(trust.stretch * _STRETCH, 1e12))
-    if not answers.sane(error)[~answers.trials].any():
+    if not answers.sane(error)[answers.probes].any():
         return replace(trust, stretch=max(trust.stretch / _STRETCH, 1e-12))
     return replace(trust, stretch=max(trust.stretch, min(trust.stretch * _STRETCH, 1)))
 
 
-def after_trials(trust: Trust, answers: Answers, model: Surrogate, *, at_wall: bool) -> Trust:
-    if not (rows := np.flatnonzero(answers.trials)).size:
+def after_trials(trust: Trust, answers: Answers, bad: Mask, model: Surrogate, *, at_wall: bool) -> Trust:
+    """`bad` marks the runs that failed or crossed a wall."""
+    moves = {
+        row: answers.asked.points[row] - answers.origin(row)[0] for row in np.flatnonzero(answers.trials)
+    }
+    rows = sorted(moves, key=lambda row: model.length(moves[row]))
+    if not rows:
         return trust
-    asked, origins = answers.asked, [answers.origin(row) for row in rows]
-    moves = asked.points[rows] - [point for point, _ in origins]
-    gains = np.array([loss for _, loss in origins]) - answers.losses[rows]
-    shortest = min(moves, key=model.length)
-    trust = replace(trust, stray=None, stray_move=None)
-    if at_wall and gains.max() <= 0:
-        reach = shortest if trust.reach is None else trust.reach
-        return replace(trust, reach=_AT_WALL * reach, crashed=trust.crashed + 1)
-    if not answers.succeeded[rows].any():
-        return replace(
-            trust, reach=(_FAILED if trust.crashed else _FAILED_ONCE) * shortest, crashed=trust.crashed + 1
-        )
+    if not (good := [row for row in rows if not bad[row]]):
+        reach = trust.reach if at_wall and trust.crashed + 1 < _AT_WALL else _FAILED * moves[rows[0]]
+        return replace(trust, reach=reach, crashed=trust.crashed + 1)
 
-    best = int(np.argmin(answers.losses[rows]))
-    row, blur = rows[best], _BLUR * model.loss_error
-    gain, expected = gains[best], asked.notes[row]
+    best, blur = min(good, key=lambda row: answers.losses[row]), BLUR * model.loss_error
+    gain, expected = answers.origin(best)[2] - answers.losses[best], answers.asked.notes[best]
     if gain < -blur or (gain <= 0 and expected > blur):
-        sane, corrected = answers.sane(model.error)[row], asked.roles[row] == Role.CORRECTION
-        return replace(
-            trust,
-            reach=(_REJECTED if sane else _BLOWN_UP) * shortest,
-            rejected=trust.rejected + (not corrected),
-            crashed=0,
-            stray=int(asked.ids[row]) if sane else None,
-            stray_gain=float(expected),
-            stray_move=moves[best],
-            corrections=trust.corrections + 1 if corrected else 0,
-        )
+        reach = _REJECTED * moves[good[0]]
+        return replace(trust, reach=reach, rejected=trust.rejected + 1, crashed=0)
     ratio = (gain + blur) / (expected + blur)
-    growth = _EXACT_GROWTH if abs(ratio - 1) < _EXACT else next(to for least, to in _GROWTH if ratio > least)
-    reach = growth * moves[best]
-    if growth > 1 and model.length(reach) < radius(trust, model):
-        return replace(trust, rejected=0, crashed=0)
-    return replace(trust, reach=reach, rejected=0, crashed=0)
+    growth = next(to for least, to in _GROWTH if ratio > least)
+    kept = growth > 1 and growth * model.length(moves[best]) < radius(trust, model)
+    return replace(trust, reach=trust.reach if kept else growth * moves[best], rejected=0, crashed=0)

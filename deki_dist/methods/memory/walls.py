@@ -1,11 +1,14 @@
-"""Sliding along a wall, beyond which the simulator fails or a switch makes the loss jump.
+"""Sliding along a wall, beyond which the simulator fails or a measured jump raises the loss.
 
-A wall mostly belongs to one parameter, in which every bad point then lies beyond every good one. The sides that explain
-the most bad points are closed by a *fence*, a random half of them where they tie. That lets the other parameters slide
-along the wall. Should that fail too, it narrows the suspects.
+Each run near a wall tells only which side it is on. So every trial is put where that is in most doubt, on the wall as
+`wall_shapes.py` estimates it, and halves what is unknown. There are three kinds:
 
-Where no single parameter is to blame, the wall is taken to be the *plane* that separates good points from bad ones with
-the widest margin. Each trial along it either gains or tilts the plane.
+- an ordinary trial goes to the best point behind the wall;
+- a *tilt* goes to where the best point would be if the wall were tilted as it yet may be, while that is worth more;
+- once neither promises anything, a *push* goes a little beyond the wall, with two *sidesteps* just behind it. Pushes
+  that fail, beside sidesteps that do not, prove that the wall is what keeps the loss from falling.
+
+Runs also fail by chance. Then far fewer than half of these trials fail, and the wall is forgotten.
 """
 
 from dataclasses import dataclass, replace
@@ -13,118 +16,122 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deki_dist.arrays import Array, Mask
-from deki_dist.methods.memory.queries import Answers
+from deki_dist.methods.memory import wall_shapes
+from deki_dist.methods.memory.box import Box, BoxedSteps
+from deki_dist.methods.memory.convergence import check_directions
+from deki_dist.methods.memory.queries import Answers, Plan, Role
 from deki_dist.methods.memory.run_tree import RunTree
-from deki_dist.methods.memory.steps import Plane
-from deki_dist.methods.memory.surrogate import Surrogate
+from deki_dist.methods.memory.steps import Step, Steps
 
-#: How many bad points are kept, and how many of the latest good ones are set against them.
-_MOST_POINTS = 64
-#: One failure may be chance. It takes this many bad points to suspect a wall.
-_FEWEST_BAD = 2
-#: After this many trials in a row that did not meet the wall, it is forgotten. It may have been chance, or left behind.
-_CLEAR_TRIALS = 6
-#: Trials keep to this share of the margin, counted from its good side.
-_INTO_MARGIN = 0.25
-#: A fence needs one parameter that explains this share of the latest bad points, of which it looks at this many.
-_BLAME, _LATEST = 0.7, 16
-#: A run is forgotten if its jump has this many times the variance of the response that was expected.
-_LEAP = 10.0
+#: A bad trial adds 1 to the evidence for a wall, up to the first number, and a good one takes the second away.
+_MOST_EVIDENCE, _GOOD_TRIAL = 8.0, 0.7
+#: It takes this many bad trials to suspect a wall, and this many failed pushes to prove it. Each probe that failed
+#: with no wall in sight adds one to both, up to the third number.
+_TO_SUSPECT, _TO_PROVE, _MOST_CHANCE = 2, 2, 2
+#: A wall is placed by up to this many points, or this many numbers. This many runs from before it was met count too.
+_MOST_POINTS, _MOST_NUMBERS, _EARLIER = 200, 2**20, 20
+#: This many possible tilts tell how much is at stake.
+_SAMPLES = 4
+#: A push aims at up to this many times the tolerance, and a sidestep is this share of a draw from the posterior.
+_PUSH, _SIDESTEP = 2.0, 0.4
 
 
 @dataclass(frozen=True)
 class Walls:
-    bad: Array  # the latest points at which the simulator failed or jumped
-    fence: Array | None = None  # the closed sides: see `Box.fenced`
-    clear: int = 0  # batches of trials since one met the wall
-    met: int = 0  # how many did
+    points: Array  # of the runs since the first bad one
+    bad: Mask
+    jump: Array | None = None  # how the residual changes across the wall, if that has been measured
+    evidence: float = 0.0
+    suspected: bool = False
+    in_the_way: bool = False  # of the latest step
+    pushes: int = 0  # that have failed in a row
+    chance: int = 0
+
+    @classmethod
+    def none(cls, unknowns: int, chance: int = 0) -> "Walls":
+        return cls(np.empty((0, unknowns)), np.empty(0, dtype=bool), chance=chance)
+
+    @classmethod
+    def of_jump(cls, ends: Array, jump: Array) -> "Walls":
+        return cls(ends, np.array([False, True]), jump, _MOST_EVIDENCE, suspected=True)
 
     @property
-    def is_near(self) -> bool:
-        return self.met >= _FEWEST_BAD and self.clear < 2
+    def proven(self) -> bool:
+        return self.pushes >= _TO_PROVE + self.chance
+
+    @property
+    def to_blame(self) -> bool:
+        measured = self.proven or self.jump is not None or self.evidence > _MOST_EVIDENCE - 2
+        return self.in_the_way and measured
 
 
-def updated(
-    walls: Walls, answers: Answers, runs: RunTree, model: Surrogate, capacity: int, rng: np.random.Generator
-) -> Walls:
-    jumped = _jumped(runs, model)
-    bad = ~answers.succeeded | np.isin(answers.asked.ids, runs.ids[jumped])
-    if bad.any():
-        points = np.vstack([walls.bad, answers.asked.points[bad]])
-        walls = replace(walls, bad=points[-min(_MOST_POINTS, capacity // 2) :].copy())
-    if not answers.trials.any():
-        return walls
-    if bad[np.argmax(answers.trials)]:
-        return replace(
-            walls, fence=_fence(walls.bad, runs.points[_good(runs, model)], rng), clear=0, met=walls.met + 1
-        )
-    return replace(walls, clear=walls.clear + 1) if walls.clear < _CLEAR_TRIALS else Walls(walls.bad[:0])
+def across(jump: Array, residuals: Array, runs: RunTree) -> Mask:
+    """The runs whose residual differs from the current one by most of the jump."""
+    return (residuals - runs.residuals[runs.root]) @ jump > jump @ jump / 2
 
 
-def plane(walls: Walls, runs: RunTree, model: Surrogate, retreat: float = 0.0) -> Plane | None:
-    """The plane between the nearest points of two convex hulls, which is found by non-negative least squares.
-
-    It is moved back by the distance `retreat`.
-    """
-    from scipy.optimize import nnls
-
-    if walls.met < _FEWEST_BAD:
-        return None
-    good = np.union1d(np.flatnonzero(_good(runs, model))[-_MOST_POINTS:], runs.root)
-    offsets = np.vstack([walls.bad, runs.points[good]]) - model.point
-    is_bad = np.arange(len(offsets)) < len(walls.bad)
-    signed = offsets * np.sqrt(model.metric) * np.where(is_bad, 1, -1)[:, None]
-    # Two heavy rows ask each side's weights to sum to 1.
-    sums = 10 * np.linalg.norm(signed, axis=1).max() * np.array([is_bad, ~is_bad])
-    system = np.vstack([np.linalg.qr(signed.T, mode="r"), sums])
-    try:
-        weights = nnls(system, np.r_[np.zeros(min(signed.shape)), sums.max(axis=1)])[0]
-    except RuntimeError:
-        return None
-    weights /= np.where(is_bad, weights[is_bad].sum(), weights[~is_bad].sum())
-    normal = (weights @ signed) * np.sqrt(model.metric)
-    heights = offsets @ normal
-    lowest_bad, highest_good = heights[is_bad].min(), heights[~is_bad].max()
-    if not lowest_bad > highest_good:
-        return None
-    return Plane(
-        normal,
-        highest_good
-        + _INTO_MARGIN * (lowest_bad - highest_good)
-        - retreat * float(np.linalg.norm(weights @ signed)),
+def updated(walls: Walls, answers: Answers, bad: Mask, capacity: int) -> Walls:
+    asked, size = answers.asked, walls.points.shape[1]
+    pushes, aimed = asked.having(Role.PUSH), asked.having(Role.TRIAL, Role.TILT, Role.PUSH)
+    chance = min(walls.chance + int(np.sum(bad & answers.probes) * (not walls.suspected)), _MOST_CHANCE)
+    clear = answers.trials & walls.suspected  # such a trial may have kept well away
+    evidence = walls.evidence + np.sum(bad & aimed) - _GOOD_TRIAL * np.sum(~bad & aimed & ~clear)
+    if evidence <= 0 and walls.jump is None:
+        return Walls.none(size, chance)
+    if not walls.bad.size:
+        earlier = answers.before.points[-_EARLIER:]
+        walls = replace(walls, points=earlier, bad=np.zeros(len(earlier), dtype=bool))
+    latest = slice(-min(_MOST_POINTS, max(capacity // 2, _MOST_NUMBERS // size)), None)
+    refuted = (asked.having(Role.PUSH, Role.SIDESTEP) & (pushes != bad)).any()
+    return replace(
+        walls,
+        points=np.vstack([walls.points, asked.points])[latest].copy(),
+        bad=np.append(walls.bad, bad)[latest],
+        evidence=float(np.clip(evidence, 0, _MOST_EVIDENCE)),
+        suspected=walls.suspected or bool(evidence >= _TO_SUSPECT + chance),
+        pushes=0 if refuted else walls.pushes + int(pushes.sum()),
+        chance=chance,
     )
 
 
-def leaps(runs: RunTree, model: Surrogate) -> Mask:
-    """The leaves of the tree whose jump dwarfs all that their edge could say about the Jacobian."""
-    found = np.zeros(len(runs), dtype=bool)
-    found[runs.edges()[0]] = model.jumps > _LEAP * (np.diag(model.products[0]) + model.error**2)
-    return found & ~np.isin(np.arange(len(runs)), runs.parents)
+class Sliding:
+    """The trials along a wall. `step` is the best one behind it."""
 
+    def __init__(
+        self, walls: Walls, steps: Steps, box: Box, radius: float, tolerance: float, rng: np.random.Generator
+    ) -> None:
+        self._steps, self._box, self._tolerance, self._rng = steps, box, tolerance, rng
+        self.shape, kept = wall_shapes.estimated(walls.points, walls.bad, steps.model, rng)
+        self._set_radius(radius)
+        in_the_way = not np.array_equal(self.step.move, self._free.move)
+        self.walls = replace(walls, points=walls.points[-kept:], bad=walls.bad[-kept:], in_the_way=in_the_way)
 
-def _jumped(runs: RunTree, model: Surrogate) -> Mask:
-    """The runs that lie across a jump from the current point."""
-    jumped, crossing = np.zeros(len(runs), dtype=bool), model.jumps > 0
-    jumped[runs.edges()[0]] = crossing | (model.paths @ crossing > 0)
-    return jumped
+    def add_trials(self, plan: Plan, count: int, *, rejected: bool) -> None:
+        """After a trial that was `rejected`, the model is in doubt, and the next one is an ordinary trial."""
+        best, model, shape = self.step, self._steps.model, self.shape
+        onward = self._free.move - best.move
+        tilts = [
+            shape.onto(self._behind(shape.drawn()).move, onward, 0.0) for _ in range(max(count, _SAMPLES))
+        ]
+        stakes = np.abs([model.gain(move, bent=True) - model.gain(best.move, bent=True) for move in tilts])
+        if rejected or max(best.gain, stakes.mean()) > self._tolerance:
+            if rejected or best.gain > stakes.mean() / 2:
+                plan.add(Role.TRIAL, best.move, note=best.gain)
+            for each in np.argsort(stakes < stakes.mean() / 2, kind="stable")[: max(count - len(plan), 0)]:
+                plan.add(Role.TILT, shape.onto(tilts[each], onward, 1 - 1 / count))
+        elif self._free.length > self._radius / 2:  # it is the radius that holds them back
+            self._set_radius(2 * self._radius)
+            self.add_trials(plan, count, rejected=False)
+        else:
+            share = 1 / max((self._free.gain - best.gain) / (_PUSH * self._tolerance), 1)
+            plan.add(Role.PUSH, best.move + (beyond := share * self._rng.uniform(0.5, 1) * onward))
+            aside = _SIDESTEP * shape.parallel(check_directions(model, self._rng)[0], onward)
+            for sign in (1, -1):
+                plan.add(Role.SIDESTEP, best.move - beyond + sign * aside)
 
+    def _set_radius(self, radius: float) -> None:
+        self._radius, self._free = radius, BoxedSteps(self._steps, self._box).within(radius)
+        self.step = self._behind(self.shape.likeliest)
 
-def _good(runs: RunTree, model: Surrogate) -> Mask:
-    """The runs that are surely on this side. A trial that doubled the loss may have met a jump."""
-    (far, near), good = runs.edges(), np.ones(len(runs), dtype=bool)
-    losses = np.array([runs.loss_of(place) for place in range(len(runs))])
-    crossing = (model.jumps > 0) | ((runs.ids[far] > runs.ids[near]) & (losses[far] > 2 * losses[near] + 1))
-    good[far] = ~crossing & (model.paths @ crossing == 0)
-    return good
-
-
-def _fence(bad: Array, good: Array, rng: np.random.Generator) -> Array | None:
-    beyond = np.stack([bad < good.min(axis=0), bad > good.max(axis=0)], axis=1)[-_LATEST:]
-    closed = np.zeros(beyond.shape[1:], dtype=bool)
-    if beyond.sum(axis=0).max() < _BLAME * len(beyond):
-        return None
-    while len(beyond) and (counts := beyond.sum(axis=0)).max() >= (1 if closed.any() else _FEWEST_BAD):
-        suspects = rng.permutation(np.flatnonzero(counts == counts.max()))
-        closed.flat[suspects[: (suspects.size + 1) // 2]] = True
-        beyond = beyond[~(beyond & closed).any(axis=(1, 2))]
-    return closed[1] - closed[0].astype(float) if closed.any() else None
+    def _behind(self, limits: wall_shapes.Limits) -> Step:
+        return BoxedSteps(self._steps.inside(*limits), self._box).within(self._radius)

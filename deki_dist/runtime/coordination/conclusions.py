@@ -56,14 +56,22 @@ def conclusions_of(inversion: Inversion, runs: int) -> Snapshot | None:
     tangent = inversion.linearisation()
     fit = inversion.linear_fit(tangent)
     (draws, doubts), minima = _draws(inversion, runs, snapshot.misfit), _minima(inversion)
-    uncertainty = _uncertainty(inversion, draws)
+    uncertainty, hindrances = _uncertainty(inversion, draws), _hindrances(inversion)
     diagnosis = diagnose(
         inversion.scoring, fit, at_rest=inversion.verdict is not None, uncertainty=uncertainty
     )
     return replace(
         snapshot,
         uncertainty=uncertainty,
-        remarks=(*inversion.origin.remarks, *_hindrances(inversion), *diagnosis, *_rivals(minima), *doubts),
+        remarks=(
+            *inversion.origin.remarks,
+            *hindrances,
+            *_left_out(inversion),
+            *diagnosis,
+            *_rivals(minima),
+            *doubts,
+        ),
+        hindered=bool(hindrances),
         linear_outputs=_linear_outputs(tangent, inversion.fit.outputs(), fit) if tangent else None,
         draws=draws,
         minima=minima,
@@ -123,17 +131,17 @@ def _linear_outputs(tangent: Linearisation, outputs: dict[int, Array], fit: Line
 def _hindrances(inversion: Inversion) -> list[str]:
     if not inversion.fitting or inversion.verdict == "converged":
         return []
-    found = (
-        [cause]
-        if (cause := inversion.fitting.hindrance(inversion.fit.state, stalled=bool(inversion.verdict)))
-        else []
-    )
-    if inversion.verdict and (left_out := inversion.coordinates.axes.left_out) > INCOMPLETE:
-        found.append(
-            f"The fit leaves out a field's finest modes, with {left_out:.1%} of its prior variance, "
-            "so the loss may not be the very least. Posterior draws include them."
-        )
-    return found
+    cause = inversion.fitting.hindrance(inversion.fit.state, stalled=bool(inversion.verdict))
+    return [cause] if cause else []
+
+
+def _left_out(inversion: Inversion) -> list[str]:
+    if not (inversion.verdict and (left_out := inversion.coordinates.axes.left_out) > INCOMPLETE):
+        return []
+    return [
+        f"The fit leaves out a field's finest modes, with {left_out:.1%} of its prior variance, "
+        "so the loss may not be the very least. Posterior draws include them."
+    ]
 
 
 def _minima(inversion: Inversion) -> tuple[Minimum, ...]:

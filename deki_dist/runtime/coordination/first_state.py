@@ -58,20 +58,10 @@ class Adoption:
         """A first search with these runs. One that is not to go on now stays at its end, even if noise has given
         another run a lower loss.
         """
+        if earlier.end in rows and (paused or earlier.verdict or earlier.joined is not None):
+            losses = np.sum(self.residuals[rows] ** 2, axis=1) + np.sum(self.points[rows] ** 2, axis=1)
+            rows = rows[(losses > losses[rows == earlier.end]) | (rows == earlier.end)]
         state, row_of = self._adopted(setup, rows)
-        search, starts = searches_of(state)[0], len(searches_of(state))
-        if earlier.end not in rows or not (paused or earlier.verdict or earlier.joined is not None):
-            return search, row_of
-        runs = search.state.runs
-        held = [row_of[run_id * starts] for run_id in runs.ids.tolist()]
-        if earlier.end in held:
-            return replace(
-                search, state=replace(search.state, runs=runs.rooted_at(held.index(earlier.end)))
-            ), row_of
-        losses = np.sum(self.residuals[rows] ** 2, axis=1) + np.sum(self.points[rows] ** 2, axis=1)
-        state, row_of = self._adopted(
-            setup, rows[(losses > losses[rows == earlier.end]) | (rows == earlier.end)]
-        )
         return searches_of(state)[0], row_of
 
 

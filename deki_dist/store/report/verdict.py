@@ -10,7 +10,7 @@ from deki_dist.store import bounds
 from deki_dist.store.contents import Contents
 from deki_dist.store.judgement import fit_clause, fit_sentence, fits, is_sound
 from deki_dist.store.phi import phi_lines
-from deki_dist.store.result import StopReason
+from deki_dist.store.result import StopReason, advice_of
 from deki_dist.store.snapshot import Snapshot
 
 _UNFINISHED = {
@@ -40,7 +40,7 @@ def judge(contents: Contents) -> Verdict:
         headline, first = _UNFINISHED[status.state]
     else:
         reason = StopReason(status.stop_reason or StopReason.UNFINISHED)
-        headline, first = reason.headline, reason.advice
+        headline, first = reason.headline, advice_of(reason, result)
     if result is None or contents.snapshot is None:
         return Verdict(
             "bad" if status.state == "failed" else "unsure", headline, "There is no estimate yet.", [first]

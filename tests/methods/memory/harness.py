@@ -1,5 +1,7 @@
 """Small problems, and a loop that drives the method on whitened arrays."""
 
+import os
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +10,8 @@ from scipy.optimize import least_squares
 from deki_dist import DekiMemory
 from deki_dist.methods.method import Batch, Setup
 
+#: Another processor rounds otherwise. Each number above 0 stands for one: see `make test-last-bits`.
+LAST_BITS = int(os.environ.get("LAST_BITS", "0"))
 TIMES = np.linspace(0, 4, 20)
 TRUTH, START = np.array([3, 1.3, 0.5]), np.array([5.0, 2, 1])
 
@@ -46,9 +50,17 @@ def loss(residual, point):
     return (residual(point) @ residual(point) + point @ point) / 2
 
 
+def disturbed(outputs, points):
+    """Each output moves by up to two units in its last place, in a way that depends on the point."""
+    if not (LAST_BITS and len(outputs)):
+        return outputs
+    streams = (np.random.default_rng([LAST_BITS, zlib.crc32(point.tobytes())]) for point in points)
+    return outputs * (1 + 2.0**-52 * np.array([rng.integers(-2, 3, outputs.shape[1]) for rng in streams]))
+
+
 def answer(residual, queries):
     with np.errstate(all="ignore"):
-        residuals = np.array([residual(query) for query in queries])
+        residuals = disturbed(np.array([residual(query) for query in queries]), queries)
     residuals[~np.isfinite(residuals).all(axis=1)] = np.nan
     return Batch(queries, residuals)
 

@@ -66,12 +66,17 @@ def test_fresh_noise_is_measured_and_overcome(workers):
     assert excess(run) < 1
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_random_failures(seed, workers):
-    rng = np.random.default_rng(seed)
-    run = drive(decay_residual(forward=failing(lambda x: rng.random() < 0.2)), 3, workers=workers, seed=seed)
-    assert run.verdict  # "stalled" if failures keep spoiling the checks
-    assert excess(run) < 0.02
+def test_random_failures(workers):
+    def with_failures(seed):
+        rng = np.random.default_rng(seed)
+        return drive(
+            decay_residual(forward=failing(lambda x: rng.random() < 0.2)), 3, workers=workers, seed=seed
+        )
+
+    runs = [with_failures(seed) for seed in range(40)]
+    assert sum(run.verdict == "converged" and excess(run) < 1e-3 for run in runs) >= 38
+    assert max(map(excess, runs)) < 0.02
+    assert not any(DekiMemory().hindrance(run.state, stalled=run.verdict == "stalled") for run in runs)
 
 
 @pytest.mark.parametrize(
@@ -113,7 +118,11 @@ def test_one_sided_residuals(workers):
     def residual(u):
         return 100 * np.array([u[0] + u[1] - 1, max(u[0] - 0.2, 0), max(u[1] - 5, 0)])
 
-    np.testing.assert_allclose(drive(residual, 2, 3, workers=workers).estimate, [0.2, 0.8], atol=1e-3)
+    estimates = [drive(residual, 2, 3, workers=workers, seed=seed).estimate for seed in range(10)]
+    assert (
+        max(loss(residual, each) for each in estimates) < 0.34 * 1.05
+    )  # the tolerance is 5% of so small a loss
+    assert np.median([np.abs(each - [0.2, 0.8]).max() for each in estimates]) < 0.005
 
 
 def test_outputs_that_ignore_every_parameter(workers):

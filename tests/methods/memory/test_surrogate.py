@@ -21,7 +21,7 @@ def tree(function, count, size, spread=1.0):
 
 
 def model_of(runs, relevance, curvature, noise):
-    return fit(runs, Beliefs(relevance=relevance, curvature=curvature, noise=noise, third=0.0))[0]
+    return fit(runs, Beliefs(relevance=relevance, curvature=curvature, span=10.0, deviations=(noise,)))[0]
 
 
 def test_runs_join_the_tree_in_any_order():
@@ -84,13 +84,42 @@ def test_prediction_is_that_of_a_gaussian_process_on_the_points():
     offsets, move = runs.points - runs.points[0], np.array([0.3, -0.2, 0.1])
 
     def kernel(a, b):
-        return (a * model.relevance) @ b.T * (1 + curvature**2 * (a * model.metric) @ b.T)
+        apart = (a[:, None] - b) ** 2 @ model.metric
+        return (a * model.relevance) @ b.T / (1 + model.curvature**2 * apart / 2)
 
     covariance = kernel(offsets[1:], offsets[1:]) + noise**2 * (np.eye(8) + 1)
-    expected = kernel(move, offsets[1:]) @ np.linalg.solve(covariance, runs.residuals[1:] - runs.residuals[0])
-    bend = model.bend(model.directions @ (model.relevance * move), model.directions @ (model.metric * move))
-    np.testing.assert_allclose(model.predict(move)[0] + bend, expected, rtol=1e-6)
-    assert np.abs(bend).max() > 0.02 * np.abs(expected).max()
+    weights = np.linalg.solve(covariance, runs.residuals[1:] - runs.residuals[0])
+
+    def mean(x):
+        return kernel(x[None], offsets[1:])[0] @ weights
+
+    along, across = (model.directions * each for each in (model.relevance, model.metric))
+    change = model.weights(along @ move, across @ move, model.length(move)) @ model.whitened
+    np.testing.assert_allclose(change, mean(move), rtol=1e-5)
+    np.testing.assert_allclose(
+        model.predict(move)[0], (mean(1e-4 * move) - mean(-1e-4 * move)) / 2e-4, rtol=1e-5
+    )
+    assert np.abs(change - model.predict(move)[0]).max() > 0.02 * np.abs(change).max()
+    second = (mean(1e-2 * move) + mean(-1e-2 * move)) / 1e-4
+    assert move @ model.hessian(np.ones(3), along, across) @ move == pytest.approx(second.sum(), rel=1e-3)
+
+
+def test_a_short_probe_far_from_the_current_point_keeps_its_digits():
+    def slope_at_the_root(length):
+        points = np.array([[0.0, 0], [1e-3, 0], [1, 1], [1 + length, 1], [1, 1 + length]])
+        parents = np.array([-1, 0, 0, 2, 2])
+        runs = RunTree(np.arange(5), parents, points, np.sin(points), parents)
+        return model_of(runs, np.ones(2), 0.5, 0.0).predict(np.array([0.0, 1]))[0]
+
+    np.testing.assert_allclose(slope_at_the_root(1e-9), slope_at_the_root(1e-5), atol=1e-3)
+
+
+def test_runs_that_are_taken_out_leave_a_tree():
+    runs = tree(np.sin, 12, 2)
+    kept = runs.without(np.arange(12) % 2 == 0)
+    assert kept.ids.tolist() == [0, 1, 3, 5, 7, 9, 11]
+    near = kept.points[kept.edges()[1]]
+    np.testing.assert_allclose(kept.paths() @ kept.directions(), near - kept.centre, atol=1e-12)
 
 
 @pytest.mark.parametrize(("count", "size"), [(9, 5), (6, 20)])
