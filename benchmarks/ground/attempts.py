@@ -44,7 +44,8 @@ class _Spent(Exception):
 
 
 def use_checkout(checkout: Path | None) -> None:
-    """Import the product from there, in a process that has not yet imported it."""
+    """Import the product from there, and quietly, in a process that has not yet imported it."""
+    logging.getLogger("deki_dist").setLevel(logging.ERROR)
     sys.path[:0] = [str(checkout)] if checkout else []
 
 
@@ -95,7 +96,6 @@ def _ours(workers: int, simulator: object, case: Case, record: Attempt) -> None:
     """Through the public interface alone, so that any checkout can be measured."""
     from deki_dist import Gaussian, Parameter, Problem, solve
 
-    logging.getLogger("deki_dist").setLevel(logging.ERROR)
     model = case.model
     limits = enumerate(zip(model.centre - model.width, model.centre + model.width, strict=True))
     prior = [Parameter(f"p{place}", lower=lower, upper=upper) for place, (lower, upper) in limits]

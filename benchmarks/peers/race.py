@@ -66,6 +66,9 @@ class Race:
             / min(self.cost(problem, peer, score) for peer in PEERS).count
         )
 
+    def unknowns(self, problem: str) -> int:
+        return self.attempts[problem, self.seeds[0]][OURS[0]]["unknowns"]
+
     def excess(self, problem: str, solver: str) -> float:
         """How far above the least loss the solver ends, in the median."""
         ends = (

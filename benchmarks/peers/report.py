@@ -1,5 +1,6 @@
 """The benchmark's tables, in Markdown, and its plot."""
 
+import itertools
 import json
 import math
 import subprocess
@@ -30,6 +31,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
 
 
+#: On larger problems the least-squares peers mostly run out of time, or are credited without being run.
+_SMALL = 300
+_SIZES = {f"Up to {_SMALL} unknowns": True, "More": False}
 _TITLES = {"near": "runs to within 0.5", "stop": "runs until the stop", "rounds": "rounds to within 0.5"}
 
 
@@ -60,13 +64,16 @@ def excesses(race: Race) -> str:
 def summary(race: Race) -> str:
     """Only problems on which both we and a peer come near the least loss have a ratio."""
     rows = []
-    for score in SCORES:
-        every = {problem: race.ratio(problem, score) for problem in race.problems}
+    for (size, small), score in itertools.product(_SIZES.items(), SCORES):
+        chosen = (problem for problem in race.problems if (race.unknowns(problem) <= _SMALL) == small)
+        every = {problem: race.ratio(problem, score) for problem in chosen}
         ratios = {problem: ratio for problem, ratio in every.items() if 0 < ratio < math.inf}
+        if not ratios:
+            continue
         worst = max(ratios, key=ratios.__getitem__)
         rows.append(
             [
-                _TITLES[score],
+                f"{size}: {_TITLES[score]}",
                 f"{geometric_mean(ratios.values()):.2f} over {len(ratios)}",
                 f"{ratios[worst]:.2f} ({worst})",
                 str(sum(ratio == 0 for ratio in every.values())),

@@ -274,6 +274,7 @@ def attempt(solver: str, problem: Problem, seed: int, seconds: float) -> dict[st
         ending["lowered"] = ending["final"] - least_near(problem, point) if checked else None
     return {
         "progress": meter.progress,
+        "unknowns": meter.size,
         "runs": meter.runs,
         "rounds": meter.rounds,
         "stopped": stopped,

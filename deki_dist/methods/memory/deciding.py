@@ -57,7 +57,7 @@ def decided(
             ):
                 plan.add(Role.TRIAL, _RETRY**state.trust.crashed * leap.move, note=leap.gain)
                 return replace(state, progress=replace(state.progress, promise=leap.gain)).asking(plan), None
-            verdict = "converged"
+            verdict = "converged" if model.loss_error < tolerance else "stalled"
     if state.walls.proven or convergence.has_stalled(
         state.progress, state.frame, tolerance, at_wall=state.walls.in_the_way
     ):

@@ -1,11 +1,13 @@
 """Solver error, switches, thin valleys, no-data codes and few digits, each over five seeds and three widths."""
 
 import zlib
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from deki_dist import Gaussian, Problem, solve
+from deki_dist.store.result import StopReason, advice_of
 
 SEEDS = range(5)
 TIMES = np.linspace(0, 4, 20)
@@ -132,7 +134,9 @@ def test_a_simulator_that_is_all_noise_is_named_as_the_cause():
     )
     assert result.stop_reason == "stalled"
     assert any("own noise" in warning for warning in result.warnings)
-    assert not any("More runs may" in warning for warning in result.warnings)
+    cut_short = replace(result, stop_reason=StopReason.MAX_RUNS)
+    assert not any("More runs may" in warning for warning in result.warnings + cut_short.warnings)
+    assert "Resume" not in advice_of(cut_short.stop_reason, cut_short)
 
 
 @pytest.mark.parametrize("workers", [1, 16])

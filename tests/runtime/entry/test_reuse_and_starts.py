@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from deki_dist import (
+    DekiMemory,
     Gaussian,
     InputError,
     Parameter,
@@ -18,6 +19,8 @@ from deki_dist import (
     resume,
     solve,
 )
+from deki_dist.methods.several_starts import SeveralStarts
+from tests.methods.memory.harness import drive
 
 MATRIX = np.random.default_rng(0).standard_normal((40, 30)) / 6
 NAMES = [f"well{i}" for i in range(40)]
@@ -197,6 +200,19 @@ def test_several_starts_leave_a_local_minimum_and_resume_exactly(tmp_path):
     result = resume(tmp_path, problem, max_steps=999)
     assert result.parameters[0] == pytest.approx(3, abs=0.01)
     assert result.loss == solve(problem, starts=8).loss < solve(problem).loss - 100
+
+
+def test_the_best_search_gets_the_most_runs_and_a_hopeless_one_is_given_up():
+    def valleys(u):  # a good minimum where u₀ > 0, and a poor one at the end of a long, thin, winding valley
+        return u[:3] - 0.5 if u[0] > 0 else np.array([300, 1e4 * (u[1] - np.sin(9 * u[2])), 30 * (u[2] - 9)])
+
+    method = SeveralStarts(method=DekiMemory(), starts=5)
+    early, late = (drive(valleys, 3, 3, method, budget, start=np.ones(3)).state for budget in (40, 1500))
+    poor = [search for search in late.each if search.loss > 1e3]
+    assert early.each[early.leader].spent >= max(search.spent for search in early.each if search.loss > 1e3)
+    assert len(poor) == 2
+    assert all(search.given_up or search.joined is not None for search in poor)
+    assert max(search.spent for search in poor) < 80
 
 
 def test_round_off_from_another_prior_does_not_pass_for_a_changed_model(tmp_path):
