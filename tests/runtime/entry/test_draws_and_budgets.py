@@ -48,9 +48,10 @@ def test_draws_added_later_are_the_same_and_can_be_extended(tmp_path):
 
 
 def test_adding_draws_leaves_a_spent_budget_to_the_fit(tmp_path):
-    fitted = solve(problem := problem_of(Counted()), max_runs=45, out=tmp_path)
+    fitted = solve(problem := problem_of(Counted()), max_runs=35, out=tmp_path)
     result = resume(tmp_path, problem, draws=5)
-    assert (result.loss, result.runs - result.draws.runs) == (fitted.loss, 45)
+    assert fitted.stop_reason == "max_runs"
+    assert (result.loss, result.runs - result.draws.runs) == (fitted.loss, 35)
 
 
 def test_a_larger_budget_finishes_the_fit_and_draws_again(tmp_path):

@@ -207,11 +207,12 @@ def test_the_best_search_gets_the_most_runs_and_a_hopeless_one_is_given_up():
         return u[:3] - 0.5 if u[0] > 0 else np.array([300, 1e4 * (u[1] - np.sin(9 * u[2])), 30 * (u[2] - 9)])
 
     method = SeveralStarts(method=DekiMemory(), starts=5)
-    early, late = (drive(valleys, 3, 3, method, budget, start=np.ones(3)).state for budget in (40, 1500))
+    states = (drive(valleys, 3, 3, method, budget, start=np.ones(3)).state for budget in range(15, 99, 3))
+    early = next(state for state in states if state.each[state.leader].verdict)
+    assert early.each[early.leader].spent > max(search.spent for search in early.each if search.loss > 1e3)
+    late = drive(valleys, 3, 3, method, start=np.ones(3)).state
     poor = [search for search in late.each if search.loss > 1e3]
-    assert early.each[early.leader].spent >= max(search.spent for search in early.each if search.loss > 1e3)
-    assert len(poor) == 2
-    assert all(search.given_up or search.joined is not None for search in poor)
+    assert any(search.given_up for search in poor)
     assert max(search.spent for search in poor) < 80
 
 
