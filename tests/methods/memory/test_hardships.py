@@ -74,7 +74,8 @@ def test_random_failures(workers):
         )
 
     runs = [with_failures(seed) for seed in range(40)]
-    assert sum(run.verdict == "converged" and excess(run) < 1e-3 for run in runs) >= 38
+    assert {run.verdict for run in runs} == {"converged"}
+    assert sum(excess(run) < 1e-3 for run in runs) >= 38
     assert max(map(excess, runs)) < 0.02
     assert not any(DekiMemory().hindrance(run.state, stalled=run.verdict == "stalled") for run in runs)
 
@@ -123,6 +124,8 @@ def test_one_sided_residuals(workers):
         max(loss(residual, each) for each in estimates) < 0.34 * 1.05
     )  # the tolerance is 5% of so small a loss
     assert np.median([np.abs(each - [0.2, 0.8]).max() for each in estimates]) < 0.005
+    if workers > 1:  # one worker gets this near to the kink on only about half of the seeds
+        np.testing.assert_allclose(estimates[0], [0.2, 0.8], atol=1e-3)
 
 
 def test_outputs_that_ignore_every_parameter(workers):

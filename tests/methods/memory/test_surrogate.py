@@ -95,11 +95,11 @@ def test_prediction_is_that_of_a_gaussian_process_on_the_points():
 
     along, across = (model.directions * each for each in (model.relevance, model.metric))
     change = model.weights(along @ move, across @ move, model.length(move)) @ model.whitened
-    np.testing.assert_allclose(change, mean(move), rtol=1e-5)
+    np.testing.assert_allclose(change, mean(move), rtol=1e-6)
     np.testing.assert_allclose(
         model.predict(move)[0], (mean(1e-4 * move) - mean(-1e-4 * move)) / 2e-4, rtol=1e-5
     )
-    assert np.abs(change - model.predict(move)[0]).max() > 0.02 * np.abs(change).max()
+    assert np.abs(change - model.predict(move)[0]).max() > 0.02 * np.abs(mean(move)).max()
     second = (mean(1e-2 * move) + mean(-1e-2 * move)) / 1e-4
     assert move @ model.hessian(np.ones(3), along, across) @ move == pytest.approx(second.sum(), rel=1e-3)
 
