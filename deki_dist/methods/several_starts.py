@@ -30,8 +30,10 @@ _REACH, _SAME = 0.25, 1.0
 _ROUGHLY = 0.02
 #: A search's pace is taken over a lap of this many runs for each unknown, and this many more.
 _LAP = (2, 12)
-#: It is given up if it would need more than this many laps to come within this much of the best loss.
-_MOST_LAPS, _RIVAL = 5, 3.0
+#: Another minimum matters if its loss is less than this above the best, where its density is 5% of the best's.
+RIVAL = 3.0
+#: A search is given up if it would need more than this many laps to become a rival.
+_MOST_LAPS = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -279,8 +281,8 @@ def _paced(search: Search, least: float) -> Search:
     """At the end of a lap, give the search up or begin the next. Its pace is the fall in the loss's logarithm."""
     if not search.live or search.spent - search.lap[0] < _LAP[0] * search.state.frame.unknowns + _LAP[1]:
         return search
-    if least + _RIVAL < search.loss < math.inf:
-        behind, pace = math.log(search.loss / (least + _RIVAL)), math.log(search.lap[1] / search.loss)
+    if least + RIVAL < search.loss < math.inf:
+        behind, pace = math.log(search.loss / (least + RIVAL)), math.log(search.lap[1] / search.loss)
         if behind > _MOST_LAPS * pace:
             return replace(search, verdict="stalled", given_up=True)
     return replace(search, lap=(search.spent, search.loss))

@@ -70,6 +70,11 @@ class Origin:
 
     remarks: tuple[str, ...] = ()
 
+    def listed(self) -> tuple[list[Array], list[Array]]:
+        """The runs' points and outputs, as lists to add to."""
+        points, outputs = ([] if part is None else list(part) for part in (self.points, self.outputs))
+        return points, outputs
+
     def bare(self) -> "Origin":
         """What is still needed beside a checkpoint that holds its runs' outputs."""
         return Origin(start=self.start, emphasis=self.emphasis, on_axes=self.on_axes, remarks=self.remarks)

@@ -96,11 +96,8 @@ class Covariance:
         """Double or halve κ for as long as the responses become clearly more likely."""
         least, start = self._surprise(best), best
         for ratio in (2.0, 0.5):
-            while (
-                _CURVATURES[0]
-                < (other := Shape(ratio * best.curvature, best.outliers)).curvature
-                < _CURVATURES[1]
-            ):
+            while _CURVATURES[0] < ratio * best.curvature < _CURVATURES[1]:
+                other = replace(best, curvature=ratio * best.curvature)
                 if not (surprise := self._surprise(other)) < least - _CURVATURE_PRICE:
                     break
                 least, best = surprise, other

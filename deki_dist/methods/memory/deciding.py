@@ -83,7 +83,10 @@ def _judged(
 
 def _measuring_roughness(state: MemoryState, model: Surrogate, rng: np.random.Generator) -> MemoryState:
     """Ask for the cuts or lines that a suspicion calls for. A jump is a wall, unless lines show noise of its size."""
-    plan, runs, bracket, noise = state.plan(), state.runs, state.suspicion.bracket, state.suspicion.noise
+    bracket, noise = state.suspicion.bracket, state.suspicion.noise
+    if not (bracket or noise):
+        return state
+    plan, runs = state.plan(), state.runs
     if bracket and bracket.is_jump:
         noise = float(np.linalg.norm(bracket.jump))
         state = replace(

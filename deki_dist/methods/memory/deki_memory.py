@@ -89,11 +89,8 @@ class DekiMemory(Fitting[MemoryState]):
         if batch.slots is not None:
             left = state.queries[np.delete(np.arange(len(state.queries)), told)]
             frame = replace(frame, width=min(batch.slots, frame.capacity // 2))
-        state, bad, spread = (
-            replace(state, step=state.step + 1, queries=left, frame=frame),
-            ~answers.succeeded,
-            0.0,
-        )
+        state = replace(state, step=state.step + 1, queries=left, frame=frame)
+        bad, spread = ~answers.succeeded, 0.0
         if len(answers):
             spread = float(np.sqrt(np.mean([np.mean((query - centre) ** 2) for query in batch.queries])))
             state, bad = absorbed(state, answers, batch)

@@ -49,11 +49,8 @@ class Planner:
     ) -> None:
         self._state, self._rng, self._size = state, rng, state.frame.unknowns
         self.model, self.tolerance, self._negligible = model, tolerance, convergence.negligible(tolerance)
-        unboxed, box, walls = (
-            Steps(model, radius := trust.radius(state.trust, model)),
-            state.frame.box,
-            state.walls,
-        )
+        box, walls, radius = state.frame.box, state.walls, trust.radius(state.trust, model)
+        unboxed = Steps(model, radius)
         self.steps = BoxedSteps(unboxed, box)
         self._step, suspected = self.steps.within(radius), walls.suspected and walls.bad.any()
         sliding = Sliding(walls, unboxed, box, radius, tolerance, rng) if suspected else None
@@ -103,11 +100,8 @@ class Planner:
         return replace(cycle, probed=0) if due else cycle
 
     def _probes_per_trial(self) -> int:
-        known, size, cycle = (
-            len(self._state.runs) - 2,
-            self._size,
-            self._state.cycle,
-        )  # one edge only checks a line
+        size, cycle = self._size, self._state.cycle
+        known = len(self._state.runs) - 2  # one edge only checks a line
         count = max(min(int(_SHARE_OF_MEMORY * known), math.ceil(_SHARE_OF_UNKNOWNS * size)), 1)
         fewest = size if size <= _FEW_UNKNOWNS else _FEWEST_PROBES if cycle.tried else _FIRST_PROBES
         return min(max(count, fewest), size - known + cycle.probed) if known < size else count

@@ -29,9 +29,7 @@ class Role(IntEnum):
     CUT = 5  # a point of a bisection; its share of the way through the bracket
     TILT = 6  # a point on a wall that tests how the wall is tilted
     PUSH = 7  # a point just beyond a wall that tests whether it is there
-    SIDESTEP = (
-        8  # a point just behind a wall, and off to one side, that tests whether it is tilted as estimated
-    )
+    SIDESTEP = 8  # a point just behind a wall and off to one side, which tests the estimated tilt
 
 
 _PROBES = (Role.PROBE, Role.OUTER, Role.INNER, Role.CHECK)

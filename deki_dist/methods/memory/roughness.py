@@ -83,9 +83,8 @@ def after_lines(beliefs: Beliefs, answers: Answers) -> Beliefs:
 
 def add_lines(plan: Plan, model: Surrogate, noise: float, rng: np.random.Generator) -> None:
     """Two opposite lines, as long as probes would be under a little more than this noise."""
-    if (
-        not _FAINT < noise / (np.linalg.norm(model.residual) + 1e-100) < 2
-    ):  # any noise is part of the residual
+    share = noise / (np.linalg.norm(model.residual) + 1e-100)
+    if not _FAINT < share < 2:  # any noise is part of the residual
         return
     direction = probes.draw(model, 1, rng)
     length = probes.lengths(replace(model, error=2 * noise, curvature=FIRST_CURVATURE), direction, 1.0)[0]

@@ -115,10 +115,8 @@ class Steps:
         """The same steps, with these further limits."""
         kept, finite = copy.copy(self), np.isfinite(heights)
         rows = [self._space.products_with(normal) @ self._modes for normal in normals[finite]]
-        kept.normals, kept._normals = (
-            np.vstack([self.normals, normals[finite]]),
-            np.vstack([self._normals, *rows]),
-        )
+        kept.normals = np.vstack([self.normals, normals[finite]])
+        kept._normals = np.vstack([self._normals, *rows])
         kept.heights = np.append(self.heights, heights[finite])
         return kept
 

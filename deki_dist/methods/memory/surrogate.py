@@ -54,7 +54,7 @@ _METRIC_FLOOR = 3.0
 #: point, as on a ridge, would otherwise never be probed again.
 _FADE = 0.7
 #: A fall below this share is taken at once. Then θ_j was far too large, as when some priors are far too wide.
-PLUNGE = 1e-3
+_PLUNGE = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -200,15 +200,12 @@ def _slopes(whitener: Array, paths: Array, curvature: float, distances: tuple[Ar
 
 
 def fit(runs: RunTree, beliefs: Beliefs, strengths: Array | None = None) -> tuple[Surrogate, Beliefs]:
-    """The model of at least two runs. Given the prior's `strengths`, the beliefs are revised, and otherwise kept."""
+    """The model of at least two runs. Given the prior's `strengths`, Θ is learnt again, and otherwise only κ."""
     directions, (responses, residual) = runs.directions(), runs.responses()
     paths, edges, error = runs.paths(), runs.edge_names(), beliefs.error(runs.misfit)
     relevance, metric, products = beliefs.relevance, beliefs.metric, beliefs.products
-    noise, shape, size = (
-        error**2 * runs.sharing(),
-        Shape(beliefs.curvature),
-        float(np.sqrt(2 * runs.loss)) + error,
-    )
+    noise, shape = error**2 * runs.sharing(), Shape(beliefs.curvature)
+    size = float(np.sqrt(2 * runs.loss)) + error
     span = min(beliefs.span or _SPANS[0] * size, _SPANS[1] * size)
     work, passes, explored = edges.size * directions.size, 0, min(edges.size / relevance.size, 1)
 
@@ -226,7 +223,7 @@ def fit(runs: RunTree, beliefs: Beliefs, strengths: Array | None = None) -> tupl
             relevance = relearnt(relevance, strengths, directions, slopes, whitener @ responses)
         if edges.size > relevance.size:
             faded = np.maximum(relevance, _FADE * beliefs.relevance)
-            relevance = np.where(relevance < PLUNGE * beliefs.relevance, relevance, faded)
+            relevance = np.where(relevance < _PLUNGE * beliefs.relevance, relevance, faded)
 
     if metric is None:
         metric, products = _metric(relevance, span), None

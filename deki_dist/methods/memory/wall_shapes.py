@@ -87,20 +87,16 @@ class Slant:
         return move - way * (self.normal @ move) / max(self.normal @ way, 1e-100)
 
     def _plane(self, weights: Array, unseen: Array | float = 0.0) -> Limits:
-        return (self._root * (self._basis @ weights[:-1] + unseen))[None], np.maximum(
-            weights[-1:], 0
-        ) * self._unit
+        normal = self._root * (self._basis @ weights[:-1] + unseen)
+        return normal[None], np.maximum(weights[-1:], 0) * self._unit
 
 
 def estimated(
     points: Array, bad: Mask, model: Surrogate, rng: np.random.Generator
 ) -> tuple[Fences | Slant, int]:
     """The wall, and how many of the latest points it parts. The current point is on its good side."""
-    offsets, labels, half = (
-        np.vstack([model.point, points]) - model.point,
-        np.append(False, bad),
-        bad.size // 2,
-    )
+    offsets, labels = np.vstack([model.point, points]) - model.point, np.append(False, bad)
+    half = bad.size // 2
     if fence := _fences(offsets, labels, 1, rng):
         return fence, bad.size
     if (slant := Slant(offsets, labels, model, rng)).parts or bad[half:].sum() < 2:

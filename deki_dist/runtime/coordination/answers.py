@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from deki_dist.arrays import Array
-from deki_dist.runtime.coordination.stage import Query, signature_probe
+from deki_dist.runtime.coordination.stage import Query, has_signature
 from deki_dist.runtime.scheduling.retries import Retries
 from deki_dist.store.journal import Journal
 from deki_dist.store.records import Run, step_and_query, ticket_of
@@ -45,10 +45,7 @@ class Answers:
         for number, signature, run in self._journal.runs_of(step):
             if (ticket := ticket_of(step, run.query)) not in wanted:
                 continue
-            query = self.queries[ticket]
-            if not abs(signature - query.signature) <= 1e-13 * np.abs(query.point) @ signature_probe(
-                query.point.size
-            ):
+            if not has_signature(self.queries[ticket].point, signature):
                 self.drifted |= {ticket} if run.verdict == "ok" else set()
                 continue
             self.add(run)

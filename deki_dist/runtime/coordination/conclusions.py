@@ -8,6 +8,7 @@ import numpy as np
 from deki_dist.arrays import Array
 from deki_dist.methods.algebra import svd
 from deki_dist.methods.linearisation import Linearisation
+from deki_dist.methods.several_starts import RIVAL
 from deki_dist.problem.findings import Draws, Findings, LinearFit, LinearOutputs, Minimum, Sensitivity
 from deki_dist.runtime.coordination.inversion import INCOMPLETE, Inversion
 from deki_dist.store.description import field_images, field_spreads
@@ -19,8 +20,6 @@ from deki_dist.store.uncertainty import Uncertainty, summarise
 
 #: Fewer draws than this say less about a parameter's range than the linearisation does.
 _FEWEST_DRAWS = 10
-#: Another minimum matters if its loss is less than this above the best, where its density is 5% of the best's.
-_RIVAL = 3.0
 #: The draws fit badly if their median χ² exceeds the estimate's by this many times what a posterior draw's does, plus
 #: this.
 _POOR_FIT, _LEEWAY = 2.5, 5.0
@@ -157,7 +156,7 @@ def _minima(inversion: Inversion) -> tuple[Minimum, ...]:
 
 def _rivals(minima: tuple[Minimum, ...]) -> list[str]:
     losses = [
-        f"{other.loss:.4g}" for other in minima[1:] if other.at_rest and other.loss < minima[0].loss + _RIVAL
+        f"{other.loss:.4g}" for other in minima[1:] if other.at_rest and other.loss < minima[0].loss + RIVAL
     ]
     if not losses:
         return []

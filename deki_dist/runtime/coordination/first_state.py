@@ -44,9 +44,8 @@ class Adoption:
                 )
                 row_of |= {run_id + number: row for run_id, row in own.items()}
             searches.append(replace(search, verdict=earlier.verdict, joined=earlier.joined))
-        return replace(blank, each=tuple(searches)) if isinstance(blank, Searches) else searches[
-            0
-        ].state, row_of
+        state = replace(blank, each=tuple(searches)) if isinstance(blank, Searches) else searches[0].state
+        return state, row_of
 
     def _adopted(self, setup: Setup, rows: Indices) -> tuple[Any, dict[int, int]]:
         state, ids = self.method.adopted(setup, self.points[rows], self.residuals[rows], self.rounding(rows))

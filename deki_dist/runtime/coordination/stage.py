@@ -45,6 +45,12 @@ def signature_probe(unknowns: int) -> Array:
     return np.arange(1, unknowns + 1, dtype=float) * 0.6180339887498949 % 1 + 0.5
 
 
+def has_signature(point: Array, signature: float) -> bool:
+    """Whether a journalled run was made at this very point, to within another processor's round-off."""
+    probe = signature_probe(point.size)
+    return bool(abs(point @ probe - signature) <= 1e-13 * np.abs(point) @ probe)
+
+
 def scored(scoring: Scoring, outputs: Sequence[Array] | Array, *, singly: bool) -> Array:
     """Whitened residuals, with a row of NaN for a failed run. `singly` makes the rounding the same in any batch."""
     fitted = scoring.problem.fitted

@@ -19,7 +19,7 @@ def origin_at(checkpoint: Mapping[str, Any], origin: Origin, fetch: Fetch | None
     that were out are the given ones. Raises `KeyError` if `fetch` lacks a run.
     """
     searches = checkpoint["state"].get("each") or ({"state": checkpoint["state"]},)
-    points, outputs = ([] if part is None else list(part) for part in (origin.points, origin.outputs))
+    points, outputs = origin.listed()
     names = enumerate(zip(checkpoint["tickets"].tolist(), checkpoint["signatures"].tolist(), strict=True))
     remembered = []
     for search in searches:

@@ -106,7 +106,7 @@ class _Recovery:
     def _with_runs(self, origin: Origin, later: list[LaterRun]) -> Origin:
         calibration = self._calibration
         blank = calibration.whole_method.start(self._locator.coordinates.setup(calibration.setup, origin))
-        points, outputs = ([] if part is None else list(part) for part in (origin.points, origin.outputs))
+        points, outputs = origin.listed()
         points, outputs = points + [run.point for run in later], outputs + [run.outputs for run in later]
         return replace(
             origin,

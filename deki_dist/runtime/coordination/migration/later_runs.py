@@ -4,10 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from deki_dist.arrays import Array
-from deki_dist.runtime.coordination.stage import signature_probe
+from deki_dist.runtime.coordination.stage import has_signature
 from deki_dist.store.journal import Journal
 from deki_dist.store.origin import Origin
 from deki_dist.store.records import step_and_query, ticket_of
@@ -56,7 +54,7 @@ class Course:
                 if (
                     origin.given is not None
                     and ticket in out
-                    and _is_at(origin.given[out[ticket]], signature)
+                    and has_signature(origin.given[out[ticket]], signature)
                 ):
                     found.append(LaterRun(ticket, origin.given[out[ticket]], run.outputs, out[ticket]))
                     continue
@@ -66,8 +64,3 @@ class Course:
                 else:
                     found.append(LaterRun(ticket, point, run.outputs, None))
         return sorted(found, key=lambda run: run.ticket), lost
-
-
-def _is_at(point: Array, signature: float) -> bool:
-    probe = signature_probe(point.size)
-    return bool(abs(point @ probe - signature) <= 1e-13 * np.abs(point) @ probe)

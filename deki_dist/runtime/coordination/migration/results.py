@@ -34,7 +34,7 @@ def with_estimate(origin: Origin, snapshot: Snapshot, locator: Locator) -> Origi
         or (point := locator.point(snapshot.parameters)) is None
     ):
         return origin
-    points, outputs = ([] if part is None else list(part) for part in (origin.points, origin.outputs))
+    points, outputs = origin.listed()
     first, *others = origin.searches
     return replace(
         origin,
