@@ -82,7 +82,9 @@ def counted(
     )
     if model.loss < progress.marked_loss - tolerance - model.loss_error:
         progress = replace(progress, marked_loss=model.loss, stagnant=0)
-    if (answers.trials & ~answers.succeeded).any():  # a trial that failed has polished nothing
+    # Polishing goes on after a trial that failed, or that gained more than the model thought was left.
+    outdone = answers.losses < answers.before.loss - progress.promise
+    if (answers.trials & (outdone | ~answers.succeeded)).any():
         progress = replace(progress, promise=np.inf)
     if answers.asked.having(Role.CHECK).any():
         overlooked = _overlooked(answers, runs, model)

@@ -145,12 +145,14 @@ class Planner:
 
     def add_probes(self, plan: Plan, count: int, anchor: int | None = None, away: float = np.inf) -> None:
         """By default they measure the Jacobian at the current point afresh."""
-        for _, move in self._scaled(probes.draw(self.model, count, self._rng, away)) if count > 0 else ():
-            plan.add(Role.PROBE, move, anchor)
+        if count > 0:
+            directions = probes.draw(self.model, count, self._rng, away)
+            for _, move in self._scaled(directions, 0.0 if self._sliding else self._step.length):
+                plan.add(Role.PROBE, move, anchor)
 
-    def _scaled(self, directions: Array) -> list[tuple[float, Array]]:
+    def _scaled(self, directions: Array, step: float = 0.0) -> list[tuple[float, Array]]:
         """Each direction's factor and probe, which points away from any wall."""
-        lengths = probes.lengths(self.model, directions, self._state.trust.stretch)
+        lengths = probes.lengths(self.model, directions, self._state.trust.stretch, step)
         signs = np.where(directions @ self._sliding.shape.normal > 0, -1, 1) if self._sliding else 1
         return list(zip(lengths, directions * (signs * lengths)[:, None], strict=True))
 

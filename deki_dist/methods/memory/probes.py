@@ -5,7 +5,8 @@ determine is removed. What is left is unexplored or out of date. It is weighted 
 matter, but not ever more to one that already dominates. A batch is made orthogonal.
 
 A probe of length ℓ with a response of g per unit length has the relative error ε / (g ℓ) from noise and κ ℓ from
-curvature. Its length is the one that balances the two, √(ε / (g κ)), up to a whole draw from the prior.
+curvature. Its length is the one that balances the two, √(ε / (g κ)), up to a whole draw from the prior. But the step
+that it serves is bent far more, so a probe loses nothing by being a fair share as long, and then sees past ripples.
 """
 
 import numpy as np
@@ -20,6 +21,8 @@ LEAST_CURVATURE = 1e-2
 #: However smooth it has been, they reckon with an error of this share of the misfit. Roughness often shows only at a
 #: distance, and probes of that length cost a smooth simulator nothing.
 LEAST_ERROR = 1e-6
+#: A probe is at least this share of the step that it serves.
+_SHARE_OF_STEP = 0.15
 
 
 def draw(model: Surrogate, count: int, rng: np.random.Generator, away: float = 0.0) -> Array:
@@ -33,11 +36,12 @@ def draw(model: Surrogate, count: int, rng: np.random.Generator, away: float = 0
     return np.linalg.qr((unknown * emphasis).T)[0].T / root * rng.choice([-1.0, 1.0], (count, 1))
 
 
-def lengths(model: Surrogate, directions: Array, stretch: float) -> Array:
+def lengths(model: Surrogate, directions: Array, stretch: float, step: float = 0.0) -> Array:
     """The factor that makes each direction a probe. `stretch` corrects for probes that failed or were lost."""
     squares = directions**2
     distances, responses = np.sqrt(squares @ model.metric), np.sqrt(squares @ model.relevance)
     error = max(model.error, LEAST_ERROR * float(np.linalg.norm(model.residual)))
     balanced = np.sqrt(error / (max(model.curvature, LEAST_CURVATURE) * distances * responses))
+    balanced = np.maximum(balanced, _SHARE_OF_STEP * step / distances)
     whole_draw = np.minimum(_FARTHEST / np.sqrt(squares.max(axis=1)), 1 / np.sqrt(squares.mean(axis=1)))
     return np.minimum(stretch * balanced, min(stretch, 1) * whole_draw)

@@ -12,8 +12,9 @@ from deki_dist.methods.memory.probes import LEAST_CURVATURE
 from deki_dist.methods.memory.queries import Answers
 from deki_dist.methods.memory.surrogate import Surrogate
 
-#: The first radius allows this length along each direction that has been probed.
-_FIRST = 0.2
+#: The first radius allows this length along each probed direction, when few have been probed and when all have. The
+#: surrogate's wariness then no longer holds a step back, and bold first steps end in worse minima.
+_FIRST = (0.2, 0.07)
 #: The radius after a trial, over that trial's length. It grows with the ratio of the gain to the gain expected.
 _GROWTH = ((0.7, 2.5), (0.25, 1.2), (-np.inf, 0.6))
 #: The same after a higher loss, and after a failure.
@@ -35,7 +36,8 @@ class Trust:
 
 
 def radius(trust: Trust, model: Surrogate) -> float:
-    first = _FIRST * float(np.sqrt(min(model.directions.shape)))
+    probed = min(model.directions.shape)
+    first = float(np.interp(probed, (0, model.point.size), _FIRST) * np.sqrt(probed))
     # A trial that is shorter than a probe would be lost in the noise.
     gain = np.sqrt(model.relevance.sum() / model.metric.sum())
     probe_length = np.sqrt(model.error / (gain * max(model.curvature, LEAST_CURVATURE)))

@@ -124,8 +124,7 @@ def test_one_sided_residuals(workers):
         max(loss(residual, each) for each in estimates) < 0.34 * 1.05
     )  # the tolerance is 5% of so small a loss
     assert np.median([np.abs(each - [0.2, 0.8]).max() for each in estimates]) < 0.005
-    if workers > 1:  # one worker gets this near to the kink on only about half of the seeds
-        np.testing.assert_allclose(estimates[0], [0.2, 0.8], atol=1e-3)
+    np.testing.assert_allclose(estimates[0], [0.2, 0.8], atol=1e-3)
 
 
 def test_outputs_that_ignore_every_parameter(workers):
