@@ -109,12 +109,11 @@ def _second_opinion(
 ) -> MemoryState | None:
     """The state that puts a verdict to a test, unless that has been done at this loss or would be of no use.
 
-    A stall gets a fresh Jacobian and a cautious step, unless the data are fitted and noise or a wall explains it. The
-    search begins again from a better run that was kept aside, or from draws if the fit is poor and nothing matters.
+    A stall gets a fresh Jacobian and a cautious step, unless the data are fitted and a wall is proven. The search
+    begins again from a better run that was kept aside, or from draws if the fit is poor and no parameter matters.
     """
     model, best = planner.model, state.best
     poor = best.misfit**2 > 3 * model.observations + 10
-    explained = state.walls.proven or convergence.is_noisy(state.beliefs, model, planner.tolerance)
     untried = best.loss + max(planner.tolerance, _RETEST * best.loss) < state.progress.tested_loss
     affordable = untried and state.frame.unknowns <= _AFFORDABLE
     again = replace(state, trust=Trust(), progress=Progress(marked_loss=model.loss, tested_loss=best.loss))
@@ -129,7 +128,7 @@ def _second_opinion(
             cycle=Cycle(),
         )
         return _without_model(again, 0, rng)[0]
-    if affordable and verdict == "stalled" and (poor or not explained):
+    if affordable and verdict == "stalled" and (poor or not state.walls.proven):
         planner.add_probes(plan := state.plan(), state.frame.unknowns)
         return replace(again, walls=replace(state.walls, pushes=max(state.walls.pushes - 1, 0))).asking(plan)
     return None

@@ -24,6 +24,7 @@ _BENEFIT_OF_DOUBT = 0.1
 #: second.
 _FLOOR_RATIOS = (1e-4, 2.0)
 #: Nothing is learnt until the runs have determined this much of one column. Before that, responses are mostly noise.
+#: But if a run for each unknown has not, Θ is so much too small that the responses pass for curvature.
 _LEAST_EVIDENCE = 0.5
 #: Within these limits, every product stays finite.
 _RANGE = (1e-60, 1e140)
@@ -38,7 +39,7 @@ def relearnt(relevance: Array, strengths: Array, directions: Array, slopes: Arra
         determined[block] = np.einsum("ij,ij->j", part, part)
         part = patterns @ part
         explained[block] = np.einsum("ij,ij->j", part, part)
-    if determined.sum() < _LEAST_EVIDENCE:
+    if determined.sum() < _LEAST_EVIDENCE and len(directions) <= relevance.size:
         return relevance
     determined = np.maximum(determined, 1e-100)
     undetectable = (

@@ -87,6 +87,14 @@ def test_generated_rough_problems_keep_their_best_run_and_get_near(flaw):
         assert sum("wall" in each.blamed for each in attempts) >= 3
 
 
+def test_noise_that_drowns_the_first_line_does_not_fix_the_relevance_too_low():
+    """With the relevance left as the survey guessed it, each of these takes 600 to 900 runs."""
+    cases = ["curves/solver_error/0", "networks/solver_error/12", "oscillators/solver_error/8"]
+    attempts = [attempt("1", case) for case in cases]
+    assert np.median([each.runs for each in attempts]) < 350
+    assert all(each.blamed == ["noise"] for each in attempts)
+
+
 def test_a_flaw_is_added_to_its_twin():
     assert twin_of("curves/switch/3") == "curves/smooth/7"
     rough, smooth = (attempt("SciPy", name) for name in ("curves/switch/3", "curves/smooth/7"))
