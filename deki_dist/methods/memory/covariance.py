@@ -14,7 +14,7 @@ import numpy as np
 
 from deki_dist.arrays import Array
 
-_CURVATURES = (1e-5, 1e14)
+_LEAST_CURVATURE = 1e-5
 #: The least gains in −2 log likelihood for which κ is doubled or halved, and for which an edge is an outlier.
 _CURVATURE_PRICE, _OUTLIER_PRICE = 0.1, 8.0
 #: An edge may be an outlier if the others mispredict it by this many times the variance that they expect.
@@ -26,6 +26,7 @@ class Shape:
     """How the simulator departs from a linear map."""
 
     curvature: float  # κ
+    most: float  # that κ may be raised to
     outliers: Array | float = 0.0  # each edge's own variance
 
 
@@ -96,7 +97,7 @@ class Covariance:
         """Double or halve κ for as long as the responses become clearly more likely."""
         least, start = self._surprise(best), best
         for ratio in (2.0, 0.5):
-            while _CURVATURES[0] < ratio * best.curvature < _CURVATURES[1]:
+            while _LEAST_CURVATURE < ratio * best.curvature <= best.most:
                 other = replace(best, curvature=ratio * best.curvature)
                 if not (surprise := self._surprise(other)) < least - _CURVATURE_PRICE:
                     break
@@ -111,7 +112,7 @@ class Covariance:
         precision, variances = whitener.T @ whitener, np.zeros(len(whitener))
         weights = whitener.T @ (whitener @ self._responses)
         for _ in range(variances.size // 2):
-            diagonal = np.maximum(precision.diagonal(), 1e-300)
+            diagonal = np.maximum(precision.diagonal(), 1e-200)
             scores = np.where(variances > 0, 0, np.einsum("im,im->i", weights, weights) / diagonal)
             if not scores[worst := int(np.argmax(scores))] > _SURPRISING:
                 break

@@ -17,7 +17,7 @@ import numpy as np
 from deki_dist.arrays import Array, Mask
 from deki_dist.methods.memory import probes
 from deki_dist.methods.memory.queries import INNER_SHARE, Answers, Plan, Role
-from deki_dist.methods.memory.surrogate import FIRST_CURVATURE, Beliefs, Surrogate
+from deki_dist.methods.memory.surrogate import FAINT, FIRST_CURVATURE, Beliefs, Surrogate
 
 #: The noise is judged by this many of the latest lines.
 _LINES = 3
@@ -29,8 +29,6 @@ _SHRUNK = 0.35
 _SUSPECT, _CERTAIN = 3.0, 250.0
 #: A jump is at least this many times the error that is known.
 STANDS_OUT = 6.0
-#: Noise below this share of the misfit is not worth a line.
-_FAINT = 1e-4
 #: A bisection makes at most this many cuts at once.
 _MOST_CUTS = 15
 
@@ -77,6 +75,8 @@ def after_lines(beliefs: Beliefs, answers: Answers) -> Beliefs:
             values = np.vstack([anchor[1], answers.residuals[rows]])
             noise, bend = deviation(values, places), deviation(values[:3], places[:3])
             shown = noise if noise > _UNBENT * bend else min(noise, beliefs.noise)
+            if (values[0] == values[-1]).all():  # it is too short to rise above the rounding
+                shown = max(shown, beliefs.noise)
             beliefs = replace(beliefs, deviations=(*beliefs.deviations, shown)[-_LINES:])
     return beliefs
 
@@ -84,7 +84,7 @@ def after_lines(beliefs: Beliefs, answers: Answers) -> Beliefs:
 def add_lines(plan: Plan, model: Surrogate, noise: float, rng: np.random.Generator) -> None:
     """Two opposite lines, as long as probes would be under a little more than this noise."""
     share = noise / (np.linalg.norm(model.residual) + 1e-100)
-    if not _FAINT < share < 2:  # any noise is part of the residual
+    if not FAINT < share < 2:  # any noise is part of the residual
         return
     direction = probes.draw(model, 1, rng)
     length = probes.lengths(replace(model, error=2 * noise, curvature=FIRST_CURVATURE), direction, 1.0)[0]

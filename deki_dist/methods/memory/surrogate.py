@@ -46,6 +46,10 @@ _MOST_PASSES = 4
 ROUND_OFF = 1e-11
 #: κ until the runs show otherwise: the Jacobian changes by this share over a unit of length.
 FIRST_CURVATURE = 0.3
+#: The most κ, without and with measured noise, whose fine steps would else pass for bends and spoil the Jacobian.
+_MOST_CURVATURE = (1e14, 10.0)
+#: Noise below this share of the misfit is of no account.
+FAINT = 1e-4
 #: ρ over the first misfit, and its most over the present one, since a wild start says nothing of the signal.
 _SPANS = (3.0, 300.0)
 #: However little they seem to matter, a whole draw of all parameters has at least this squared length.
@@ -204,15 +208,16 @@ def fit(runs: RunTree, beliefs: Beliefs, strengths: Array | None = None) -> tupl
     directions, (responses, residual) = runs.directions(), runs.responses()
     paths, edges, error = runs.paths(), runs.edge_names(), beliefs.error(runs.misfit)
     relevance, metric, products = beliefs.relevance, beliefs.metric, beliefs.products
-    noise, shape = error**2 * runs.sharing(), Shape(beliefs.curvature)
+    most = _MOST_CURVATURE[len(beliefs.deviations) > 1 and beliefs.noise > FAINT * runs.misfit]
+    noise, shape = error**2 * runs.sharing(), Shape(min(beliefs.curvature, most), most)
     size = float(np.sqrt(2 * runs.loss)) + error
     span = min(beliefs.span or _SPANS[0] * size, _SPANS[1] * size)
     work, passes, explored = edges.size * directions.size, 0, min(edges.size / relevance.size, 1)
 
     if strengths is not None:
         due = products is None or beliefs.unlearnt >= _STALE_SHARE * edges.size
-        most = _MOST_PASSES if edges.size <= relevance.size + 1 else 1
-        passes = int(np.clip(beliefs.unlearnt * _WORK_A_RUN // work, due, most))
+        limit = _MOST_PASSES if edges.size <= relevance.size + 1 else 1
+        passes = int(np.clip(beliefs.unlearnt * _WORK_A_RUN // work, due, limit))
     if passes and strengths is not None:
         spacing, metric = gram(directions, _metric(relevance, span)), None
         for done in range(passes):
