@@ -18,7 +18,7 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
     from deki_dist.runtime.coordination.progress import summary
     from deki_dist.store.calibration_folder import CalibrationFolder
     from deki_dist.store.records import PREDICTION
-    from deki_dist.store.result import StopReason
+    from deki_dist.store.result import StopReason, advice_of
 
     stored = CalibrationFolder(folder)
     now = stored.status()
@@ -38,7 +38,10 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
     if now.message:
         print(now.message)
     if now.stop_reason and now.method != PREDICTION:
-        print(StopReason(now.stop_reason).advice)
+        snapshot = stored.snapshot(stored.description())
+        print(advice_of(StopReason(now.stop_reason), hindered=bool(snapshot and snapshot.hindered)))
+        for remark in snapshot.remarks if snapshot else ():
+            print(f"Warning: {remark}")
     if now.state == "dead":
         print(
             f"Its coordinator is gone. Unless Ray restarts it, go on with: {way_on(stored.path, now.method)}"

@@ -68,7 +68,7 @@ def by_name(observed: Observed, rows: Indices, columns: dict[str, Array]) -> dic
 def as_text(result: Result, folder: Path) -> str:
     outlook = result.outlook
     lines = [
-        advice_of(result.stop_reason, result),
+        advice_of(result.stop_reason, hindered=result.hindered),
         f"Loss {result.loss:.6g} after {result.runs:,} runs in {result.steps:,} steps "
         f"({duration(result.history[-1].wall_time)}).",
         *phi_lines(result.phi),

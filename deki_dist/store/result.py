@@ -62,9 +62,11 @@ _ADVICE = {
 }
 
 
-def advice_of(reason: StopReason, result: "Result | None") -> str:
-    """The reason's advice, unless that is a larger budget which the result shows to be of no use."""
-    if result and result.hindered and reason not in _HEADLINES:
+def advice_of(reason: StopReason, *, hindered: bool) -> str:
+    """The reason's advice, unless a warning has named the noise or the wall that `hindered` the fit."""
+    if hindered and reason == StopReason.STALLED:
+        return "The loss stopped falling, and more runs would not help: see the warnings."
+    if hindered and reason not in _HEADLINES:
         return "It used up its budget before converging, and a larger one would not help: see the warnings."
     return reason.advice
 
@@ -168,7 +170,7 @@ class Result:
 
         verdict = [
             f"{self.stop_reason.headline}, {fit_clause(self)}",
-            advice_of(self.stop_reason, self),
+            advice_of(self.stop_reason, hindered=self.hindered),
             fit_sentence(self),
         ]
         outlook, tables = self.outlook if self.observed else None, [self.parameter_table()]

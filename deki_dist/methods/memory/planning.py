@@ -147,7 +147,8 @@ class Planner:
         """By default they measure the Jacobian at the current point afresh."""
         if count > 0:
             directions = probes.draw(self.model, count, self._rng, away)
-            for _, move in self._scaled(directions, 0.0 if self._sliding else self._step.length):
+            explored = min((len(self._state.runs) + count) / self._size, 1)
+            for _, move in self._scaled(directions, 0.0 if self._sliding else explored * self._step.length):
                 plan.add(Role.PROBE, move, anchor)
 
     def _scaled(self, directions: Array, step: float = 0.0) -> list[tuple[float, Array]]:

@@ -21,7 +21,7 @@ LEAST_CURVATURE = 1e-2
 #: However smooth it has been, they reckon with an error of this share of the misfit. Roughness often shows only at a
 #: distance, and probes of that length cost a smooth simulator nothing.
 LEAST_ERROR = 1e-6
-#: A probe is at least this share of the step that it serves.
+#: A probe is at least this share of the step that it serves, once most directions are explored.
 _SHARE_OF_STEP = 0.15
 
 

@@ -40,7 +40,7 @@ def judge(contents: Contents) -> Verdict:
         headline, first = _UNFINISHED[status.state]
     else:
         reason = StopReason(status.stop_reason or StopReason.UNFINISHED)
-        headline, first = reason.headline, advice_of(reason, result)
+        headline, first = reason.headline, advice_of(reason, hindered=bool(result and result.hindered))
     if result is None or contents.snapshot is None:
         return Verdict(
             "bad" if status.state == "failed" else "unsure", headline, "There is no estimate yet.", [first]
