@@ -38,7 +38,7 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
     if now.message:
         print(now.message)
     if now.stop_reason and now.method != PREDICTION:
-        snapshot = stored.snapshot(stored.description())
+        snapshot = None if now.stop_reason == StopReason.FAILED else stored.snapshot(stored.description())
         print(advice_of(StopReason(now.stop_reason), hindered=bool(snapshot and snapshot.hindered)))
         for remark in snapshot.remarks if snapshot else ():
             print(f"Warning: {remark}")

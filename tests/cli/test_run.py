@@ -4,9 +4,10 @@ import pty
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
-from deki_dist import load_result
+from deki_dist import Gaussian, Problem, load_result, solve
 from tests.runtime.project import Project, answer
 
 
@@ -83,6 +84,14 @@ def test_a_broken_model_exits_with_1_and_resumes_once_mended(deki, tmp_path):
     model = project.folder / "model.py"
     model.write_text(model.read_text().replace("raise KeyError('typo')", ""))
     assert answer(deki("resume", project.out, "--json"))["loss"] < 100
+
+
+def test_status_names_the_wall_that_stalled_a_fit_and_gives_no_other_advice(deki, tmp_path):
+    problem = Problem(lambda x: np.where(x[0] < 1, x, np.nan), [2.0, 1.0], 0.1, Gaussian([0, 0], 1))
+    solve(problem, out=tmp_path / "run")
+    shown = deki("status", tmp_path / "run").stdout
+    assert "at which the simulator fails" in shown
+    assert "smooth and repeatable" not in shown
 
 
 def test_a_folder_stands_for_its_problem_file(deki, tmp_path):

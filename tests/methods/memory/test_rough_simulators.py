@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from deki_dist import Gaussian, Problem, solve
+from deki_dist import Gaussian, Parameter, Problem, solve
 from deki_dist.store.result import StopReason, advice_of
 
 SEEDS = range(5)
@@ -122,6 +122,17 @@ def test_a_minimum_on_a_slanting_wall_takes_few_runs(workers):
     assert any("fails" in warning for warning in result.warnings)
 
 
+def test_inputs_with_three_digits_leave_the_error_bars_about_right():
+    def rounding(x):
+        return decay([float(f"{value:.3g}") for value in x])
+
+    observed = decay([1.2, 1.1]) + 0.005 * np.random.default_rng(0).standard_normal(TIMES.size)
+    prior = [Parameter(name, lower=1e-4, upper=1e3, log=True) for name in ("size", "rate")]
+    exact = solve(Problem(decay, observed, 0.005, prior)).uncertainty.sd
+    for result in results(Problem(rounding, observed, 0.005, prior), 1):
+        assert np.abs(np.log(result.uncertainty.sd / exact)).max() < np.log(3)
+
+
 def test_curvature_does_not_pass_for_noise():
     observed = decay([2, 0.5]) + 0.02 * np.random.default_rng(1).standard_normal(20)
     assert max(result.runs for result in results(Problem(decay, observed, 0.02, Gaussian([1, 1], 2)), 1)) < 30
@@ -136,7 +147,7 @@ def test_a_simulator_that_is_all_noise_is_named_as_the_cause():
     assert any("own noise" in warning for warning in result.warnings)
     cut_short = replace(result, stop_reason=StopReason.MAX_RUNS)
     assert not any("More runs may" in warning for warning in result.warnings + cut_short.warnings)
-    assert "Resume" not in advice_of(cut_short.stop_reason, cut_short)
+    assert "Resume" not in advice_of(cut_short.stop_reason, hindered=cut_short.hindered)
 
 
 @pytest.mark.parametrize("workers", [1, 16])
