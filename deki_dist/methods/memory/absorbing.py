@@ -97,9 +97,10 @@ def _sifted(state: MemoryState, answers: Answers, bad: Mask) -> tuple[MemoryStat
         suspicion=roughness.after_cuts(state.suspicion, answers, error),
     )
     noise, jump = state.beliefs.noise, state.walls.jump
-    if noise > _LOUDER * error:  # what passed for curvature was noise, and longer lines may show more of it
+    if noise > _LOUDER * error or lost.any():  # noise passed for curvature, and longer lines may show more
         beliefs = replace(state.beliefs, curvature=min(state.beliefs.curvature, FIRST_CURVATURE))
-        state = replace(state, beliefs=beliefs, suspicion=Suspicion(noise=noise))
+        sought = max(noise, _AUDIBLE * error * lost.any())
+        state = replace(state, beliefs=beliefs, suspicion=Suspicion(noise=sought))
     if jump is not None and np.linalg.norm(jump) < roughness.STANDS_OUT * noise:
         state = replace(state, walls=Walls.none(state.frame.unknowns))
     return state, answers.sane(error) & ~(lost | bad | answers.asked.having(Role.CUT))

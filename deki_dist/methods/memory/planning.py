@@ -126,9 +126,8 @@ class Planner:
         for share in _RADII:
             if len(trials) >= max(1 + width // _WORKERS_A_TRIAL, width // (self._size + 1)):
                 break
-            other = self.steps.within(
-                self._step.length * (1 / share if self._state.trust.rejected else share)
-            )
+            factor = 1 / share if self._state.trust.rejected else share
+            other = self.steps.within(factor * self._step.length)
             if other.gain > 0 and all(abs(other.length / each.length - 1) > _DISTINCT for each in trials):
                 trials.append(other)
         return [(plan.add(Role.TRIAL, trial.move, note=trial.gain), trial.length) for trial in trials]
@@ -173,8 +172,6 @@ class Planner:
         """A line goes with them if noise may be what keeps them from passing."""
         for length, move in self._scaled(convergence.check_directions(self.model, self._rng)):
             plan.add(Role.CHECK, move, note=length)
-        if (
-            self._state.progress.overlooked < np.inf
-            or self.model.loss_error > _WORTH_A_RUN * self._negligible
-        ):
+        noisy = self.model.loss_error > _WORTH_A_RUN * self._negligible
+        if noisy or self._state.progress.overlooked < np.inf:
             plan.add_line(self._scaled(probes.draw(self.model, 1, self._rng))[0][1], 2)

@@ -8,6 +8,7 @@ import numpy as np
 from deki_dist.arrays import Array, Indices, Mask
 from deki_dist.methods.memory.box import Box
 from deki_dist.methods.memory.run_tree import NO_RUN, RunTree
+from deki_dist.methods.memory.surrogate import ROUND_OFF
 from deki_dist.methods.method import Batch
 
 #: A larger residual counts as a failed run, which keeps every product of the model finite.
@@ -103,6 +104,11 @@ class Plan:
         return Queries(*(np.array(column) for column in zip(*self._rows, strict=True)))
 
 
+def unchanged(residual: Array, other: Array) -> bool:
+    """Whether they differ by round-off at most, as a threaded solver's do for the same inputs."""
+    return bool(np.abs(other - residual).max() <= ROUND_OFF * np.abs(residual).max())
+
+
 class Answers:
     """Answered queries, beside the memory as it was before they came. A failed run has an infinite loss."""
 
@@ -138,8 +144,5 @@ class Answers:
     def silent(self) -> Mask:
         """The probes that changed no output at all."""
         anchors = map(self.anchor_of, range(len(self)))
-        same = [
-            known and np.array_equal(known[1], own)
-            for known, own in zip(anchors, self.residuals, strict=True)
-        ]
+        same = [known and unchanged(known[1], y) for known, y in zip(anchors, self.residuals, strict=True)]
         return np.array(same, dtype=bool) & self.probes

@@ -16,7 +16,7 @@ import numpy as np
 
 from deki_dist.arrays import Array, Mask
 from deki_dist.methods.memory import probes
-from deki_dist.methods.memory.queries import INNER_SHARE, Answers, Plan, Role
+from deki_dist.methods.memory.queries import INNER_SHARE, Answers, Plan, Role, unchanged
 from deki_dist.methods.memory.surrogate import FAINT, FIRST_CURVATURE, Beliefs, Surrogate
 
 #: The noise is judged by this many of the latest lines.
@@ -75,7 +75,7 @@ def after_lines(beliefs: Beliefs, answers: Answers) -> Beliefs:
             values = np.vstack([anchor[1], answers.residuals[rows]])
             noise, bend = deviation(values, places), deviation(values[:3], places[:3])
             shown = noise if noise > _UNBENT * bend else min(noise, beliefs.noise)
-            if (values[0] == values[-1]).all():  # it is too short to rise above the rounding
+            if unchanged(values[0], values[-1]):  # it is too short to rise above the rounding
                 shown = max(shown, beliefs.noise)
             beliefs = replace(beliefs, deviations=(*beliefs.deviations, shown)[-_LINES:])
     return beliefs

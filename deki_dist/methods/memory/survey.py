@@ -13,7 +13,7 @@ import numpy as np
 
 from deki_dist.arrays import Array, Mask
 from deki_dist.methods.memory.frame import Frame
-from deki_dist.methods.memory.queries import INNER_SHARE, Answers, Plan, Queries, Role
+from deki_dist.methods.memory.queries import INNER_SHARE, Answers, Plan, Queries, Role, unchanged
 from deki_dist.methods.memory.roughness import deviation as deviation_of
 from deki_dist.methods.memory.run_tree import RunTree
 
@@ -119,6 +119,7 @@ def absorbed(survey: Survey, answers: Answers, rounding: float) -> tuple[Survey 
         rungs[inner], successes = rungs[outer], answers.succeeded[[outer, inner]].sum()
         if successes == 2:
             line, places = np.vstack([base, answers.residuals[[outer, inner]]]), np.array([0, 1, INNER_SHARE])
+            line[1:][[unchanged(base, each) for each in line[1:]]] = base
             ladder[rungs[outer]] = np.linalg.norm(line[1] - base), deviation_of(line, places)
         elif successes == 0 or survey.runs > _PATIENCE:
             ladder[rungs[outer]] = np.inf
@@ -135,9 +136,7 @@ def absorbed(survey: Survey, answers: Answers, rounding: float) -> tuple[Survey 
         return replace(survey, ladder=ladder), kept
     else:
         least = ladder[ladder[:, 1] > 0, 1].min(initial=np.inf)
-        faults = _faults(
-            ladder, misfit, max(rounding, _fresh_noise(ladder), least if least < np.inf else 0.0)
-        )
+        faults = _faults(ladder, misfit, max(rounding, _fresh_noise(ladder), least if least < np.inf else 0))
         if not np.isfinite(faults).any():
             return None, kept
         rung = int(np.argmin(faults))

@@ -57,11 +57,8 @@ def after_probes(trust: Trust, answers: Answers, error: float, lost: bool) -> Tr
 
 def after_trials(trust: Trust, answers: Answers, bad: Mask, model: Surrogate, *, at_wall: bool) -> Trust:
     """`bad` marks the runs that failed or crossed a wall."""
-    moves = {
-        row: answers.asked.points[row] - answers.origin(row)[0] for row in np.flatnonzero(answers.trials)
-    }
-    rows = sorted(moves, key=lambda row: model.length(moves[row]))
-    if not rows:
+    moves = {n: answers.asked.points[n] - answers.origin(n)[0] for n in np.flatnonzero(answers.trials)}
+    if not (rows := sorted(moves, key=lambda row: model.length(moves[row]))):
         return trust
     if not (good := [row for row in rows if not bad[row]]):
         reach = trust.reach if at_wall and trust.crashed + 1 < _AT_WALL else _FAILED * moves[rows[0]]

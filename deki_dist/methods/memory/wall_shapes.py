@@ -29,9 +29,8 @@ class Fences:
         self._gaps, self._rng = lowest_bad - highest_good, rng
 
     def drawn(self) -> Limits:
-        return self.likeliest[0], self.likeliest[1] + self._gaps * self._rng.uniform(
-            0.1, 0.9, self._gaps.size
-        )
+        normals, heights = self.likeliest
+        return normals, heights + self._gaps * self._rng.uniform(0.1, 0.9, self._gaps.size)
 
     def onto(self, move: Array, way: Array, scatter: float) -> Array:
         return move
@@ -78,9 +77,8 @@ class Slant:
     def onto(self, move: Array, way: Array, scatter: float) -> Array:
         """`move`, shifted along `way` onto the likeliest plane, or by `scatter` toward another that is possible."""
         room = [float(height[0] - normal[0] @ move) for normal, height in (self.likeliest, self.drawn())]
-        return move + way * np.clip(
-            np.dot(room, [1 - scatter, scatter]) / (self.normal @ way + 1e-300), -1, 1
-        )
+        share = np.dot(room, [1 - scatter, scatter]) / (self.normal @ way + 1e-300)
+        return move + way * np.clip(share, -1, 1)
 
     def parallel(self, move: Array, way: Array) -> Array:
         """`move`, shifted along `way` until it is parallel to that plane."""

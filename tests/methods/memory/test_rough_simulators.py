@@ -122,9 +122,13 @@ def test_a_minimum_on_a_slanting_wall_takes_few_runs(workers):
     assert any("fails" in warning for warning in result.warnings)
 
 
-def test_inputs_with_three_digits_leave_the_error_bars_about_right():
+@pytest.mark.parametrize("jitter", [0, 4e-16])
+def test_inputs_with_three_digits_leave_the_error_bars_about_right(jitter):
+    """With `jitter`, the same inputs give outputs that differ in their last bits, as from a threaded solver."""
+
     def rounding(x):
-        return decay([float(f"{value:.3g}") for value in x])
+        wobble = 1 + jitter * np.random.default_rng(zlib.crc32(x.tobytes())).standard_normal(TIMES.size)
+        return decay([float(f"{value:.3g}") for value in x]) * wobble
 
     observed = decay([1.2, 1.1]) + 0.005 * np.random.default_rng(0).standard_normal(TIMES.size)
     prior = [Parameter(name, lower=1e-4, upper=1e3, log=True) for name in ("size", "rate")]
