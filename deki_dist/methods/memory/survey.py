@@ -132,6 +132,9 @@ def absorbed(survey: Survey, answers: Answers, rounding: float) -> tuple[Survey 
         rung, gain = _FIRST_RUNG, min((response + noise) / _LENGTHS[_FIRST_RUNG], misfit)
         if response > _DISTINCT * noise:
             gain = response / _LENGTHS[_FIRST_RUNG]
+        elif len(spares := answers.residuals[answers.succeeded & asked.having(Role.PROBE)]) > 2:
+            # They are drowned too, and say more than one line, which may be straight by chance.
+            noise = max(noise, min(float(np.linalg.norm(spares.std(axis=0))), _DISTINCT * noise))
     elif _open_rungs(ladder, misfit, rounding):
         return replace(survey, ladder=ladder), kept
     else:
