@@ -17,10 +17,10 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from benchmarks.markdown import table
 from benchmarks.parts import run_parts
 from benchmarks.peers.problems import PROBLEMS, forward_of
 from benchmarks.peers.race import NEAR
-from benchmarks.peers.report import table
 from benchmarks.peers.solvers import exact_loss, reference
 from benchmarks.peers.store import Store
 from deki_dist import Gaussian, Problem, Simulator, solve

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.markdown import table
 from benchmarks.parts import run_parts
 from benchmarks.peers.problems import PROBLEMS, forward_of
 from benchmarks.peers.race import NEAR
-from benchmarks.peers.report import table
 from benchmarks.peers.rough import Synthetic
 from benchmarks.peers.solvers import Enough, Meter, cma_es, least_near
 from benchmarks.peers.store import Store

@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from benchmarks.draws import studies
+from benchmarks.markdown import table
 from benchmarks.parts import run_parts
-from benchmarks.peers.report import table
 from benchmarks.peers.store import Store
 
 SOLVERS = {"ours": "deki-dist", "failing": "deki-dist, 10% of runs failing", "ES-MDA": "ES-MDA"}

@@ -1,12 +1,13 @@
 """What the attempts show: shares solved, data profiles, costs pair by pair, and broken invariants."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from benchmarks.ground.attempts import Attempt
 from benchmarks.ground.cases import WALLS, twin_of
+from benchmarks.markdown import table
 
 #: A case is solved if the estimate's true loss is at most this far above the least.
 NEAR = 1.0
@@ -42,10 +43,6 @@ def faults(attempt: Attempt) -> list[str]:
         "did not name noise that matters": attempt.blur > MATTERS and "noise" not in attempt.blamed,
     }
     return [fault for fault, broken in found.items() if broken]
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in (header, ["---"] * len(header), *rows))
 
 
 def _groups(attempts: Attempts) -> dict[str, list[str]]:

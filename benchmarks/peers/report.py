@@ -5,13 +5,14 @@ import json
 import math
 import subprocess
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from statistics import geometric_mean, mean, median
 
 import numpy as np
 
+from benchmarks.markdown import table
 from benchmarks.peers import scale, solver_error, targets
 from benchmarks.peers.race import OURS, PEERS, SCORES, Cost, Race
 from benchmarks.peers.store import Store
@@ -25,10 +26,6 @@ _STYLES = {
     "CMA-ES": ("#009E73", "^"),
     "ES-MDA": ("#CC79A7", "v"),
 }
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
 
 
 #: On larger problems the least-squares peers mostly run out of time, or are credited without being run.

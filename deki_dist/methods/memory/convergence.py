@@ -110,7 +110,7 @@ def has_stalled(progress: Progress, frame: Frame, tolerance: float, *, at_wall: 
     return progress.stagnant >= min(sweep, _LONGEST_SWEEP) + patience
 
 
-def is_noisy(beliefs: Beliefs, model: Surrogate, tolerance: float) -> bool:
+def _is_noisy(beliefs: Beliefs, model: Surrogate, tolerance: float) -> bool:
     """Whether noise has been measured, by more than the survey's one line, that would keep a check from passing."""
     measured = len(beliefs.deviations) > 1 or beliefs.rounding >= beliefs.noise
     audible = model.whitened.any() and model.error > 10 * ROUND_OFF * np.linalg.norm(model.residual)
@@ -126,7 +126,7 @@ def hindrance(
             "would be better beyond them. Look at the failed runs, or at the model's switches."
         )
     drowned = model.error**2 > model.relevance.sum()
-    if not (is_noisy(beliefs, model, tolerance(setting, model)) and (stalled or drowned)):
+    if not (_is_noisy(beliefs, model, tolerance(setting, model)) and (stalled or drowned)):
         return None
     return (
         f"The simulator's own noise, about {model.error / np.sqrt(model.observations):.2g} of the data's noise sd, "
