@@ -4,43 +4,22 @@ Attempts are kept in the output folder under a digest of the code that made them
 """
 
 import argparse
-import hashlib
-import json
-import multiprocessing
 import os
-from concurrent.futures import ProcessPoolExecutor
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
 from benchmarks.ground import report
-from benchmarks.ground.attempts import PEERS, Attempt, attempt, use_checkout
+from benchmarks.ground.attempts import PEERS, Attempt, recorded
 from benchmarks.ground.cases import HALVES, case_names
-
-_HERE = Path(__file__).parent
-_CHECKOUT = _HERE.parent.parent
-
-
-def _digest(checkout: Path | None) -> str:
-    files = [path for path in _HERE.glob("*.py") if path.name not in ("__main__.py", "report.py")]
-    product = sorted((checkout / "deki_dist").rglob("*.py")) if checkout else []
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files) + product)).hexdigest()[:12]
+from benchmarks.ground.keeping import CHECKOUT, kept
 
 
 def measured(
     solver: str, checkout: Path | None, names: list[str], out: Path, jobs: int
 ) -> dict[str, Attempt]:
-    path = out / f"{solver}-{_digest(checkout)}.jsonl"
-    with path.open("a+", encoding="utf-8") as file:
-        file.seek(0)
-        known = {(kept := Attempt(**json.loads(line))).case: kept for line in file}
-        with ProcessPoolExecutor(
-            jobs, multiprocessing.get_context("spawn"), use_checkout, (checkout,)
-        ) as pool:
-            for new in pool.map(partial(attempt, solver), [name for name in names if name not in known]):
-                known[new.case] = new
-                print(json.dumps(asdict(new)), file=file, flush=True)
-    return {name: known[name] for name in names}
+    where = {"source": Path(__file__).parent, "out": out, "jobs": jobs}
+    records = kept(solver, partial(recorded, solver), names, checkout, **where)
+    return {record["case"]: Attempt(**record) for record in records}
 
 
 def main() -> None:
@@ -61,11 +40,9 @@ def main() -> None:
         parser.error("no case is left")
     if wrong := [path for path in options.against if not (path / "deki_dist").is_dir()]:
         parser.error(f"{wrong[0]} is no checkout: it has no folder deki_dist")
-    os.environ["OMP_NUM_THREADS"] = "1"
-    options.out.mkdir(parents=True, exist_ok=True)
     measure = partial(measured, out=options.out, jobs=options.jobs)
 
-    checkouts = {"this checkout": _CHECKOUT} | {path.name: path.resolve() for path in options.against}
+    checkouts = {"this checkout": CHECKOUT} | {path.name: path.resolve() for path in options.against}
     ours = {label: measure(str(options.workers), path, names) for label, path in checkouts.items()}
     smooth = [name for name in names if "/smooth/" in name]
     solvers = ours | {peer: measure(peer, None, smooth) for peer in PEERS if options.peers}

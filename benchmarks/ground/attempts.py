@@ -1,13 +1,10 @@
 """One solver on one case, with every run written down by the simulator itself."""
 
 import contextlib
-import logging
 import re
-import sys
 import time
 import warnings
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
@@ -43,10 +40,8 @@ class _Spent(Exception):
     """A peer has used up its budget."""
 
 
-def use_checkout(checkout: Path | None) -> None:
-    """Import the product from there, and quietly, in a process that has not yet imported it."""
-    logging.getLogger("deki_dist").setLevel(logging.ERROR)
-    sys.path[:0] = [str(checkout)] if checkout else []
+def recorded(solver: str, name: str) -> dict[str, object]:
+    return asdict(attempt(solver, name))
 
 
 def attempt(solver: str, name: str) -> Attempt:

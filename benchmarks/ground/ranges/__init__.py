@@ -1,0 +1,1 @@
+"""Generated problems whose posterior is known without the product: in closed form, or from a long chain."""
