@@ -16,7 +16,7 @@ from scipy.signal import lfilter
 
 from deki_dist import Gaussian, Noise, Parameter, Problem, Result, solve
 from deki_dist.arrays import Array
-from deki_dist.problem.findings import LinearFit
+from deki_dist.problem.outcomes import LinearFit
 from deki_dist.problem.prior import Prior
 
 Model = tuple[Callable[[Array], Array], Prior | list[Any]]

@@ -32,14 +32,14 @@ if TYPE_CHECKING:
     from deki_dist.problem.sample_prior import SamplePrior as SamplePrior
     from deki_dist.problem.simulator import Resources as Resources
     from deki_dist.problem.simulator import Simulator as Simulator
+    from deki_dist.report.contents import load_result as load_result
+    from deki_dist.report.result import Result as Result
     from deki_dist.runtime.entry.ask_tell import AskTell as AskTell
     from deki_dist.runtime.entry.solve import resume as resume
     from deki_dist.runtime.entry.solve import solve as solve
     from deki_dist.runtime.prediction.predict import predict as predict
     from deki_dist.runtime.stop_request import Interrupted as Interrupted
-    from deki_dist.store.calibration_folder import load_result as load_result
-    from deki_dist.store.result import Result as Result
-    from deki_dist.store.result import StopReason as StopReason
+    from deki_dist.store.records import StopReason as StopReason
 
 _HOMES = {
     "AskTell": "runtime.entry.ask_tell",
@@ -59,15 +59,15 @@ _HOMES = {
     "Problem": "problem.problem",
     "RandomField": "problem.random_field",
     "Resources": "problem.simulator",
-    "Result": "store.result",
+    "Result": "report.result",
     "RunError": "errors",
     "SamplePrior": "problem.sample_prior",
     "Simulator": "problem.simulator",
     "SimulatorError": "errors",
-    "StopReason": "store.result",
+    "StopReason": "store.records",
     "Template": "models.commands.inputs",
     "load_problem": "loading",
-    "load_result": "store.calibration_folder",
+    "load_result": "report.contents",
     "predict": "runtime.prediction.predict",
     "resume": "runtime.entry.solve",
     "solve": "runtime.entry.solve",

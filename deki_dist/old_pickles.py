@@ -1,4 +1,4 @@
-"""Lets `pickle.load` open objects that were pickled by release 02a15bd.
+"""Lets `pickle.load` open objects that were pickled by an earlier release.
 
 A pickle names the module of each class in it, and those modules have since moved. When Python fails to find one of the
 old names, the finder below supplies a module that forwards to the new place. A class that gains an attribute must
@@ -19,13 +19,22 @@ _MOVED = {
     "models.outputs": "models.readers.output_file",
     "models.python": "models.python_code.python_simulator",
     "pest": "loading.pest",
+    "pest.prior": "loading.pest.prior",
+    "pest.results": "loading.pest.exports.result_files",
     **{
-        f"pest.{name}": f"loading.pest.{name}"
-        for name in ("command", "equations", "exchange", "instructions", "prior", "template")
+        f"{old}.{name}": f"loading.pest.{folder}.{name}"
+        for old in ("pest", "loading.pest")
+        for folder, names in {
+            "control": ("equations",),
+            "model": ("batch", "command", "exchange", "instructions", "template"),
+            "exports": ("final_files", "result_files"),
+        }.items()
+        for name in names
     },
-    "pest.results": "loading.pest.result_files",
+    "problem.findings": "problem.outcomes",
     "runs": "store",
-    **{f"runs.{name}": f"store.{name}" for name in ("records", "result", "uncertainty")},
+    **{f"runs.{name}": f"store.{name}" for name in ("records", "uncertainty")},
+    **dict.fromkeys(("runs.result", "store.result"), "report.result"),
     "runtime.stopping": "runtime.stop_request",
     # The classes of these modules have changed shape, and are read by their namesakes below.
     **dict.fromkeys(("runtime.ask_tell", "runtime.search", "runtime.worker"), "old_pickles"),
@@ -53,7 +62,7 @@ class AskTell(_Fields):
             "workers": search.setup.workers,
             "max_runs": old["_max_runs"],
             "runs": old["_runs"],
-            "history": tuple(tuple(step.__getstate__()) for step in old["_history"]),
+            "history": tuple(tuple(vars(step).values()) for step in old["_history"]),
             "failures": dict(old["_failures"]),
             "wall_time": old["_asked"] - old["_began"],
             "checkpoint": {

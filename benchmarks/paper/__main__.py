@@ -10,7 +10,7 @@ import matplotlib
 
 from benchmarks.paper import complexity, darcy, transport, workers
 from benchmarks.paper.study import CACHE, SIZES, Study
-from deki_dist.store.report.figures import STYLE
+from deki_dist.report.page.figures import STYLE
 
 EXPERIMENTS = {
     "transport": transport.comparison,

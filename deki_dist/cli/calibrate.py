@@ -1,22 +1,24 @@
 """Running a calibration from the command line, and saying how it went."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TextIO
 
 import typer
 
 from deki_dist.cli.common import quoted, to_json
-from deki_dist.cli.summary import as_data, as_text
+from deki_dist.cli.summary import advice_lines, as_data, as_text
 from deki_dist.errors import InputError, RunError
 from deki_dist.runtime.coordination.calibration import Calibration
 from deki_dist.runtime.entry.launch import NoEstimate, launch
 from deki_dist.runtime.stop_request import Interrupted
 from deki_dist.store.calibration_folder import JOURNAL
-from deki_dist.store.result import StopReason
+from deki_dist.store.records import StopReason
 
 
 def calibrate(calibration: Calibration, stdout: TextIO, *, detach: bool, as_json: bool) -> None:
+    calibration = replace(calibration, command_line=True)
     folder = calibration.folder.path if calibration.folder else Path()
     name = quoted(folder)
     if detach:
@@ -53,8 +55,8 @@ def calibrate(calibration: Calibration, stdout: TextIO, *, detach: bool, as_json
         print(to_json((as_data(result) if result else nothing) | {"folder": str(folder)}), file=stdout)
     elif result:
         print(as_text(result, folder), file=stdout)
-    for warning in result.warnings if result else ():
-        print(f"Warning: {warning}", file=sys.stderr)
+    if result:
+        print(*advice_lines(result), sep="\n", file=sys.stderr)
     if result is None or result.stop_reason is StopReason.STOPPED:
         print(f"Stopped. Go on with: deki resume {name}", file=sys.stderr)
     raise typer.Exit(exit_status)

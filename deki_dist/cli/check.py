@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from deki_dist.cli.common import reserved_stdout
+from deki_dist.cli.common import CorrelationTime, Outliers, RelativeSd, Sd, noise_of, reserved_stdout
 
 
 def check(
@@ -13,11 +13,16 @@ def check(
     twice: Annotated[
         bool, Option("--twice", help="Run twice, to see if the simulator is repeatable.")
     ] = False,
+    sd: Sd = None,
+    relative_sd: RelativeSd = None,
+    correlation_time: CorrelationTime = None,
+    outliers: Outliers = False,
 ) -> None:
     """Validate a problem, run its simulator once, and show what was written and what was read."""
     from deki_dist.cli.check_report import CheckReport
     from deki_dist.loading import load_problem
 
     with reserved_stdout() as stdout:
-        for paragraph in CheckReport(load_problem(problem)).paragraphs(twice=twice):
+        loaded = load_problem(problem, noise=noise_of(sd, relative_sd, correlation_time, outliers))
+        for paragraph in CheckReport(loaded).paragraphs(twice=twice):
             print(paragraph, end="\n\n", file=stdout, flush=True)

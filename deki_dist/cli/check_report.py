@@ -1,6 +1,7 @@
 """The run that `deki check` makes, and what it prints about it."""
 
 import contextlib
+import math
 import signal
 import tempfile
 import time
@@ -9,10 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
+from deki_dist.analysis.expected_runs import expected_runs
+from deki_dist.analysis.learnt import is_estimated
+from deki_dist.analysis.voice import worded
 from deki_dist.arrays import Array
 from deki_dist.cli.tables import printable, table
 from deki_dist.errors import InputError, RunError, SimulatorError
 from deki_dist.files.text import decode
+from deki_dist.methods.remembering import Fitting
 from deki_dist.models.commands.command import Command
 from deki_dist.models.commands.inputs import ParametersJson, Template
 from deki_dist.models.commands.runner import spelt
@@ -24,8 +29,7 @@ from deki_dist.runtime.entry.arguments import new_calibration
 from deki_dist.runtime.pools.machine import local_workers
 from deki_dist.runtime.pools.worker import Outcome, OutputSpec, Worker, describe
 from deki_dist.store.kept_files import write_files
-from deki_dist.store.noise_table import is_estimated
-from deki_dist.store.records import duration
+from deki_dist.store.records import Caller, duration
 from deki_dist.times import spelt as spelt_times
 
 _ROWS = 10
@@ -62,6 +66,8 @@ class CheckReport:
             yield from self._files(first.files)
             values = _values(first, "The run")
             yield self._misfits(values)
+            for finding in self._problem.scoring.findings_at_start(values):
+                yield f"Warning: {finding.sentence} {worded(finding.remedy, Caller(source=self._problem.loaded_from))}"
             if (absent := (self._problem.validate | self._problem.forecast) & ~np.isfinite(values)).any():
                 yield (
                     f"Warning: the run gave no value for {absent.sum():,} output(s) that are not fitted, as "
@@ -175,16 +181,17 @@ class CheckReport:
         if options.backend != "serial" and not options.workers:
             with contextlib.suppress(InputError):  # a cluster may have what this machine lacks
                 workers = local_workers(self._simulator.resources, None)
-        runs = options.max_runs or 20 * (self._problem.prior.size + 1)
-        what = (
-            f"the budget of {runs:,} runs"
-            if options.max_runs
-            else f"{runs:,} runs (20 for each unknown and 20 more)"
+        budget = options.max_runs or math.inf
+        fewest, most = (min(runs, budget) for runs in expected_runs(self._problem, options.draws))
+        if not isinstance(self._calibration.method, Fitting) and options.max_runs:
+            fewest = most = budget
+        times = " to ".join(
+            dict.fromkeys(duration(set_up + seconds * runs / workers) for runs in (fewest, most))
         )
+        runs = f"the budget of {budget:,} runs" if fewest == budget else f"{fewest:,} to {most:,} runs"
         return (
-            f"One run took {seconds:.3g} s, after {set_up:.3g} s of set-up. Estimated total time for {what} on "
-            f"{workers} worker{'s' * (workers > 1)}: {duration(set_up + seconds * runs / workers)}. A calibration "
-            "stops sooner if it converges."
+            f"One run took {seconds:.3g} s, after {set_up:.3g} s of set-up. Estimated total time for {runs} on "
+            f"{workers} worker{'s' * (workers > 1)}: {times}."
         )
 
 

@@ -17,6 +17,31 @@ from deki_dist.errors import InputError
 Folder = Annotated[Path, Argument(help="A run folder.")]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
 
+Sd = Annotated[
+    str | None, Option(help="PEST: 'estimate' finds each group's noise, where weights only balance Φ.")
+]
+RelativeSd = Annotated[str | None, Option(help="PEST: noise as a share of the value, or 'estimate'.")]
+CorrelationTime = Annotated[
+    str | None, Option(help="PEST: the errors' correlation length in rows, or 'estimate'.")
+]
+Outliers = Annotated[bool, Option("--outliers", help="PEST: discount readings that the rest contradict.")]
+
+
+def noise_of(sd: str | None, relative_sd: str | None, correlation_time: str | None, outliers: bool) -> Any:
+    """The `Noise` that these flags ask for, or None."""
+    from deki_dist.problem.noise.settings import Noise
+
+    def value(text: str | None) -> float | str | None:
+        with contextlib.suppress(ValueError):
+            return None if text is None else float(text)
+        return text
+
+    if sd is None and relative_sd is None and correlation_time is None and not outliers:
+        return None
+    return Noise(
+        value(sd), relative_sd=value(relative_sd), correlation_time=value(correlation_time), outliers=outliers
+    )
+
 
 @contextlib.contextmanager
 def reserved_stdout() -> Iterator[TextIO]:
@@ -51,8 +76,8 @@ def way_on(folder: Path, method: str) -> str:
 
 
 def refuse_prediction(folder: Path) -> None:
+    from deki_dist.report.prediction import is_prediction
     from deki_dist.store.calibration_folder import CalibrationFolder
-    from deki_dist.store.prediction import is_prediction
 
     if is_prediction(CalibrationFolder(folder)):
         raise InputError(

@@ -15,10 +15,11 @@ _STOP_PATIENCE = 60.0
 
 def status(folder: Folder, as_json: AsJson = False) -> None:
     """Show a run's progress, workers, failures and time left."""
+    from deki_dist.cli.summary import advice_lines
+    from deki_dist.report.contents import load_result
     from deki_dist.runtime.coordination.progress import summary
-    from deki_dist.store.calibration_folder import CalibrationFolder
-    from deki_dist.store.records import PREDICTION
-    from deki_dist.store.result import StopReason, advice_of
+    from deki_dist.store.calibration_folder import ESTIMATE, CalibrationFolder
+    from deki_dist.store.records import PREDICTION, StopReason
 
     stored = CalibrationFolder(folder)
     now = stored.status()
@@ -38,10 +39,11 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
     if now.message:
         print(now.message)
     if now.stop_reason and now.method != PREDICTION:
-        snapshot = None if now.stop_reason == StopReason.FAILED else stored.snapshot(stored.description())
-        print(advice_of(StopReason(now.stop_reason), hindered=bool(snapshot and snapshot.hindered)))
-        for remark in snapshot.remarks if snapshot else ():
-            print(f"Warning: {remark}")
+        if now.stop_reason == StopReason.FAILED or not (stored.path / ESTIMATE).exists():
+            print(StopReason(now.stop_reason).advice)
+        else:
+            result = load_result(stored.path)
+            print(f"{result.verdict.headline}.", *advice_lines(result), sep="\n")
     if now.state == "dead":
         print(
             f"Its coordinator is gone. Unless Ray restarts it, go on with: {way_on(stored.path, now.method)}"
@@ -74,8 +76,8 @@ def stop(
 
 def report(folder: Folder) -> None:
     """Write a run's report.html, tables and NetCDF file, whether it has finished or is still going."""
+    from deki_dist.report.publish import publish
     from deki_dist.store.calibration_folder import CalibrationFolder
-    from deki_dist.store.publish import publish
 
     refuse_prediction(folder)
     stored = CalibrationFolder(folder)

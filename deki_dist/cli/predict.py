@@ -19,7 +19,7 @@ from deki_dist.cli.run import (
 )
 
 if TYPE_CHECKING:
-    from deki_dist.store.prediction import Prediction
+    from deki_dist.report.prediction import Prediction
 
 
 def predict(
@@ -75,7 +75,7 @@ def _as_data(prediction: "Prediction", out: Path) -> dict[str, Any]:
         "forecasts": by_name(prediction.observed, rows, prediction.columns(rows)),
         "outputs": prediction.outputs[:, rows].tolist(),
         "failures": prediction.failures,
-        "warnings": [prediction.warning] if prediction.warning else [],
+        "warnings": prediction.warnings,
         "folder": str(out),
     }
 

@@ -6,7 +6,17 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from deki_dist.cli.common import AsJson, Folder, refuse_prediction, reserved_stdout
+from deki_dist.cli.common import (
+    AsJson,
+    CorrelationTime,
+    Folder,
+    Outliers,
+    RelativeSd,
+    Sd,
+    noise_of,
+    refuse_prediction,
+    reserved_stdout,
+)
 from deki_dist.errors import InputError
 
 MaxRuns = Annotated[int | None, Option(help="Stop before the count of simulator runs passes this.")]
@@ -24,6 +34,7 @@ MaxWait = Annotated[
     float | None, Option(help="Give up after this many seconds with no worker. Default 3600.")
 ]
 Draws = Annotated[int | None, Option(help="Run this many posterior draws after the fit, for forecasts.")]
+ForceDraws = Annotated[bool | None, Option(help="Make the draws even around a fit that is known to be bad.")]
 Asynchronous = Annotated[bool | None, Option(help="Give a worker its next run as soon as it is free.")]
 AcceptModelChange = Annotated[
     bool,
@@ -52,6 +63,7 @@ def run(
     duplicates: Duplicates = None,
     max_wait: MaxWait = None,
     draws: Draws = None,
+    force_draws: ForceDraws = None,
     asynchronous: Asynchronous = None,
     start: Annotated[
         Path | None, Option(help="Begin at this table of names and values, or at a parameters.csv.")
@@ -60,6 +72,10 @@ def run(
         int | None, Option(help="Look for other minima with this many searches. Default 1.")
     ] = None,
     reuse: Annotated[Path | None, Option(help="Start from the runs in this earlier run folder.")] = None,
+    sd: Sd = None,
+    relative_sd: RelativeSd = None,
+    correlation_time: CorrelationTime = None,
+    outliers: Outliers = False,
     or_resume: Annotated[
         bool, Option("--resume", help="If the run folder already holds this calibration, go on with it.")
     ] = False,
@@ -75,7 +91,7 @@ def run(
     from deki_dist.runtime.entry.resuming import new_or_resumed
 
     with reserved_stdout() as stdout:
-        loaded = load_problem(problem)
+        loaded = load_problem(problem, noise=noise_of(sd, relative_sd, correlation_time, outliers))
         if out is None and "out" not in loaded.defaults:
             if or_resume:
                 raise InputError("--resume needs --out, to name the run folder that may already exist.")
@@ -101,6 +117,7 @@ def resume(
     duplicates: Duplicates = None,
     max_wait: MaxWait = None,
     draws: Draws = None,
+    force_draws: ForceDraws = None,
     asynchronous: Asynchronous = None,
     problem: Annotated[Path | None, Option(help="The problem file, if it has moved.")] = None,
     accept_model_change: AcceptModelChange = False,
@@ -110,22 +127,21 @@ def resume(
     """Go on with a run, on any backend. Budgets count from its start; what is not given stays as it was."""
     given = _settings(locals())
     from deki_dist.cli.calibrate import calibrate
-    from deki_dist.loading import load_problem
     from deki_dist.runtime.entry.resuming import resumed_calibration
     from deki_dist.store.calibration_folder import CalibrationFolder
 
     with reserved_stdout() as stdout:
         refuse_prediction(folder)
-        loaded = None if problem is None else load_problem(problem)
         calibration = resumed_calibration(
-            CalibrationFolder(folder), loaded, given, accept_model_change=accept_model_change
+            CalibrationFolder(folder), problem, given, accept_model_change=accept_model_change
         )
         calibrate(calibration, stdout, detach=detach, as_json=as_json)
 
 
 def _settings(arguments: dict[str, Any]) -> dict[str, Any]:
     """The arguments that `solve` takes under the same name."""
-    others = ("problem", "folder", "or_resume", "accept_model_change", "detach", "as_json")
+    others: tuple[str, ...] = ("problem", "folder", "or_resume", "accept_model_change", "detach", "as_json")
+    others += ("sd", "relative_sd", "correlation_time", "outliers")
     return {name: value for name, value in arguments.items() if name not in others}
 
 

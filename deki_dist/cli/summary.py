@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from deki_dist.analysis.scores import Score, scores
 from deki_dist.arrays import Array, Indices
 from deki_dist.cli.common import quoted
 from deki_dist.cli.tables import table
-from deki_dist.store.forecasts import draws_sentence, forecast_cells, leading
-from deki_dist.store.minima_table import minima_cells
-from deki_dist.store.noise_table import noise_lines, noise_rows
-from deki_dist.store.observed import Observed, Score
-from deki_dist.store.phi import phi_lines, with_phi
-from deki_dist.store.records import duration
-from deki_dist.store.result import Result, StopReason, advice_of
+from deki_dist.report.minima_table import minima_cells
+from deki_dist.report.noise_table import noise_lines, noise_rows
+from deki_dist.report.result import Result
+from deki_dist.report.wording import draws_sentence, forecast_cells, leading, phi_lines
+from deki_dist.store.observed import Observed
+from deki_dist.store.records import StopReason, duration
 
 _SHOWN_PARAMETERS, _SHOWN_GROUPS, _SHOWN_FORECASTS = 12, 8, 12
 _LINE_WIDTH = 100
@@ -25,7 +25,7 @@ _LINE_WIDTH = 100
 
 def as_data(result: Result) -> dict[str, Any]:
     uncertainty, outlook, draws = result.uncertainty, result.outlook, result.draws
-    rows = outlook.forecast_rows
+    rows, verdict = outlook.forecast_rows, result.verdict
     labels = {"basis": outlook.ranges(rows[:0]).basis}
     return {
         "parameters": dict(zip(result.names, result.parameters.tolist(), strict=True)),
@@ -40,12 +40,22 @@ def as_data(result: Result) -> dict[str, Any]:
         "stop_reason": result.stop_reason,
         "failures": result.failures,
         "warnings": result.warnings,
+        "verdict": {key: getattr(verdict, key) for key in ("tone", "headline", "next_step")},
+        "findings": [
+            {
+                "kind": each.kind,
+                "gravity": each.gravity.name.lower(),
+                "sentence": each.sentence,
+                "remedy": each.remedy,
+            }
+            for each in verdict.findings
+        ],
         "minima": [
             asdict(each) | {"parameters": dict(zip(result.names, each.parameters.tolist(), strict=True))}
             for each in result.minima
         ],
         "noise": noise_rows(result.scoring),
-        "groups": [asdict(score) for score in with_phi(outlook.observed.scores(result.outputs), result.phi)],
+        "groups": [asdict(score) for score in scores(outlook, result.phi)],
         "forecasts": {
             name: record | labels
             for name, record in by_name(outlook.observed, rows, outlook.columns(rows)).items()
@@ -68,16 +78,14 @@ def by_name(observed: Observed, rows: Indices, columns: dict[str, Array]) -> dic
 def as_text(result: Result, folder: Path) -> str:
     outlook = result.outlook
     lines = [
-        advice_of(result.stop_reason, hindered=result.hindered),
+        f"{result.verdict.headline}.",
         f"Loss {result.loss:.6g} after {result.runs:,} runs in {result.steps:,} steps "
         f"({duration(result.history[-1].wall_time)}).",
         *phi_lines(result.phi),
         *(f"  {count} run(s) failed: {cause}" for cause, count in result.failures.items()),
         "",
         *_parameter_lines(result),
-        *_group_lines(
-            with_phi(outlook.observed.scores(result.outputs), result.phi), "Φ" if result.phi else "χ²"
-        ),
+        *_group_lines(scores(outlook, result.phi), "Φ" if result.phi else "χ²"),
         *noise_lines(result.scoring),
     ]
     if result.minima:
@@ -97,6 +105,11 @@ def as_text(result: Result, folder: Path) -> str:
     return "\n".join([*lines, "", *(f"{key + ':':{width}} {quoted(folder / files[key])}" for key in files)])
 
 
+def advice_lines(result: Result) -> list[str]:
+    """The warnings, and last the one thing to do."""
+    return [*(f"Warning: {warning}" for warning in result.warnings), f"Next step: {result.verdict.next_step}"]
+
+
 def _parameter_lines(result: Result) -> list[str]:
     shown = range(min(len(result.names), _SHOWN_PARAMETERS))
     width = max(len(result.names[i]) for i in shown)
@@ -109,9 +122,9 @@ def _parameter_lines(result: Result) -> list[str]:
     return lines
 
 
-def _group_lines(scores: list[Score], misfit: str) -> list[str]:
+def _group_lines(groups: list[Score], misfit: str) -> list[str]:
     """The groups that fit worst come first."""
-    unnamed = "others" if any(score.group for score in scores) else "all"
+    unnamed = "others" if any(score.group for score in groups) else "all"
     rows = [
         (
             score.group or unnamed,
@@ -119,9 +132,9 @@ def _group_lines(scores: list[Score], misfit: str) -> list[str]:
             f"{score.count:,}",
             *("" if np.isnan(value) else f"{value:.4g}" for value in (score.chi2, score.rmse)),
         )
-        for score in scores[:_SHOWN_GROUPS]
+        for score in groups[:_SHOWN_GROUPS]
     ]
-    return ["", table(("group", "data", "count", misfit, "RMSE"), rows, len(scores))]
+    return ["", table(("group", "data", "count", misfit, "RMSE"), rows, len(groups))]
 
 
 def forecast_table(observed: Observed, rows: Indices, columns: Callable[[Indices], dict[str, Array]]) -> str:

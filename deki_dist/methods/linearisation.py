@@ -9,8 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from deki_dist.arrays import Array, Indices
+from deki_dist.arrays import Array, Indices, Mask
 from deki_dist.methods.algebra import svd
+
+#: So many of the latest pairs are each left out in turn, and must be foretold to within this share.
+_LATEST, _CONFIRMED = 8, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +25,7 @@ class Linearisation:
     basis: Array  # (pairs, d_u)
     unexplored: float  # what the directions that no run has probed add to basis · basisᵀ, as a multiple of I
     explored: float  # the share of the dimensions that runs have probed
+    error: float  # the norm of the simulator's own error in one run's residual
 
     def change(self, values: Mapping[int, Array], move: Array) -> Array:
         """J · move. `values` gives each run's outputs or residuals, by its id."""
@@ -38,6 +42,15 @@ class Linearisation:
         """Orthonormal directions (k, d_u), and the change of the values along each, (k, values)."""
         directions, mix = np.linalg.qr(self.basis.T)
         return directions.T, (mix @ self.whitener) @ self._differences(values)
+
+    def confirmed(self, values: Mapping[int, Array]) -> Mask:
+        """For each of the values, whether the other runs foretell its changes in the latest ones."""
+        latest = np.argsort(np.maximum(self.far, self.near))[-_LATEST:]
+        differences, columns = self._differences(values), self.whitener[:, latest]
+        with np.errstate(invalid="ignore", over="ignore"):
+            errors = (columns.T @ self.whitener) @ differences / np.sum(columns**2, axis=0)[:, None]
+            sizes = np.abs(differences[latest]) + 1e-9 * np.abs(differences).max(axis=0)
+            return np.asarray(np.sum(errors**2, axis=0) <= _CONFIRMED**2 * np.sum(sizes**2, axis=0))
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array]:

@@ -59,6 +59,8 @@ class Batch:
     rows: Indices | None = None
     #: Asynchronous work: how many queries should be out once the method has planned. The unanswered ones stay out.
     slots: int | None = None
+    #: For draws: (n, f) outputs that are to be forecast, which may be infinite or NaN.
+    forecasts: Array | None = None
 
     @property
     def succeeded(self) -> NDArray[np.bool_]:

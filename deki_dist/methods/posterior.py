@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deki_dist.arrays import Array
+from deki_dist.methods.algebra import svd
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,12 @@ class Posterior:
     directions: Array
     variances: Array
     explored: float
+
+    @classmethod
+    def of_slopes(cls, mean: Array, directions: Array, slopes: Array, *, explored: float) -> "Posterior":
+        """`slopes` is the residual's change along each of the orthonormal `directions`."""
+        turn, values, _ = svd(slopes)
+        return cls(mean, turn.T @ directions, 1 / (1 + values**2), explored)
 
     def sd(self) -> Array:
         """Each coordinate's standard deviation, (d_u,)."""

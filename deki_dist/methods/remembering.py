@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from deki_dist.arrays import Array, Indices, Mask
+from deki_dist.findings import Finding
 from deki_dist.methods.linearisation import Linearisation
 from deki_dist.methods.method import Info, Method, Setup, State
 
@@ -69,7 +70,7 @@ class Fitting(Remembering[State]):
         """True while no run has succeeded, and the prior has not been searched for a point that does."""
 
     @abstractmethod
-    def hindrance(self, state: State, *, stalled: bool) -> str | None:
+    def hindrance(self, state: State, *, stalled: bool) -> Finding | None:
         """What keeps the loss from falling, if the method knows, and what would help."""
 
     def minima(self, state: State) -> list[tuple[int, Array, int, bool]]:

@@ -16,6 +16,7 @@ from typing import ClassVar
 import numpy as np
 
 from deki_dist.arrays import Array, Indices, Mask
+from deki_dist.findings import Finding
 from deki_dist.methods.linearisation import Linearisation
 from deki_dist.methods.memory.deki_memory import DekiMemory
 from deki_dist.methods.memory.state import MemoryState
@@ -261,7 +262,7 @@ class SeveralStarts(Fitting[Searches]):
     def seeks_start(self, state: Searches) -> bool:
         return all(self._one.seeks_start(search.state) for search in state.each)
 
-    def hindrance(self, state: Searches, *, stalled: bool) -> str | None:
+    def hindrance(self, state: Searches, *, stalled: bool) -> Finding | None:
         return self._one.hindrance(state.each[state.leader].state, stalled=stalled)
 
     def minima(self, state: Searches) -> list[tuple[int, Array, int, bool]]:

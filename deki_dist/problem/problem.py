@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from deki_dist.arrays import Array, Mask, digest
 from deki_dist.checks import real_array, refuse, vector
 from deki_dist.errors import InputError
-from deki_dist.problem.findings import Findings
 from deki_dist.problem.frames import Readings, readings_of, spread
 from deki_dist.problem.labels import aligned
 from deki_dist.problem.named_forecasts import NamedForecasts
@@ -30,6 +29,7 @@ from deki_dist.problem.observations import (
     plain_values,
     scheduled_values,
 )
+from deki_dist.problem.outcomes import Conclusions
 from deki_dist.problem.parameters import Parameter, Parameters
 from deki_dist.problem.prior import Prior
 from deki_dist.problem.schedule import UNNAMED, Schedule, ScheduledNames, check_interpolation
@@ -72,7 +72,10 @@ class Problem:
     #: The observations' sites and times, or None if they are no time series.
     schedule: Schedule | None = None
     #: Like `exports`, but called only at the end, with the run folder and all that was found.
-    final_exports: tuple[Callable[[Path, Findings], None], ...] = ()
+    final_exports: tuple[Callable[[Path, Conclusions], None], ...] = ()
+    #: The kind of file that it was loaded from, and what `load_problem` was told of its noise.
+    loaded_from: Literal["python", "file", "pest"] = "python"
+    loaded_noise: Mapping[str, Any] | None = None
     #: The first scoring, if there is more to the noise than `_noise` can hold.
     _modelled: ModelScoring | None = None
 
@@ -272,6 +275,14 @@ class Problem:
         if self._one_sided:
             misfits[np.sign(misfits) * self.inequality[self._counted] > 0] = 0
         return self._noise.whiten(misfits)
+
+    def phi(self, outputs: Array) -> dict[str, float] | None:
+        """Each group's Φ, if the problem's users know the misfit by that name."""
+        return None
+
+    def as_recorded(self, fingerprint: Mapping[str, str]) -> "Problem":
+        """This problem, or its files as an earlier release read them if that is what has this fingerprint."""
+        return self
 
     def fingerprint(self) -> dict[str, str]:
         """Digests of everything but the simulator, keyed by words for the user."""

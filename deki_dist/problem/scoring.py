@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from deki_dist.arrays import Array
-from deki_dist.problem.findings import LinearFit
+from deki_dist.findings import Finding
+from deki_dist.problem.outcomes import LinearFit
 
 if TYPE_CHECKING:
     from deki_dist.problem.problem import Problem
@@ -49,14 +50,18 @@ class Scoring:
         """The scoring that gave `saved`."""
         return self
 
-    def remarks(self) -> list[str]:
-        """Warnings for the result."""
+    def for_ranges(self) -> "Scoring":
+        """The scoring of ranges and draws. It is another one if the fit counts more than measurements."""
+        return self
+
+    def findings(self, fit: LinearFit, *, at_rest: bool) -> list[Finding]:
+        """Those that depend on where the calibration ended."""
         return []
 
-    def remarks_on(self, fit: LinearFit, *, at_rest: bool) -> list[str]:
-        """Further warnings, which depend on where the calibration ended."""
+    def findings_at_start(self, outputs: Array) -> list[Finding]:
+        """Those that a run at the prior's mean shows."""
         return []
 
     def phi(self, outputs: Array) -> dict[str, float] | None:
-        """Each group's Φ, if the problem's users know the misfit by that name."""
-        return None
+        """As `Problem.phi`, with the weights as they now stand."""
+        return self.problem.phi(outputs)

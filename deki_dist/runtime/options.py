@@ -29,6 +29,7 @@ class Options:
     keep_failures: int = 20
     max_wait: float = 3600.0
     draws: int = 0
+    force_draws: bool = False
     asynchronous: bool = False
 
     def __post_init__(self) -> None:
@@ -43,7 +44,7 @@ class Options:
             whole_number(name, getattr(self, name), least)
         for name in ("max_time", "timeout", "max_wait"):
             positive_number(name, getattr(self, name))
-        for name in ("duplicates", "asynchronous"):
+        for name in ("duplicates", "force_draws", "asynchronous"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be true or false, but got {getattr(self, name)!r}.")
         if self.draws > MOST_DRAWS:
@@ -74,6 +75,18 @@ class Options:
             return runs, seconds
         reserved = min(_RUNS_A_DRAW * self.draws, max(_DRAWS_SHARE * runs, self.draws))
         return runs - (math.floor(reserved) if self.max_runs else 0), (1 - _DRAWS_SHARE) * seconds
+
+
+def raised(budget: tuple[float, float], whole: tuple[float, float]) -> tuple[float, float] | None:
+    """The fit's next budget, if it is still too bad for draws: half way to the whole. None once it has all.
+
+    Where the whole has no limit, draws were added later, and nothing was kept back from the fit.
+    """
+    runs, seconds = (
+        own if most == math.inf else (own + most) // 2 if own + 2 < 0.9 * most else max(own, most)
+        for own, most in zip(budget, whole, strict=True)
+    )
+    return None if (runs, seconds) == tuple(budget) else (runs, seconds)
 
 
 OPTION_NAMES = [option.name for option in fields(Options)]

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from types import FrameType
 
-from deki_dist.store.result import Result
+from deki_dist.report.result import Result
 
 #: How long runs in flight get to finish. Slurm and Kubernetes kill 30 seconds after their SIGTERM.
 GRACE_SECONDS = 10.0

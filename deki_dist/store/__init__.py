@@ -1,1 +1,1 @@
-"""What a calibration leaves behind: its journal, checkpoint, result and report."""
+"""The run folder: keeping the journal, the checkpoint and the estimate safe, and reading them back."""

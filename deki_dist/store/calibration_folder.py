@@ -18,8 +18,7 @@ from deki_dist.store import lease
 from deki_dist.store.description import Description
 from deki_dist.store.journal import Journal
 from deki_dist.store.origin import Origin
-from deki_dist.store.records import PREDICTION, Status
-from deki_dist.store.result import Result, StopReason
+from deki_dist.store.records import Status
 from deki_dist.store.saving import DAMAGE, field_values, load_tree, record_of, replacing, save_tree, tree_of
 from deki_dist.store.snapshot import Snapshot
 
@@ -241,31 +240,3 @@ class CalibrationFolder:
         if not (self.path / ESTIMATE).exists():
             return None
         return Snapshot.from_tree(self._load(ESTIMATE), description.names)
-
-    def result(self, description: Description, snapshot: Snapshot, status: Status) -> Result:
-        with self.journal() as journal:
-            return snapshot.result(
-                description,
-                names=description.names,
-                runs=journal.run_count(),
-                method=status.method,
-                stop_reason=StopReason(status.stop_reason or StopReason.UNFINISHED),
-                history=journal.steps(),
-                failures={cause.cause: cause.count for cause in journal.causes()},
-                folder=self.path,
-            )
-
-
-def load_result(folder: str | os.PathLike[str]) -> Result:
-    """Read the result in a run folder, finished or still running. It needs neither the problem nor pickle."""
-    stored = CalibrationFolder(folder)
-    if (status := stored.status()).method == PREDICTION:
-        raise InputError(
-            f"{stored.path} holds a prediction. Read its result.nc or draws.csv, or repeat predict."
-        )
-    description = stored.description()
-    if (snapshot := stored.snapshot(description)) is None:
-        raise InputError(
-            f"{stored.path} has no estimate yet: its state is {status.state!r}. See `deki status`."
-        )
-    return stored.result(description, snapshot, status)

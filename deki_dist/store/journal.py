@@ -50,7 +50,7 @@ CREATE INDEX runs_of_step ON runs (step);
 CREATE INDEX runs_with_errors ON runs (id) WHERE error IS NOT NULL;
 CREATE TABLE steps (
     step INTEGER PRIMARY KEY, queries INTEGER NOT NULL, runs INTEGER NOT NULL, loss REAL, current_loss REAL,
-    spread REAL, wall_time REAL, simulator_time REAL, waiting_time REAL, update_time REAL
+    spread REAL, wall_time REAL, simulator_time REAL, waiting_time REAL, update_time REAL, phi REAL
 );
 """
 # What a step did that does not follow from the method's state, as JSON: the order of asynchronous answers, and orders
@@ -121,7 +121,7 @@ class Journal:
             self.try_commit()
 
     def add_step(self, step: Step) -> None:
-        self._write("INSERT OR REPLACE INTO steps VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", *astuple(step))
+        self._write("INSERT OR REPLACE INTO steps VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", *astuple(step))
 
     def add_choice(self, step: int, choice: dict[str, Any] | None) -> None:
         if choice is None:  # a coordinator that was killed may have left one
@@ -130,7 +130,9 @@ class Journal:
             self._write("INSERT OR REPLACE INTO choices VALUES (?, ?)", step, json.dumps(choice))
 
     def upgrade(self, version: int) -> None:
-        """From format 1."""
+        """From any older format."""
+        if not self._read("SELECT 1 FROM pragma_table_info('steps') WHERE name = 'phi'"):
+            self._write("ALTER TABLE steps ADD COLUMN phi REAL")
         self._write(_CHOICES.replace("TABLE", "TABLE IF NOT EXISTS"))
         self.set(format=version)
 

@@ -1,6 +1,6 @@
 """The observations as a result keeps them, and how well outputs fit them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, cast
@@ -26,6 +26,8 @@ class Observed:
     validate_rows: Mask | None = None
     forecast_rows: Mask | None = None
     stated_noise: tuple[Array, Array] | None = None
+    #: What is added to a value before a relative sd is taken of it, as for logarithms with an offset.
+    offsets: Array | None = None
     site_codes: tuple[list[str], Indices] | None = None
     group_codes: tuple[list[str], Indices] | None = None
     #: As `Problem.times`, or None if the observations are no time series.
@@ -62,7 +64,12 @@ class Observed:
         """These observations with the noise that a calibration has learnt, which is `Result.scoring`."""
         if not learnt:
             return self
-        return replace(self, noise_sd=learnt["noise_sd"], stated_noise=learnt["stated_noise"])
+        return replace(
+            self,
+            noise_sd=learnt["noise_sd"],
+            stated_noise=learnt["stated_noise"],
+            offsets=learnt.get("offsets"),
+        )
 
     @cached_property
     def validate(self) -> Mask:
@@ -126,51 +133,12 @@ class Observed:
     def stated_sd(self, sizes: Array, rows: Indices | slice = slice(None)) -> Array:
         """The sd of measurements of these sizes in these rows, or NaN if none was given."""
         absolute, relative = (part[rows] for part in self.stated_noise) if self.stated_noise else (0.0, 0.0)
-        stated = np.hypot(absolute, relative * np.nan_to_num(sizes))
+        sizes = np.nan_to_num(sizes, posinf=0, neginf=0) + (0 if self.offsets is None else self.offsets[rows])
+        stated = np.hypot(absolute, relative * sizes)
         return np.where(stated > 0, stated, np.nan)
-
-    def scores(self, outputs: Array, residuals: Array | None = None) -> list["Score"]:
-        """How well each group is fitted, with the worst first. `residuals` replaces those of the fitted rows."""
-        errors = outputs - self.observations
-        weighted = errors / self.measurement_sd(outputs)
-        if residuals is not None:
-            weighted = np.where(self.fitted, residuals, weighted)
-
-        def scores_of(group: str, rows: Indices) -> Iterator[Score]:
-            for use, chosen in (("fit", self.fitted), ("validate", self.validate)):
-                if (own := rows[chosen[rows] & np.isfinite(errors[rows])]).size:
-                    yield Score.of(group, use, self.observations[own], errors[own], weighted[own])
-
-        groups = [list(scores_of(group, rows)) for group, rows in self.groups.rows().items()]
-        groups.sort(key=lambda scores: -max((np.nan_to_num(s.chi2) / s.count for s in scores), default=0))
-        return [score for scores in groups for score in scores]
 
 
 def _matching(schedule: Schedule) -> tuple[Any, ...]:
     clock = schedule.clock
     start = clock.start and (clock.start.values, clock.start.kind)
     return schedule.interpolation, schedule.times.unit, start, clock.unit, clock.zone
-
-
-@dataclass(frozen=True)
-class Score:
-    """The fit of one group's fitted or held-out observations."""
-
-    group: str
-    use: str
-    count: int
-    chi2: float  # by each observation's own sd, so without any correlations
-    rmse: float
-    bias: float  # the mean of simulated less observed
-    nse: float  # Nash-Sutcliffe efficiency; NaN if the observations do not vary
-
-    @classmethod
-    def of(cls, group: str, use: str, observed: Array, errors: Array, weighted: Array) -> "Score":
-        with np.errstate(over="ignore", invalid="ignore"):
-            square = float(np.mean(errors**2))
-            nse = (
-                1 - square / float(observed.var()) if np.ptp(observed) > 0 and observed.var() > 0 else np.nan
-            )
-            return cls(
-                group, use, errors.size, float(weighted @ weighted), square**0.5, float(errors.mean()), nse
-            )

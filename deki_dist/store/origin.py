@@ -68,7 +68,15 @@ class Origin:
     drawing: dict[str, Any] | None = None
     draws: EarlierDraws | None = None
 
+    #: Stands for `order` in a bare origin.
+    had_order: bool = False
+
     remarks: tuple[str, ...] = ()
+
+    @property
+    def has_older_draws(self) -> bool:
+        """Whether an older release began the draws. It scored them as it did the fit, and they go on so."""
+        return self.had_order or self.order is not None
 
     def listed(self) -> tuple[list[Array], list[Array]]:
         """The runs' points and outputs, as lists to add to."""
@@ -77,4 +85,10 @@ class Origin:
 
     def bare(self) -> "Origin":
         """What is still needed beside a checkpoint that holds its runs' outputs."""
-        return Origin(start=self.start, emphasis=self.emphasis, on_axes=self.on_axes, remarks=self.remarks)
+        return Origin(
+            start=self.start,
+            emphasis=self.emphasis,
+            on_axes=self.on_axes,
+            had_order=self.has_older_draws,
+            remarks=self.remarks,
+        )

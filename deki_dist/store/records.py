@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, field
 from datetime import timedelta
+from enum import StrEnum
 from typing import Literal
 
 from deki_dist.arrays import Array
@@ -14,6 +15,64 @@ PREDICTION = "prediction"
 # first, the calibration ended before it did, or it only showed that the code is not broken.
 Verdict = Literal["ok", "failed", "lost", "unused"]
 _QUERIES_A_STEP = 2**24
+
+
+class StopReason(StrEnum):
+    """Why a calibration ended. Each compares equal to its text."""
+
+    CONVERGED = "converged"
+    STALLED = "stalled"
+    MAX_RUNS = "max_runs"
+    MAX_STEPS = "max_steps"
+    MAX_TIME = "max_time"
+    STOPPED = "stopped"
+    FAILED = "failed"
+    UNFINISHED = "unfinished"
+
+    @property
+    def advice(self) -> str:
+        """What happened, and what usually helps. `Result.verdict` knows more."""
+        return _ADVICE[self]
+
+    @property
+    def at_rest(self) -> bool:
+        """Whether the method ended by itself."""
+        return self in (StopReason.CONVERGED, StopReason.STALLED)
+
+    @property
+    def headline(self) -> str:
+        return _HEADLINES.get(self, "Out of budget before converging")
+
+
+_HEADLINES = {
+    StopReason.CONVERGED: "Converged",
+    StopReason.STALLED: "Stalled",
+    StopReason.STOPPED: "Stopped before converging",
+    StopReason.FAILED: "Failed",
+    StopReason.UNFINISHED: "Not finished",
+}
+_ADVICE = {
+    StopReason.CONVERGED: "It converged: more runs would not lower the loss.",
+    StopReason.STALLED: (
+        "The loss stopped falling, but the method cannot tell that this is a minimum. Check that the simulator "
+        "is smooth and repeatable (deki check --twice), or try another method, seed or starting point."
+    ),
+    StopReason.MAX_RUNS: "It used up its run budget before converging. Resume it with a larger --max-runs.",
+    StopReason.MAX_STEPS: "It used up its step budget before converging. Resume it with a larger --max-steps.",
+    StopReason.MAX_TIME: "It used up its time budget before converging. Resume it with a larger --max-time.",
+    StopReason.STOPPED: "It was stopped on request. Resume it to go on.",
+    StopReason.FAILED: "It could not go on. Mend the cause, then resume it.",
+    StopReason.UNFINISHED: "It has not finished.",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Caller:
+    """How a calibration was set up, so that advice can name the settings in the user's own way."""
+
+    source: Literal["python", "file", "pest"] = "file"  # of the problem
+    command_line: bool = True
+    can_resume: bool = True
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,7 +90,7 @@ class Run:
     error: str | None = None
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Step:
     """One step of the method. `runs` and `wall_time` count from the start of the calibration."""
 
@@ -45,6 +104,13 @@ class Step:
     simulator_time: float  # summed over this step's runs
     waiting_time: float  # from handing out the batch to its last answer
     update_time: float  # in the method's own arithmetic
+    phi: float | None = None  # of the estimate, for a PEST project
+
+    def __setstate__(self, state: dict[str, float] | list[float]) -> None:
+        """An older pickle lists the values, and has no Φ."""
+        vars(self).update(
+            state if isinstance(state, dict) else zip(self.__annotations__, state, strict=False)
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +123,7 @@ class Status:
     max_runs: int | None = None
     steps: int = 0
     loss: float | None = None
+    phi: float | None = None
     wall_time: float = 0.0
     time_left: float | None = None  # until a budget ends; convergence may come sooner
     workers: int = 0

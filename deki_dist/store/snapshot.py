@@ -5,12 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from deki_dist.arrays import Array
-from deki_dist.problem.findings import Draws, LinearOutputs, Minimum
-from deki_dist.store.forecasts import Outlook
-from deki_dist.store.observed import Observed
+from deki_dist.findings import Finding
+from deki_dist.problem.outcomes import Draws, LinearOutputs, Minimum
 from deki_dist.store.packed import Packed
-from deki_dist.store.result import Result
-from deki_dist.store.saving import field_values, tree_of
+from deki_dist.store.records import Caller
+from deki_dist.store.saving import field_values, record_of, tree_of
 from deki_dist.store.uncertainty import Uncertainty
 
 
@@ -26,8 +25,8 @@ class Snapshot:
     fields: dict[str, Array]
     uncertainty: Uncertainty | None
     phi: dict[str, float] | None = None
-    remarks: tuple[str, ...] = ()
-    hindered: bool = False
+    found: tuple[Finding, ...] = ()
+    caller: Caller = field(default_factory=Caller)
     scoring: dict[str, Any] | None = None
     noise_sd: Array | None = None
     linear_outputs: LinearOutputs | None = None
@@ -35,9 +34,6 @@ class Snapshot:
     minima: tuple[Minimum, ...] = ()
     #: For each field, as `field_spreads` gives them: the draws' mean and sd, and a few examples.
     field_spreads: dict[str, dict[str, Array]] = field(default_factory=dict)
-
-    def outlook(self, observed: Observed) -> Outlook:
-        return Outlook(observed, self.outputs, self.draws, self.linear_outputs)
 
     def tree(self) -> dict[str, Any]:
         tree = {name: tree_of(value) for name, value in field_values(self).items()}
@@ -50,6 +46,10 @@ class Snapshot:
     @classmethod
     def from_tree(cls, tree: Mapping[str, Any], names: Sequence[str]) -> "Snapshot":
         records: dict[str, Any] = {"minima": tuple(Minimum(**each) for each in tree.get("minima", ()))}
+        tree = dict(tree)
+        older = map(Finding.of_older_release, tree.pop("remarks", ()))
+        records["found"] = (*older, *(record_of(Finding, each) for each in tree.get("found", ())))
+        records["caller"] = Caller(**tree.get("caller", {}))
         if linear := tree.get("linear_outputs"):
             records["linear_outputs"] = LinearOutputs(**linear)
         if draws := tree.get("draws"):
@@ -61,17 +61,3 @@ class Snapshot:
             )
             records["uncertainty"] = Uncertainty(**known | {"names": names, "packed_samples": packed})
         return cls(**{**tree, **records})
-
-    def result(self, observed: Observed, **course: Any) -> Result:
-        """`course` has the fields that tell how the calibration went."""
-        shared = {
-            name: value
-            for name, value in field_values(self).items()
-            if name not in ("residuals", "fields", "field_spreads")
-        }
-        return Result(
-            observed=observed.with_noise(self.scoring),
-            fitted_observations=int(observed.fitted.sum()),
-            **shared,
-            **course,
-        )

@@ -10,7 +10,7 @@ import pytest
 
 from deki_dist import InputError, load_problem, predict, solve
 from deki_dist.cli.example import example
-from deki_dist.problem.findings import Draws
+from deki_dist.problem.outcomes import Draws
 from deki_simulators.transport import transport_problem
 from tests.models.projects import built, write
 

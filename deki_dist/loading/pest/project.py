@@ -11,17 +11,21 @@ from pathlib import Path
 import numpy as np
 
 from deki_dist.errors import InputError
-from deki_dist.loading.pest.command import PestCommand, read_commands
-from deki_dist.loading.pest.final_files import FinalFiles
-from deki_dist.loading.pest.model_files import input_files, output_files, read_pairs
-from deki_dist.loading.pest.observations import read_observations
-from deki_dist.loading.pest.parameters import read_parameters
+from deki_dist.loading.pest.control.observations import ObservationData, read_observations
+from deki_dist.loading.pest.control.parameters import read_parameters
+from deki_dist.loading.pest.control.sections import ControlFile, read_control_file
+from deki_dist.loading.pest.control.settings import read_settings
+from deki_dist.loading.pest.exports.final_files import FinalFiles
+from deki_dist.loading.pest.exports.result_files import ParFile, ReiFile
+from deki_dist.loading.pest.learnt_noise import by_group, settings_of
+from deki_dist.loading.pest.model.command import PestCommand, read_commands
+from deki_dist.loading.pest.model.model_files import input_files, output_files, read_pairs
+from deki_dist.loading.pest.numbers import fortran_number
 from deki_dist.loading.pest.problem import PestProblem
 from deki_dist.loading.pest.regularisation import regularised
-from deki_dist.loading.pest.result_files import ParFile, ReiFile
-from deki_dist.loading.pest.sections import ControlFile, read_control_file
-from deki_dist.loading.pest.settings import read_settings
+from deki_dist.problem.noise.settings import Noise
 from deki_dist.problem.problem import Problem
+from deki_dist.problem.scoring import Scoring
 
 log = logging.getLogger("deki_dist")
 
@@ -39,14 +43,17 @@ def _collector_paused() -> Iterator[None]:
 
 
 @_collector_paused()
-def load_pest(path: Path) -> Problem:
+def load_pest(path: Path, noise: Noise | None = None) -> Problem:
     """Read and validate a PEST or PEST++ control file. Nothing is run."""
     given = Path(path).absolute()
-    control = _base_project(read_control_file(given))
+    loaded_noise = None if noise is None else settings_of(noise)
+    control = _base_project(first := read_control_file(given))
     path = control.path
     settings = read_settings(control)
     parameters = read_parameters(control, settings)
     observations = read_observations(control, settings, parameters)
+    if first is not control:
+        _note_edits(first, observations)
     templates, instructions = read_pairs(control, settings)
     folder = control.folder
     commands = read_commands(control, [pair.target for pair in templates + instructions])
@@ -75,10 +82,12 @@ def load_pest(path: Path) -> Problem:
 
     weights, prior = observations.weights, parameters.prior
     rei = ReiFile(path.stem, observations.names, observations.groups, observations.values, weights)
+    sd = np.divide(1, weights, out=np.full(weights.size, np.inf), where=weights > 0)
+    sd = np.where(np.isnan(observations.sd), sd, observations.sd)
     problem = PestProblem(
         simulator,
         observations.values,
-        np.divide(1, weights, out=np.full(weights.size, np.inf), where=weights > 0),
+        sd if noise is None else by_group(noise, sd, observations, settings),
         prior,
         fitted=weights > 0,
         inequality=observations.inequality(),
@@ -86,10 +95,12 @@ def load_pest(path: Path) -> Problem:
         groups=observations.groups,
         exports=[ParFile(path.stem, prior.names, parameters.scale, parameters.offset), rei],
     )
-    problem.correlations = observations.correlations
+    problem.correlations, problem.weights = observations.correlations, weights
+    problem.loaded_from, problem.loaded_noise = "pest", loaded_noise
     # Set here, since a forecast that has a weight is fitted too.
     problem.forecast = observations.forecasts(settings)
-    problem.scoring = regularised(control, settings, problem)
+    if type(problem.scoring) is Scoring:
+        problem.scoring = regularised(control, settings, problem)
     problem.final_exports = (FinalFiles(problem, prior, rei, len(observations.index)),)
     found = {
         "NPAR": len(prior.names),
@@ -103,6 +114,24 @@ def load_pest(path: Path) -> Problem:
             )
     settings.report(path)
     return problem
+
+
+def _note_edits(assisted: ControlFile, base: ObservationData) -> None:
+    """An SVD-assisted file has its own copy of the observations, which users go on editing."""
+    edited = []
+    for _, words in assisted.words("observation data"):
+        if len(words) >= 3 and (row := base.index.get(words[0].lower())) is not None:
+            with contextlib.suppress(ValueError):
+                own = [fortran_number(word) for word in words[1:3]]
+                edited += [words[0]] * (not np.allclose(own, [base.values[row], base.weights[row]], 1e-5, 0))
+    if edited:
+        log.warning(
+            "%s: %d observation(s) have another value or weight than in the base project, as %r. Those of the base "
+            "project are used, so edit them there.",
+            assisted.path.name,
+            len(edited),
+            edited[0],
+        )
 
 
 def _base_project(control: ControlFile) -> ControlFile:

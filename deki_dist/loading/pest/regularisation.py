@@ -15,12 +15,13 @@ from typing import Any
 
 import numpy as np
 
+from deki_dist.analysis.verdict import misfit_limit
 from deki_dist.arrays import Array, Mask
-from deki_dist.loading.pest.problem import PestScoring
-from deki_dist.loading.pest.sections import ControlFile
-from deki_dist.loading.pest.settings import Settings, positive
-from deki_dist.problem.findings import LinearFit
-from deki_dist.problem.problem import Problem
+from deki_dist.findings import Finding, Gravity, Kind, Urge
+from deki_dist.loading.pest.control.sections import ControlFile
+from deki_dist.loading.pest.control.settings import Settings, positive
+from deki_dist.loading.pest.problem import PestProblem, PestScoring
+from deki_dist.problem.outcomes import LinearFit
 
 #: Φm is on target within this share. On the way there, it is left alone within the wider one.
 _NEAR, _NEAR_ON_THE_WAY = 0.02, 0.1
@@ -60,15 +61,17 @@ class Weights:
     phi_predicted: float = 0.0  # for this one
 
 
-def regularised(control: ControlFile, settings: Settings, problem: Problem) -> PestScoring:
+def regularised(control: ControlFile, settings: Settings, problem: PestProblem) -> PestScoring:
     """The scoring that the control file asks for."""
     if not settings.regularised:
         return PestScoring(problem)
     is_regul = np.array([group.startswith("regul") for group in problem.groups.labels])[problem.groups.codes]
     given = {key: positive(control, option) for key, option in settings.regularisation.items()}
+    if len(set(is_regul[problem.fitted].tolist())) == 2:
+        problem.is_regul = is_regul
     if "phimlim" not in given:
         lack = "no PHIMLIM is given"
-    elif len(set(is_regul[problem.fitted].tolist())) < 2:
+    elif problem.is_regul is None:
         lack = "it takes weights both in groups named regul… and in others"
     else:
         target = Target(**given)
@@ -84,17 +87,21 @@ def regularised(control: ControlFile, settings: Settings, problem: Problem) -> P
 class Regularisation(PestScoring):
     learns = can_stay = True
 
-    def __init__(self, problem: Problem, is_regul: Mask, target: Target, weights: Weights) -> None:
+    def __init__(self, problem: PestProblem, is_regul: Mask, target: Target, weights: Weights) -> None:
         super().__init__(problem)
         self.is_regul, self.target, self.weights = is_regul, target, weights
         self._factors = weights.emphasis * np.where(is_regul, weights.weight_factor, 1.0)
 
     @property
     def sd(self) -> Array:
-        return self.problem.noise_sd / self._factors
+        problem = self.problem
+        return (
+            np.divide(1, problem.weights, out=np.full(problem.fitted.size, np.nan), where=problem.fitted)
+            / self._factors
+        )
 
     def residuals(self, outputs: Array) -> Array:
-        return self.problem.residuals(outputs) * self._factors[self.problem.fitted]
+        return self.problem.weighted(outputs) * self._factors[self.problem.fitted]
 
     def revised(self, fit: LinearFit, *, at_rest: bool) -> "Regularisation | None":
         if not at_rest and self.weights.rests:
@@ -149,48 +156,74 @@ class Regularisation(PestScoring):
         return Regularisation(self.problem, self.is_regul, self.target, weights)
 
     def saved(self) -> dict[str, Any]:
-        absolute, relative = self.problem.stated_noise
-        noise = {
-            "noise_sd": self.sd,
-            "stated_noise": (absolute / self._factors, relative),
-            "estimated": False,
-        }
+        noise = {"noise_sd": self.sd, "stated_noise": self.problem.stated_noise, "estimated": False}
         return asdict(self.weights) | noise | {"groups": (), "phimlim": self.target.phimlim}
 
     def restored(self, saved: Mapping[str, Any]) -> "Regularisation":
         return self._with(Weights(**{key: saved[key] for key in asdict(self.weights)}))
 
     def phi(self, outputs: Array) -> dict[str, float]:
-        return {group: value / self.weights.emphasis**2 for group, value in super().phi(outputs).items()}
+        return self.problem.by_group((self.residuals(outputs) / self.weights.emphasis) ** 2)
 
-    def remarks_on(self, fit: LinearFit, *, at_rest: bool) -> list[str]:
+    def findings(self, fit: LinearFit, *, at_rest: bool) -> list[Finding]:
         weights, limit, found = self.weights, self.target.phimlim, []
         phi = float(np.sum(fit.residuals[~self.is_regul[self.problem.fitted]] ** 2)) / weights.emphasis**2
         state = f"the measurements' Φ is {phi:.4g} at a regularisation weight factor of {weights.weight_factor:.3g}"
         if abs(phi / limit - 1) <= _ACCEPTED:
-            pass
+            miss = None
         elif not (at_rest and fit.response.size):
-            found.append(
-                f"PHIMLIM, {limit:g}, has not been reached: {state}. It takes the default method, and enough runs "
-                "for that to converge."
+            miss = (
+                f"PHIMLIM, {limit:g}, has not been reached: {state}.",
+                "It takes the default method, and enough runs for that to converge.",
             )
         elif phi > limit:
-            found.append(
+            miss = (
                 f"PHIMLIM, {limit:g}, is out of reach: {state}, and less regularisation hardly helps or is not "
-                f"allowed. Set PHIMLIM above {phi:.3g}, or check WFMIN, the bounds and the model."
+                "allowed.",
+                f"Set PHIMLIM above {phi:.3g}, or check WFMIN, the bounds and the model.",
             )
         else:
-            found.append(
+            miss = (
                 f"The fit stays better than PHIMLIM, {limit:g}: {state}, and more regularisation hardly changes it "
-                "or is not allowed. Lower PHIMLIM, or raise WFMAX."
+                "or is not allowed.",
+                "Lower PHIMLIM, or raise WFMAX.",
             )
+        if miss:
+            found.append(Finding(Kind.PHIMLIM, Gravity.DOUBT, *miss))
         if weights.emphasis > 1 + _NEAR:
-            found.append(
+            sentence = (
                 f"To approach PHIMLIM, the prior had to give way: all weights count {weights.emphasis:.3g} times "
-                "against it. The loss, the misfit and the uncertainty take the weights so, while Φ and the .rei "
-                "file take them as PEST does."
+                "against it. The loss and the misfit take the weights so, while Φ and the .rei file take them as "
+                "PEST does. The ranges keep the prior whole."
             )
-        return found
+            remedy = "If the weights are no 1 / sd, give the observations a column standard_deviation."
+            found.append(
+                Finding(Kind.PHIMLIM, Gravity.DOUBT, sentence, remedy * self.problem.weights_are_noise)
+            )
+        return found + (self._of_the_noise(fit) if at_rest and fit.response.size else [])
+
+    def _of_the_noise(self, fit: LinearFit) -> list[Finding]:
+        """PHIMLIM excuses any misfit of the estimate, but the ranges take the noise at its word."""
+        measured = ~self.is_regul[self.problem.fitted]
+        factors = (self.sd / self.problem.noise_sd)[self.problem.fitted][measured]
+        response, residuals = fit.response[:, measured] * factors, fit.residuals[measured] * factors
+        system = np.vstack([response.T, np.eye(len(response))])
+        move = np.linalg.lstsq(system, -np.append(residuals, fit.position))[0]
+        if (least := float(np.sum((residuals + move @ response) ** 2))) <= misfit_limit(residuals.size):
+            return []
+        sentence = (
+            f"Even with no regularisation, χ² would be {least:.4g} for {residuals.size:,} measurements. Their noise is "
+            "understated or the model is wrong, so the ranges are too narrow."
+        )
+        return [
+            Finding(
+                Kind.WEIGHTS,
+                Gravity.DOUBT,
+                sentence,
+                "State the true noise as {stated_sd}.",
+                (Urge.STATED_SD,),
+            )
+        ]
 
 
 class _Curve:

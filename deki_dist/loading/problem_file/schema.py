@@ -108,7 +108,9 @@ class ObservationsSection(ObservationFileSection):
         '"estimate", a number or a duration, as "3 d", or a table of one for each group'
     )
     outliers: bool | dict[str, bool] = _key("true or false, or a table of one for each group", False)
-    log: bool | dict[str, bool] = _key("true or false, or a table of one for each group", False)
+    log: bool | float | dict[str, bool | float] = _key(
+        "true, false or an offset, or a table of one for each group", False
+    )
     validate_after: datetime.date | datetime.datetime | float | str | None = _key("a date or a number")
     interpolation: Literal["linear", "step"] = _key('"linear" or "step"', "linear")
 

@@ -26,11 +26,15 @@ _CLOSE = 0.3
 #: A draw fits badly if its χ² exceeds the estimate's by this many times what a posterior draw's does, plus this much.
 _BAD_FIT, _LEEWAY = 4.0, 20.0
 #: So many candidates go first, and measure the shift.
-_SCOUTS = 8
+SCOUTS = 8
 #: Dropped candidates are replaced until there have been this many for each draw.
 _MOST_CANDIDATES = 3
 #: The points of the candidates at work take at most this many numbers.
 _MOST_NUMBERS = 2**25
+#: Draws may gather on the box in this share of the candidates before that counts as a fault.
+_ON_THE_BOX = 0.05
+#: The draws' tail is false if their 90% quantile of χ² exceeds the least by this many times the tangent's, plus this.
+_LONG_TAIL = (1.7, 3.0)
 #: A run with this many times the χ² of its candidate's best has blown up, and corrects no Jacobian.
 _BLOW_UP = 100.0
 
@@ -72,6 +76,12 @@ class Candidates:
     shift: Array  # the sum, over first runs, of the residual's departure from the tangent
     shifts: int = 0
     departure: float = 0.0  # the largest norm of that departure
+    clipped: int = 0  # first runs that lay on the box
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the runs show a simulator that is linear to within its noise, and no bound in the way."""
+        return self.departure < _CLOSE + 3 * self.tangent.error and self.clipped <= _ON_THE_BOX * self.shifts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,6 +121,7 @@ class RandomisedFits(Sampler[Candidates]):
             range(len(batch.queries)) if batch.rows is None else batch.rows.tolist(),
         )
         moved, shift, shifts, departure = [], state.shift, state.shifts, state.departure
+        clipped = state.clipped
         for row, point, residual in zip(rows, batch.queries, batch.residuals, strict=True):
             candidate = _advanced(tangent, state.at_work[row], residual)
             moved.append(candidate)
@@ -119,6 +130,7 @@ class RandomisedFits(Sampler[Candidates]):
                 bend = residual - tangent.residual - linear @ tangent.patterns
                 shift, shifts = shift + tangent.patterns @ bend, shifts + 1
                 departure = max(departure, float(np.linalg.norm(bend)))
+                clipped += not np.allclose(candidate.best.offset, candidate.best.weights, atol=0.01)
         told = set(rows)
         waiting = [each for row, each in enumerate(state.at_work) if row not in told]
         # The worst go first, in case the budget ends within the batch.
@@ -131,6 +143,7 @@ class RandomisedFits(Sampler[Candidates]):
             shift=shift,
             shifts=shifts,
             departure=departure,
+            clipped=clipped,
         )
         return _replenished(state), summary(batch, tangent)
 
@@ -138,7 +151,12 @@ class RandomisedFits(Sampler[Candidates]):
         tangent, tried = state.tangent, [each for each in state.finished + state.at_work if each.runs]
         fitting = sorted((each for each in tried if _fits(tangent, each)), key=lambda each: each.number)
         draws = fitting[: state.count]
-        linear = state.departure < _CLOSE and len(tried) == len(fitting) and not tangent.bounded
+        exact = state.is_exact and len(tried) == len(fitting)
+        tail, usual = _tails(tangent, draws)
+        long = (
+            not exact
+            and tail > tangent.least_misfit + _LONG_TAIL[0] * (usual - tangent.least_misfit) + _LONG_TAIL[1]
+        )
         return Harvest(
             ids=np.array([each.best_id for each in draws], dtype=np.int64),
             points=_points(tangent, [(each.number, each.best) for each in draws]),
@@ -146,10 +164,26 @@ class RandomisedFits(Sampler[Candidates]):
             trust="Each draw is a fit to the data with noise added, from its own sample of the prior. "
             + (
                 "The simulator is as good as linear here, so the draws are exact."
-                if linear
-                else "That is exact only for a linear simulator, and can misplace a tail by a few tenths of an sd."
+                if exact
+                else "The runs showed curvature or a bound, so that can misplace a tail by a few tenths of an sd. "
+                f"One draw in ten has a χ² above {tail:.3g}, where about {usual:.3g} is expected."
             ),
+            doubt=f"The tail of the draws fits badly: one in ten has a χ² above {tail:.3g}, where about {usual:.3g} is "
+            "expected. Their ranges may be too wide."
+            if long
+            else None,
         )
+
+
+def _tails(tangent: Tangent, draws: list[Candidate]) -> tuple[float, float]:
+    """The 90% quantile of the draws' χ², and that of draws from the tangent."""
+    shares = tangent.values / np.sqrt(1 + tangent.values**2)
+    moves = shares * stream(tangent.seed, 0, purpose=0xD6).standard_normal((400, shares.size))
+    inside = tangent.patterns @ (
+        tangent.residual if tangent.misfit is None else tangent.predicted(tangent.optimum())
+    )
+    usual = tangent.least_misfit + np.quantile(np.sum(moves * (moves + 2 * inside), axis=1), 0.9)
+    return float(np.quantile([each.misfit for each in draws] or [0], 0.9)), float(usual)
 
 
 def _randomness(tangent: Tangent, number: int) -> tuple[Array, Array]:
@@ -173,15 +207,13 @@ def _points(tangent: Tangent, places: list[tuple[int, Position | None]]) -> Arra
 
 
 def _fits(tangent: Tangent, candidate: Candidate) -> bool:
-    return (
-        candidate.misfit <= float(tangent.residual @ tangent.residual) + _BAD_FIT * tangent.freedom + _LEEWAY
-    )
+    return candidate.misfit <= tangent.least_misfit + _BAD_FIT * tangent.freedom + _LEEWAY
 
 
 def _replenished(state: Candidates) -> Candidates:
     tangent = state.tangent
     wanted = state.count - len(state.at_work) - sum(_fits(tangent, each) for each in state.finished)
-    room = max(_MOST_NUMBERS // tangent.point.size if state.started else _SCOUTS, tangent.width)
+    room = max(_MOST_NUMBERS // tangent.point.size if state.started else SCOUTS, tangent.width)
     count = max(min(wanted, room - len(state.at_work), _MOST_CANDIDATES * state.count - state.started), 0)
     fresh = []
     for number in range(state.started, state.started + count):

@@ -1,11 +1,11 @@
-"""What the two ways of making draws have in common."""
+"""What the ways of making draws have in common."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
-from deki_dist.arrays import Array, Indices
+from deki_dist.arrays import Array, Indices, Mask
 from deki_dist.methods.algebra import svd
 from deki_dist.methods.memory.box import Box
 from deki_dist.methods.method import Batch, Info, Setup, State
@@ -27,6 +27,9 @@ class Tangent:
     directions: Array  # (k, d_u), orthonormal
     values: Array  # (k,)
     patterns: Array  # (k, d_y), orthonormal
+    error: float = 0.0  # as in `Linearisation`
+    #: The χ² at the posterior's mode, if that is not `point`.
+    misfit: float | None = None
 
     @classmethod
     def of(
@@ -48,12 +51,57 @@ class Tangent:
 
     @property
     def bounded(self) -> bool:
-        return bool(np.isfinite(self.box.lower).any() or np.isfinite(self.box.upper).any())
+        return self.box.bounded
+
+    @property
+    def least_misfit(self) -> float:
+        return float(self.residual @ self.residual) if self.misfit is None else self.misfit
+
+    def optimum(self) -> Array:
+        """The point of least loss, brought into the box."""
+        data = self.values * (self.directions @ self.point) - self.patterns @ self.residual
+        return self.box.nearest((self.values * data / (1 + self.values**2)) @ self.directions)
+
+    def linear_draws(self, count: int, rng: np.random.Generator) -> Array:
+        """Exact draws. With a box they are only a start for Markov chains, and are folded into it."""
+        directions, values, box = self.directions, self.values, self.box
+        normals = rng.standard_normal((count, self.point.size))
+        moves = normals - (normals @ directions.T * (1 - 1 / np.sqrt(1 + values**2))) @ directions
+        if self.bounded:
+            room = np.maximum(box.upper - self.point, self.point - box.lower)
+            return self.point + box.turned(
+                self.point, moves / np.maximum(np.abs(moves).max(axis=0) / room, 1)
+            )
+        return self.optimum() + moves
+
+    def predicted(self, point: Array) -> Array:
+        return self.residual + (self.values * (self.directions @ (point - self.point))) @ self.patterns
 
     @property
     def freedom(self) -> float:
         """The effective number of parameters that the data determine."""
         return float(np.sum(self.values**2 / (1 + self.values**2)))
+
+
+@dataclass(frozen=True)
+class Points:
+    """`predicted` is the χ² of the surrogate that proposed each, or NaN for one that is no candidate for a draw."""
+
+    ids: Indices
+    points: Array
+    predicted: Array
+
+    @classmethod
+    def none(cls, unknowns: int) -> "Points":
+        return cls(np.empty(0, dtype=np.int64), np.empty((0, unknowns)), np.empty(0))
+
+    def __getitem__(self, rows: Indices | Mask | slice) -> "Points":
+        return Points(self.ids[rows], self.points[rows], self.predicted[rows])
+
+    def __add__(self, other: "Points") -> "Points":
+        return Points(
+            *(np.concatenate(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,6 +113,8 @@ class Harvest:
     dropped: int
     trust: str
     doubt: str | None = None  # a warning
+    lost: int | None = None  # if some were dropped by design: those that failed, in proportion to the draws
+    out_of_runs: bool = False  # whether a larger budget would mend the doubt
 
 
 def summary(batch: Batch, tangent: Tangent) -> Info:

@@ -6,9 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from deki_dist.arrays import Array, Indices
-from deki_dist.methods.draws.randomised_fits import Candidates
+from deki_dist.methods.draws.choosing import Choice, Choosing
 from deki_dist.methods.draws.sampler import Harvest, Sampler, Tangent
-from deki_dist.methods.draws.surrogate_chain import Chain
 from deki_dist.methods.method import Batch, Info, stream
 
 #: New candidates are numbered from here, beyond any earlier one.
@@ -22,20 +21,14 @@ class Pooled:
     tangent: Tangent
     count: int
     earlier: Harvest
-    # The sampler's state, once it has begun. A saved field can be of one kind only.
-    chain: Chain | None = None
-    candidates: Candidates | None = None
-
-    @property
-    def fresh(self) -> Chain | Candidates | None:
-        return self.chain or self.candidates
+    fresh: Choice | None = None  # once the sampler has begun
 
     @property
     def missing(self) -> int:
         return max(self.count - self.earlier.ids.size, 0)
 
-    def having(self, fresh: Chain | Candidates) -> "Pooled":
-        return replace(self, chain=fresh) if isinstance(fresh, Chain) else replace(self, candidates=fresh)
+    def having(self, fresh: Choice) -> "Pooled":
+        return replace(self, fresh=fresh)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +36,7 @@ class ToppingUp(Sampler[Pooled]):
     name: ClassVar[str] = "topping-up"
     state_type: ClassVar[type] = Pooled
 
-    sampler: Sampler[Any]
+    sampler: ClassVar[Sampler[Any]] = Choosing()
 
     def begun(self, tangent: Tangent, count: int, runs: float, earlier: Harvest | None = None) -> Pooled:
         earlier = earlier or Harvest(
@@ -92,6 +85,7 @@ class ToppingUp(Sampler[Pooled]):
                 ids=np.append(both.ids, new.ids),
                 points=np.vstack([both.points, new.points]),
                 dropped=both.dropped + new.dropped,
+                lost=None if new.lost is None else both.dropped + new.lost,
                 trust=both.trust if both.ids.size > new.ids.size else new.trust,
                 doubt=both.doubt or new.doubt,
             )

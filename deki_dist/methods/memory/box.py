@@ -33,12 +33,32 @@ class Box:
             None if setup.faces is None else Faces(*setup.faces),
         )
 
+    @property
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+
     def allows(self, points: Array) -> Mask:
         inside = np.asarray(((self.lower <= points) & (points <= self.upper)).all(axis=-1))
         return inside & self.faces.allows(points) if self.faces else inside
 
     def nearest(self, point: Array) -> Array:
         return np.clip(self.faces.nearest(point) if self.faces else point, self.lower, self.upper)
+
+    def reach(self, point: Array, move: Array) -> float:
+        """The largest share of `move` that stays inside."""
+        if faces := self.faces:
+            return Box(faces.lower, faces.upper).reach(faces.matrix @ point, faces.matrix @ move)
+        room = np.where(move > 0, self.upper - point, point - self.lower)
+        return float(np.clip(np.min(room[move != 0] / np.abs(move[move != 0]), initial=1), 0, 1))
+
+    def with_room(self, point: Array, directions: Array, lengths: Array) -> Array:
+        """The nearest point from which each of these moves stays inside, as far as the box is wide enough."""
+        if faces := self.faces:
+            here = faces.matrix @ point
+            there = Box(faces.lower, faces.upper).with_room(here, directions @ faces.matrix.T, lengths)
+            return point + np.linalg.solve(faces.matrix, there - here)
+        margin = np.minimum(np.abs(lengths[:, None] * directions).max(axis=0), (self.upper - self.lower) / 2)
+        return np.clip(point, self.lower + margin, self.upper - margin)
 
     def free_part(self, directions: Array, point: Array) -> Array:
         """The part of each direction that moves `nearest(point)`, on some orthonormal basis."""

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deki_dist.arrays import Array
+from deki_dist.findings import Finding, Gravity, Kind, Urge
 from deki_dist.methods.memory import laplace
 from deki_dist.methods.memory.frame import Frame
 from deki_dist.methods.memory.queries import Answers, Role
@@ -31,6 +32,8 @@ _POLISHED, _QUICK = 1e-4, 3.0
 _LONGEST_SWEEP, _PATIENCE = 200, 20
 #: Learning how a wall is tilted takes this many runs for each unknown.
 _AT_WALL = 4
+#: Noise does no harm if it blurs the loss by less than one posterior sd does, and is under this share of the data's.
+_HARMLESS, _FAINT = 0.5, 0.03
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,24 +122,33 @@ def _is_noisy(beliefs: Beliefs, model: Surrogate, tolerance: float) -> bool:
 
 def hindrance(
     beliefs: Beliefs, model: Surrogate, setting: float, *, stalled: bool, at_wall: bool
-) -> str | None:
+) -> Finding | None:
     if stalled and at_wall:
-        return (
+        return Finding(
+            Kind.WALL,
+            Gravity.DOUBT,
             "The estimate lies next to parameters at which the simulator fails or its outputs jump, and the fit "
-            "would be better beyond them. Look at the failed runs, or at the model's switches."
+            "would be better beyond them.",
+            "Look at the failed runs, or at the model's switches.",
         )
     drowned = model.error**2 > model.relevance.sum()
     if not (_is_noisy(beliefs, model, tolerance(setting, model)) and (stalled or drowned)):
         return None
-    return (
-        f"The simulator's own noise, about {model.error / np.sqrt(model.observations):.2g} of the data's noise sd, "
-        + (
-            "is as large as its response to the whole prior"
-            if drowned
-            else f"blurs the loss by {model.loss_error:.2g}"
-        )
-        + ", and hides further gains. More runs would not help: tighten its solver's tolerances, print more digits, "
-        "or fix its random seed."
+    noise = f"The simulator's own noise, about {model.error / np.sqrt(model.observations):.2g} of the data's noise sd,"
+    if not drowned and model.loss_error < _HARMLESS and model.error**2 < _FAINT**2 * model.observations:
+        sentence = f"{noise} blurs the loss by {model.loss_error:.2g}, which is too little to matter."
+        return Finding(Kind.SIMULATOR_NOISE, Gravity.NOTE, sentence)
+    effect = (
+        "is as large as its response to the whole prior"
+        if drowned
+        else f"blurs the loss by {model.loss_error:.2g}"
+    )
+    return Finding(
+        Kind.SIMULATOR_NOISE,
+        Gravity.FAULT if drowned else Gravity.DOUBT,
+        f"{noise} {effect}, and hides further gains.",
+        "More runs would not help: tighten its solver's tolerances, print more digits, or fix its random seed.",
+        (Urge.NO_MORE_RUNS,),
     )
 
 

@@ -19,6 +19,7 @@ import numpy as np
 
 from deki_dist.arrays import Array, Indices, Mask
 from deki_dist.checks import positive_number, whole_number
+from deki_dist.findings import Finding
 from deki_dist.methods.linearisation import Linearisation
 from deki_dist.methods.memory import adoption, convergence, laplace, survey
 from deki_dist.methods.memory.absorbing import absorbed
@@ -136,7 +137,7 @@ class DekiMemory(Fitting[MemoryState]):
     def seeks_start(self, state: MemoryState) -> bool:
         return not len(state.runs) and state.survey is not None and survey.is_searching(state.survey)
 
-    def hindrance(self, state: MemoryState, *, stalled: bool) -> str | None:
+    def hindrance(self, state: MemoryState, *, stalled: bool) -> Finding | None:
         if not (model := _model(state)):
             return None
         return convergence.hindrance(

@@ -30,6 +30,7 @@ def linearisation(model: Surrogate, runs: RunTree) -> Linearisation:
         basis=basis,
         unexplored=float(unknown) / len(basis) if explored < 1 else 0.0,
         explored=explored,
+        error=model.error,
     )
 
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from deki_dist.problem.problem import Problem
 
 #: The fewest fitted readings from which a group's sd, and its correlation time, are estimated.
-_FEWEST_FOR_SD, _FEWEST_FOR_TIME = 3, 5
+FEWEST_FOR_SD, FEWEST_FOR_TIME = 3, 5
 _DURATION = re.compile(r"\s*(\d+\.?\d*(?:[eE][-+]?\d+)?)\s*([A-Za-z]+)\s*")
 
 
@@ -46,7 +46,7 @@ def read_noise(
     if sd is None and relative is None and not has_covariance:
         sd = ESTIMATE
     absolute, share = _part(problem, "sd", sd), _part(problem, "relative_sd", relative)
-    log, outliers = (_switch(problem, name, getattr(noise, name)) for name in ("log", "outliers"))
+    (log, offset), outliers = _logarithms(problem, noise.log), _switch(problem, "outliers", noise.outliers)
     fitted, groups = problem.fitted, problem.groups
     series = Series.of(problem.sites.codes[fitted], groups.codes[fitted], problem.times[fitted])
     unit = _time_unit(problem, series)
@@ -65,6 +65,7 @@ def read_noise(
         time=time,
         time_unit=unit,
         series=series,
+        offset=offset if offset.any() else None,
     )
     if not (model.learns or time.any() or log.any()):
         return None if sd is None else np.nan_to_num(absolute), None if relative is None else np.nan_to_num(
@@ -133,6 +134,21 @@ def _switch(problem: "Problem", name: str, given: Any) -> Mask:
     return np.array(values)[problem.groups.codes]
 
 
+def _logarithms(problem: "Problem", given: Any) -> tuple[Mask, Array]:
+    """Which outputs are fitted in logarithms, and their offsets."""
+    values = [False if value is None else value for value in _by_group(problem, "log", given)]
+    switches = [isinstance(value, bool | np.bool_) for value in values]
+    if not all(
+        switch or (isinstance(value, Real) and 0 < float(value) < np.inf)
+        for value, switch in zip(values, switches, strict=True)
+    ):
+        raise InputError(
+            f"log must be True or False or an offset above zero, or one of them for each group, but is {given!r:.60}."
+        )
+    numbers, codes = np.array(values, dtype=float), problem.groups.codes
+    return (numbers > 0)[codes], np.where(switches, 0, numbers)[codes]
+
+
 def _in_seconds(problem: "Problem") -> bool:
     return problem.schedule is not None and problem.schedule.times.kind != "number"
 
@@ -188,8 +204,9 @@ def _check(problem: "Problem", model: NoiseModel) -> None:
 
     logged, one_sided = model.log[model.fitted], model.sides[model.fitted] != 0
     refuse(
-        logged & (model.values <= 0),
-        "is not above zero, so it has no logarithm. Leave it out, or fit its group without log.",
+        logged & (model.shifted <= 0),
+        "is not above zero, so it has no logarithm. Give log an offset that lifts it above zero, such as 0.01, "
+        "or fit its group without log.",
     )
     refuse(
         logged & (model.relative[model.fitted] != 0),
@@ -200,12 +217,12 @@ def _check(problem: "Problem", model: NoiseModel) -> None:
         'has no noise. Give it an sd above zero, or "estimate". A relative sd gives a value of 0 none.',
     )
     refuse(
-        one_sided & (model.estimated | (model.time[model.groups] != 0)),
-        "is one-sided, so it needs a stated sd and no correlation_time. Give it a group of its own.",
+        one_sided & (model.time[model.groups] != 0),
+        "is one-sided, so it can have no correlation_time. Give it a group of its own.",
     )
     for what, counts, wanted, fewest in (
-        ("sd", model.total(model.estimated), model.total(model.estimated) > 0, _FEWEST_FOR_SD),
-        ("correlation_time", model.total(np.isfinite(model.gaps)) + 1, model.free_time, _FEWEST_FOR_TIME),
+        ("sd", model.total(model.estimated & ~one_sided), model.total(model.estimated) > 0, FEWEST_FOR_SD),
+        ("correlation_time", model.total(np.isfinite(model.gaps)) + 1, model.free_time, FEWEST_FOR_TIME),
     ):
         if (short := wanted & (counts < fewest)).any():
             label = problem.groups.labels[int(short.argmax())]

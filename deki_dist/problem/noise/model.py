@@ -1,7 +1,8 @@
 """A problem's noise with its unknowns: which sds and correlation times are stated, and which are to be found."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +44,13 @@ class NoiseModel:
     time: Array  # for each group: the correlation time on the axis of `series`, or 0
     time_unit: tuple[str, float]  # the unit in which correlation times are shown, and its length on that axis
     series: Series
+    offset: Array | None = None  # added before the logarithm is taken; None if there is none anywhere
+
+    def only(self, kept: Mask) -> "NoiseModel":
+        """With these of the fitted readings alone."""
+        fitted = self.fitted.copy()
+        fitted[fitted] = kept
+        return replace(self, fitted=fitted, series=self.series.only(kept))
 
     @property
     def learns(self) -> bool:
@@ -57,6 +65,11 @@ class NoiseModel:
     def values(self) -> Array:
         """The fitted readings."""
         return self.observed[self.fitted]
+
+    @cached_property
+    def shifted(self) -> Array:
+        """Those with their offsets."""
+        return self.values if self.offset is None else self.values + self.offset[self.fitted]
 
     @cached_property
     def free_absolute(self) -> Mask:
@@ -104,7 +117,7 @@ class NoiseModel:
     def scaled(self) -> Array:
         """The fitted readings, or their logarithms."""
         logged = self.log[self.fitted]
-        return np.where(logged, np.log(np.where(logged, self.values, 1)), self.values)
+        return np.where(logged, np.log(np.where(logged, self.shifted, 1)), self.values)
 
     @cached_property
     def size(self) -> Array:
@@ -135,7 +148,7 @@ class NoiseModel:
         simulated = np.asarray(outputs, dtype=float)[..., self.fitted]
         errors = simulated - self.values
         if (logged := self.log[self.fitted]).any():
-            ratios = simulated[..., logged] / self.values[logged]
+            ratios = (simulated + (self.shifted - self.values))[..., logged] / self.shifted[logged]
             below = np.arcsinh(np.minimum(ratios / _LEAST_RATIO - 1, 0))
             errors[..., logged] = np.log(np.maximum(ratios, _LEAST_RATIO)) + below
         if self.sides.any():
@@ -169,5 +182,13 @@ class NoiseModel:
         )
 
     def fingerprint(self) -> str:
-        settings = (self.absolute, self.relative, self.log, self.outliers, self.time[self.codes], self.codes)
+        settings: tuple[Any, ...] = (
+            self.absolute,
+            self.relative,
+            self.log,
+            self.outliers,
+            self.time[self.codes],
+            self.codes,
+        )
+        settings += () if self.offset is None else (self.offset,)
         return digest(*(np.nan_to_num(part[self.fitted].astype(float), nan=-1) for part in settings))

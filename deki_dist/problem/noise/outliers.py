@@ -28,6 +28,8 @@ _WITH_THE_WORST = 0.7
 #: Of two readings whose tests correlate more than this, a round moves only one. It compares at most so many.
 _COUPLED, _MOST_COMPARED = 0.2, 500
 _MOST_ROUNDS = 100
+#: A fit is trimmed so many times, and readings that are then this many sd off are suspects.
+_TRIMMINGS, _GROSS = 2, 8.0
 #: A spike is more than three times as far off as its neighbours.
 _ALIKE = 1 / 3
 #: The model can reach a reading with less freedom than this, so that is no peak which it has missed.
@@ -50,6 +52,26 @@ class OutlierSearch:
 
     def set_aside(self, refit: Refit) -> Refit:
         """The fit without the suspects. It is `refit` itself if there are none."""
+        refit = self._one_by_one(refit)
+        return refit if self.only_spikes else self._unmasked(refit)
+
+    def _unmasked(self, refit: Refit) -> Refit:
+        """Wrong readings side by side can drag the fit so far that none stands out. A fit to the best three quarters
+        shows them (Rousseeuw and Van Driessen 2006).
+        """
+        linked, trimmed = refit.whitening.linked, refit
+        for _ in range(_TRIMMINGS):
+            scores = np.abs(trimmed.studentised)
+            scores = np.where(linked & self.eligible, scores / self._median_scale(trimmed, scores), 0)
+            if not (worst := scores > max(np.quantile(scores, 0.75), 1)).any():
+                return refit
+            trimmed = Refit(self.linear, replace(refit.whitening, linked=linked & ~worst))
+        scores = np.abs(trimmed.studentised)
+        gross = linked & self.eligible & (scores > _GROSS * self._median_scale(trimmed, scores))
+        gross &= (2 * np.bincount(self.pools, gross | ~linked) < np.bincount(self.pools))[self.pools]
+        return Refit(self.linear, replace(refit.whitening, linked=linked & ~gross)) if gross.any() else refit
+
+    def _one_by_one(self, refit: Refit) -> Refit:
         for _ in range(_MOST_ROUNDS):
             linked, scores = refit.whitening.linked, np.abs(refit.studentised)
             scores = scores / self._median_scale(refit, scores)

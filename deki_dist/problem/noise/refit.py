@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from deki_dist.arrays import Array
-from deki_dist.problem.findings import LinearFit
+from deki_dist.arrays import Array, Mask
 from deki_dist.problem.noise.whitening import Whitening
+from deki_dist.problem.outcomes import LinearFit
 
 #: Up to this size of JᵀJ, its Cholesky factor keeps half of the digits. Beyond, the slower QR factorisation is used.
 _WELL_CONDITIONED = 1e8
@@ -31,6 +31,9 @@ class Linearised:
     @classmethod
     def of(cls, fit: LinearFit, whitening: Whitening) -> "Linearised":
         return cls(whitening.colour(fit.residuals[None])[0], whitening.colour(fit.response), fit.position)
+
+    def only(self, kept: Mask) -> "Linearised":
+        return Linearised(self.errors[kept], self.slopes[:, kept], self.position)
 
 
 class Refit:

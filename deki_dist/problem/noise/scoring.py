@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from deki_dist.arrays import Array, Indices
-from deki_dist.problem.findings import LinearFit
 from deki_dist.problem.noise.likelihood import most_likely
 from deki_dist.problem.noise.model import Levels, NoiseModel
 from deki_dist.problem.noise.outliers import OutlierSearch
 from deki_dist.problem.noise.refit import Linearised, Refit
+from deki_dist.problem.noise.silence import silent
 from deki_dist.problem.noise.trail import Trail, extended, is_circling
 from deki_dist.problem.noise.whitening import Whitening
+from deki_dist.problem.outcomes import LinearFit
 from deki_dist.problem.scoring import Scoring
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ class ModelScoring(Scoring):
     @property
     def sd(self) -> Array:
         model, sd = self.model, np.full(self.model.fitted.size, np.nan)
-        sd[model.fitted] = self.whitening.sd * np.where(model.log[model.fitted], model.values, 1)
+        sd[model.fitted] = self.whitening.sd * np.where(model.log[model.fitted], model.shifted, 1)
         return sd
 
     @property
@@ -72,7 +73,9 @@ class ModelScoring(Scoring):
         if not self.learns or self.rests >= MOST_RESTS:
             return None
         linear = Linearised.of(fit, self.whitening)
-        levels, refit = _learnt(self.model, linear, self.levels, early=not (at_rest or self.rests))
+        levels, refit = _learnt_from_the_telling(
+            self.model, linear, self.levels, early=not (at_rest or self.rests)
+        )
         # Far from the minimum, the linearisation's own error passes for noise.
         doubt = 0 if at_rest else min(refit.gain, Refit(linear, self.whitening).gain)
         first = not self.revisions and self.model.estimated.any() and at_rest
@@ -80,7 +83,11 @@ class ModelScoring(Scoring):
             return None
         # What was left behind on the way to the first rest is no reason against it now.
         trail = () if at_rest and not self.rests else self.trail
-        if is_circling(trail, self.model, linear, self.levels, levels):
+        # Nor is anything a reason to go on discounting a reading that the fit at rest foretells.
+        pardoned = (
+            (self.levels.widths > 0) & (levels.widths == 0) & (np.abs(refit.studentised) < _BORDERLINE[0])
+        )
+        if not (at_rest and pardoned.any()) and is_circling(trail, self.model, linear, self.levels, levels):
             return None
         trail = extended(trail, self.model, self.levels)
         return ModelScoring(self.problem, self.model, levels, self.revisions + 1, self.rests + at_rest, trail)
@@ -117,6 +124,7 @@ class ModelScoring(Scoring):
             "estimated": bool(model.estimated.any()),
             "noise_sd": self.sd,
             "stated_noise": (np.where(model.log, 0, absolute), np.where(model.log, absolute, relative)),
+            "offsets": model.offset,
             "groups": self._groups(absolute, relative),
             "discounted": self.discounted,
         }
@@ -163,6 +171,20 @@ class ModelScoring(Scoring):
             }
             for group in np.flatnonzero(counts)
         )
+
+
+def _learnt_from_the_telling(
+    model: NoiseModel, linear: Linearised, levels: Levels, *, early: bool
+) -> tuple[Levels, Refit]:
+    """As `_learnt`, without the readings that say nothing of the noise."""
+    if (kept := ~silent(model.values, model.sides[model.fitted], model.groups, linear.errors)).all():
+        return _learnt(model, linear, levels, early=early)
+    start = replace(levels, sizes=levels.sizes[kept], widths=levels.widths[kept])
+    found, _ = _learnt(model.only(kept), linear.only(kept), start, early=early)
+    sizes, widths = levels.sizes.copy(), np.zeros(kept.size)
+    sizes[kept], widths[kept] = found.sizes, found.widths
+    levels = replace(found, sizes=sizes, widths=widths)
+    return levels, Refit(linear, model.whitening(levels))
 
 
 def _learnt(model: NoiseModel, linear: Linearised, levels: Levels, *, early: bool) -> tuple[Levels, Refit]:

@@ -16,7 +16,8 @@ class Noise:
     correlation_time: the time in which the correlation of a site's errors falls to 1/e, or "estimate". It is a
         number in the unit of the times, a timedelta, or a text such as "3 d". Without times it counts rows.
     outliers: whether to discount readings that the rest of the data contradict.
-    log: whether to fit the natural logarithms of the values. `sd` is then that of the logarithm.
+    log: whether to fit the natural logarithms of the values. `sd` is then that of the logarithm. A number is
+        an offset that is added to the values first, so that zeros have one.
 
     Each may also be a mapping from a group's name to its setting.
     """

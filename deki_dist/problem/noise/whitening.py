@@ -38,6 +38,9 @@ class Series:
             elapsed[order[rows]] = np.cumsum(gaps[rows])
         return cls(order, codes, elapsed)
 
+    def only(self, kept: Mask) -> "Series":
+        return Series((np.cumsum(kept) - 1)[self.order[kept[self.order]]], self.codes[kept], self.times[kept])
+
     def neighbours(self, linked: Mask, *, later: bool = False) -> tuple[Indices, Array]:
         """Each row's nearest earlier (or later) `linked` row in its series, and the time to it: infinite if none."""
         order = self.order[::-1] if later else self.order
@@ -58,6 +61,9 @@ class Whitening:
     sd: Array
     time: Array  # each row's correlation time, or 0
     linked: Mask  # False for a reading that stands outside its series
+
+    def only(self, kept: Mask) -> "Whitening":
+        return Whitening(self.series.only(kept), self.sd[kept], self.time[kept], self.linked[kept])
 
     @cached_property
     def correlated(self) -> bool:

@@ -16,6 +16,7 @@ from deki_dist.runtime.options import Options
 from deki_dist.runtime.pools.worker import as_simulator
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.origin import Origin
+from deki_dist.store.records import Caller
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +38,7 @@ class Calibration:
     fit_budget: tuple[float, float] | None = None
     #: True if the simulator has given outputs in a run that this calibration's journal does not have.
     has_worked: bool = False
+    command_line: bool = False
 
     def __post_init__(self) -> None:
         wishes = {
@@ -45,6 +47,14 @@ class Calibration:
             "starts": self.starts > 1,
         }
         check_method(self.problem, self.method, wishes)
+
+    @property
+    def caller(self) -> Caller:
+        return Caller(
+            source=self.problem.loaded_from,
+            command_line=self.command_line,
+            can_resume=self.folder is not None,
+        )
 
     @property
     def whole_method(self) -> Method[Any]:

@@ -1,31 +1,34 @@
 """What an inversion has found so far, in the user's units."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from deki_dist.arrays import Array
-from deki_dist.methods.algebra import svd
-from deki_dist.methods.linearisation import Linearisation
+from deki_dist.analysis import range_findings
+from deki_dist.analysis.describing import field_images, field_spreads
+from deki_dist.analysis.diagnosis import diagnose
+from deki_dist.analysis.forecasts import FEWEST_DRAWS, Outlook
+from deki_dist.analysis.learnt import phimlim_of
+from deki_dist.analysis.parameter_ranges import summarise
+from deki_dist.analysis.verdict import misfit_limit
+from deki_dist.findings import Finding, Gravity, Kind, Urge
 from deki_dist.methods.several_starts import RIVAL
-from deki_dist.problem.findings import Draws, Findings, LinearFit, LinearOutputs, Minimum, Sensitivity
+from deki_dist.problem.outcomes import Conclusions, Draws, Minimum
+from deki_dist.report.result import Result
 from deki_dist.runtime.coordination.inversion import INCOMPLETE, Inversion
-from deki_dist.store.description import field_images, field_spreads
-from deki_dist.store.diagnosis import diagnose
+from deki_dist.runtime.coordination.ranges import Slopes
 from deki_dist.store.observed import Observed
-from deki_dist.store.result import Result
+from deki_dist.store.records import Caller
 from deki_dist.store.snapshot import Snapshot
-from deki_dist.store.uncertainty import Uncertainty, summarise
+from deki_dist.store.uncertainty import Uncertainty
 
-#: Fewer draws than this say less about a parameter's range than the linearisation does.
-_FEWEST_DRAWS = 10
-#: The draws fit badly if their median χ² exceeds the estimate's by this many times what a posterior draw's does, plus
-#: this.
-_POOR_FIT, _LEEWAY = 2.5, 5.0
+#: Draws wait if χ² is this many times what the noise explains. Short of that, ranges are at most 1.4 times too narrow.
+_GROSS_MISFIT = 2.0
 
 
-def estimate_of(inversion: Inversion) -> Snapshot | None:
+def estimate_of(inversion: Inversion, caller: Caller) -> Snapshot | None:
     """The estimate alone, which is quick to make."""
     if (estimate := inversion.estimate) is None:
         return None
@@ -43,35 +46,66 @@ def estimate_of(inversion: Inversion) -> Snapshot | None:
         phi=scoring.phi(estimate.outputs),
         fields=field_images(problem, parameters),
         uncertainty=None,
+        caller=caller,
         scoring=(saved := scoring.saved()) or None,
         noise_sd=scoring.sd if saved else None,
     )
 
 
-def conclusions_of(inversion: Inversion, runs: int) -> Snapshot | None:
-    """The estimate with its uncertainty, its draws and its warnings. `runs` counts all that were made."""
-    if (snapshot := estimate_of(inversion)) is None:
+def objection_to_draws(inversion: Inversion) -> str | None:
+    """Why draws around this fit would be a waste of runs, if that is known."""
+    if (estimate := inversion.estimate) is None:
         return None
-    tangent = inversion.linearisation()
-    fit = inversion.linear_fit(tangent)
-    (draws, doubts), minima = _draws(inversion, runs, snapshot.misfit), _minima(inversion)
-    uncertainty, hindrances = _uncertainty(inversion, draws), _hindrances(inversion)
-    diagnosis = diagnose(
-        inversion.scoring, fit, at_rest=inversion.verdict is not None, uncertainty=uncertainty
-    )
+    residuals = inversion.scoring.residuals(estimate.outputs)
+    misfit = float(residuals @ residuals)
+    if misfit > _GROSS_MISFIT * misfit_limit(residuals.size) and not phimlim_of(inversion.scoring.saved()):
+        return "the misfit is far too large for the noise"
+    if not inversion.verdict:
+        return None
+    found = diagnose(inversion.scoring, inversion.linear_fit(inversion.linearisation()), at_rest=True)
+    faults = [each.kind for each in (*_hindrances(inversion), *found) if each.gravity is Gravity.FAULT]
+    reasons = {
+        Kind.MISSED_SIGNAL: "the model has missed the signal",
+        Kind.SIMULATOR_NOISE: "the simulator's noise drowns its response",
+    }
+    return next((reasons[kind] for kind in faults if kind in reasons), None)
+
+
+def conclusions_of(inversion: Inversion, runs: int, caller: Caller, *, draws_wanted: bool) -> Snapshot | None:
+    """The estimate with its uncertainty, its draws and its findings. `runs` counts all that were made."""
+    if (snapshot := estimate_of(inversion, caller)) is None or inversion.estimate is None:
+        return None
+    slopes, minima = Slopes(inversion, inversion.estimate), _minima(inversion)
+    draws, doubts = _draws(inversion, runs)
+    uncertainty, linear = _uncertainty(inversion, slopes, draws), slopes.outputs()
+    outlook = Outlook(Observed.of(inversion.problem), snapshot.outputs, draws, linear)
+    found = [
+        *(Finding(Kind.REMARK, Gravity.NOTE, remark) for remark in inversion.origin.remarks),
+        *_hindrances(inversion),
+        *_left_out(inversion),
+        *diagnose(
+            inversion.scoring,
+            inversion.linear_fit(slopes.of_fit),
+            at_rest=inversion.verdict is not None,
+            uncertainty=uncertainty,
+            at_start=inversion.at_start,
+        ),
+        *_rivals(minima),
+        *doubts,
+        *_of_the_ranges(inversion, slopes, outlook),
+    ]
+    if uncertainty and inversion.is_regularised:
+        names = inversion.problem.prior.names
+        found += range_findings.away_from_the_estimate(names, snapshot.parameters, uncertainty, outlook)
+    if draws_wanted and not inversion.order and (objection := objection_to_draws(inversion)):
+        sentence = f"No posterior draws were made, since {objection}."
+        remedy = "Mend the fit first, or insist with {force_draws}."
+        found.append(Finding(Kind.DRAWS_WAIT, Gravity.DOUBT, sentence, remedy, (Urge.NO_DRAWS,)))
     return replace(
         snapshot,
         uncertainty=uncertainty,
-        remarks=(
-            *inversion.origin.remarks,
-            *hindrances,
-            *_left_out(inversion),
-            *diagnosis,
-            *_rivals(minima),
-            *doubts,
-        ),
-        hindered=bool(hindrances),
-        linear_outputs=_linear_outputs(tangent, inversion.fit.outputs(), fit) if tangent else None,
+        found=tuple(found),
+        linear_outputs=linear,
         draws=draws,
         minima=minima,
         field_spreads=field_spreads(inversion.problem, draws.parameters) if draws else {},
@@ -80,34 +114,29 @@ def conclusions_of(inversion: Inversion, runs: int) -> Snapshot | None:
 
 def result_of(inversion: Inversion, snapshot: Snapshot, **course: Any) -> Result:
     problem = inversion.problem
-    return snapshot.result(
-        Observed.of(problem), names=problem.prior.names, method=inversion.method.name, **course
+    return Result.of(
+        snapshot, Observed.of(problem), names=problem.prior.names, method=inversion.method.name, **course
     )
 
 
-def findings_of(inversion: Inversion, snapshot: Snapshot) -> Findings:
-    sensitivity, embed = None, inversion.coordinates.axes.embed
-    if tangent := inversion.linearisation():
-        directions, slopes = tangent.jacobian(inversion.fit.outputs())
-        sensitivity = Sensitivity(
-            point=embed(tangent.point), directions=embed(directions), slopes=slopes, explored=tangent.explored
-        )
-    return Findings(
+def for_export(inversion: Inversion, snapshot: Snapshot, runs: int) -> Conclusions:
+    return Conclusions(
         parameters=snapshot.parameters,
         outputs=snapshot.outputs,
-        noise_sd=inversion.scoring.sd,
+        scoring=snapshot.scoring or {},
+        runs=runs,
         draws=snapshot.draws,
-        sensitivity=sensitivity,
+        sensitivity=Slopes(inversion, inversion.estimate).sensitivity() if inversion.estimate else None,
     )
 
 
-def _uncertainty(inversion: Inversion, draws: Draws | None) -> Uncertainty | None:
-    if not (posterior := inversion.method.posterior(inversion.fit.state)):
+def _uncertainty(inversion: Inversion, slopes: Slopes, draws: Draws | None) -> Uncertainty | None:
+    if not (posterior := slopes.posterior()):
         return None
     linear = summarise(
         inversion.problem.prior, inversion.coordinates.posterior(posterior), inversion.setup.seed
     )
-    if draws is None or len(draws) < _FEWEST_DRAWS:
+    if draws is None or len(draws) < FEWEST_DRAWS:
         return linear
     lower, upper = np.quantile(draws.parameters, [0.05, 0.95], axis=0, method="weibull")
     return replace(
@@ -115,32 +144,37 @@ def _uncertainty(inversion: Inversion, draws: Draws | None) -> Uncertainty | Non
     )
 
 
-def _linear_outputs(tangent: Linearisation, outputs: dict[int, Array], fit: LinearFit) -> LinearOutputs:
-    with np.errstate(invalid="ignore", over="ignore"):
-        slopes, position = tangent.response(outputs)
-        turn, values, _ = svd(np.transpose(np.linalg.qr(fit.response.T, mode="r")), full_matrices=True)
-        left = 1 / np.sqrt(1 + np.pad(values, (0, len(turn) - values.size)) ** 2)
-        return LinearOutputs(
-            prior_mean=fit.outputs - position @ slopes,
-            prior_sd=np.linalg.norm(slopes, axis=0),
-            sd=np.linalg.norm((turn * left).T @ slopes, axis=0),
+def _of_the_ranges(inversion: Inversion, slopes: Slopes, outlook: Outlook) -> Iterator[Finding]:
+    yield from range_findings.not_finite(outlook)
+    if inversion.verdict and inversion.fitting:  # until then, it is the fit that is to be finished
+        needed = inversion.runs_for_ranges if not inversion.drawing else 0
+        yield from range_findings.without_range(
+            outlook, slopes.measured.bent if slopes.measured else None, needed or None
+        )
+    if inversion.origin.has_older_draws and inversion.scoring.for_ranges() is not inversion.scoring:
+        yield Finding(
+            Kind.REGULARISATION,
+            Gravity.DOUBT,
+            "An older release began these draws and counted the regularisation as data, so the ranges are too narrow.",
+            "Calibrate again with {reuse} and {draws}.",
         )
 
 
-def _hindrances(inversion: Inversion) -> list[str]:
+def _hindrances(inversion: Inversion) -> list[Finding]:
     if not inversion.fitting or inversion.verdict == "converged":
         return []
     cause = inversion.fitting.hindrance(inversion.fit.state, stalled=bool(inversion.verdict))
     return [cause] if cause else []
 
 
-def _left_out(inversion: Inversion) -> list[str]:
-    if not (inversion.verdict and (left_out := inversion.coordinates.axes.left_out) > INCOMPLETE):
-        return []
-    return [
-        f"The fit leaves out a field's finest modes, with {left_out:.1%} of its prior variance, "
-        "so the loss may not be the very least. Posterior draws include them."
-    ]
+def _left_out(inversion: Inversion) -> Iterator[Finding]:
+    if inversion.verdict and (left_out := inversion.coordinates.axes.left_out) > INCOMPLETE:
+        yield Finding(
+            Kind.STALLED,
+            Gravity.DOUBT,
+            f"The fit leaves out a field's finest modes, with {left_out:.1%} of its prior variance, "
+            "so the loss may not be the very least. Posterior draws include them.",
+        )
 
 
 def _minima(inversion: Inversion) -> tuple[Minimum, ...]:
@@ -154,36 +188,28 @@ def _minima(inversion: Inversion) -> tuple[Minimum, ...]:
     return tuple(found)
 
 
-def _rivals(minima: tuple[Minimum, ...]) -> list[str]:
+def _rivals(minima: tuple[Minimum, ...]) -> Iterator[Finding]:
     losses = [
         f"{other.loss:.4g}" for other in minima[1:] if other.at_rest and other.loss < minima[0].loss + RIVAL
     ]
-    if not losses:
-        return []
-    return [
-        f"Other minima fit about as well: their losses are {', '.join(losses)}, and the best is "
-        f"{minima[0].loss:.4g}. Ranges and draws describe the best one alone, so they are too narrow. "
-        "To see another, calibrate with it as the start."
-    ]
+    if losses:
+        yield Finding(
+            Kind.OTHER_MINIMA,
+            Gravity.DOUBT,
+            f"Other minima fit about as well: their losses are {', '.join(losses)}, and the best is "
+            f"{minima[0].loss:.4g}. Ranges and draws describe the best one alone, so they are too narrow.",
+            "To see another, calibrate with it as the {start}.",
+        )
 
 
-def _draws(inversion: Inversion, runs: int, misfit: float) -> tuple[Draws | None, list[str]]:
+def _draws(inversion: Inversion, runs: int) -> tuple[Draws | None, list[Finding]]:
     stage, order, sampler = inversion.drawing, inversion.order, inversion.sampler
     if stage is None or order is None:
         return None, []
-    harvest, seed = sampler.harvest(stage.state), inversion.setup.seed
-    ids, doubts = harvest.ids.tolist(), [harvest.doubt] if harvest.doubt else []
-    if len(ids) < order.count:
-        remedy = (
-            "Resume with a larger --max-runs or --max-time."
-            if stage.queries
-            else "The other candidates failed or would not fit."
-        )
-        doubts.append(
-            f"There are only {len(ids)} of the {order.count} posterior draws that were asked for. {remedy}"
-        )
-    if not ids:
-        return None, doubts[-1:]
+    harvest, seed, cut_short = sampler.harvest(stage.state), inversion.setup.seed, bool(stage.queries)
+    found = list(range_findings.of_the_count(harvest.ids.size, order.count, cut_short=cut_short))
+    if not (ids := harvest.ids.tolist()):
+        return None, found
     outputs = np.array([stage.kept[run_id].outputs for run_id in ids])
     pairs = zip(harvest.points, ids, strict=True)
     draws = Draws(
@@ -191,23 +217,28 @@ def _draws(inversion: Inversion, runs: int, misfit: float) -> tuple[Draws | None
             [inversion.coordinates.draw_to_user(at, seed, sampler.draw_of(i)) for at, i in pairs]
         ),
         outputs=outputs,
-        misfit=np.array([np.sum(inversion.scoring.residuals(row) ** 2) for row in outputs]),
+        misfit=np.array([np.sum(inversion.range_scoring.residuals(row) ** 2) for row in outputs]),
         asked=order.count,
         dropped=harvest.dropped,
         runs=runs - order.fit_runs,
         trust=harvest.trust,
     )
-    if harvest.dropped > len(ids):
-        doubts.append(
-            f"Most candidates for the posterior draws were dropped: {harvest.dropped}, against "
-            f"{len(ids)} kept. They failed or could not be made to fit, so the ranges may be too narrow."
+    tangent = stage.state.tangent
+    found += range_findings.of_the_fit(
+        draws,
+        harvest.dropped if harvest.lost is None else harvest.lost,
+        tangent.least_misfit,
+        tangent.freedom,
+        cut_short=cut_short,
+    )
+    if harvest.doubt and not any(each.kind is Kind.POOR_DRAWS for each in found):
+        short = cut_short or harvest.out_of_runs
+        remedy = (
+            "{Resume} with a larger {max_runs}."
+            if short
+            else "Treat the ranges as rough, or narrow the prior."
         )
-    expected = misfit + stage.state.tangent.freedom
-    if (median := float(np.median(draws.misfit))) > misfit + _POOR_FIT * (expected - misfit) + _LEEWAY:
-        doubts.append(
-            f"The posterior draws fit the data badly: their median χ² is {median:.4g}, where about "
-            f"{expected:.4g} is expected. "
-            "Their ranges may be too wide."
-            + (" Resume with a larger --max-runs or --max-time." if stage.queries else "")
+        found.append(
+            Finding(Kind.POOR_DRAWS, Gravity.DOUBT, harvest.doubt, remedy, (Urge.MORE_RUNS,) * short)
         )
-    return draws, doubts
+    return draws, found

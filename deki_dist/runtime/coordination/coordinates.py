@@ -32,11 +32,11 @@ class Coordinates:
     def to_user(self, point: Array) -> Array:
         return self.prior.to_user(self.axes.embed(point))
 
-    def draw_to_user(self, point: Array, seed: int, draw: int) -> Array:
-        """A posterior draw also gets the detail that lies off the axes, from the prior."""
+    def draw_to_user(self, point: Array, seed: int, draw: int, share: float = 1.0) -> Array:
+        """A posterior draw also gets the detail that lies off the axes, from the prior, or a `share` of it."""
         whitened = self.axes.embed(point)
         if self.axes.left_out > 0:
-            normals = stream(seed, draw, purpose=0xD4).standard_normal(whitened.size)
+            normals = stream(seed, draw, purpose=0xD4).standard_normal(whitened.size) * share
             whitened = whitened + normals - self.axes.embed(self.axes.project(normals))
         return self.prior.to_user(whitened)
 

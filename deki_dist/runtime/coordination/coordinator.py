@@ -1,7 +1,7 @@
 """The coordinator owns the method's state, gets its queries run, and writes the run folder.
 
 A fresh start and a resume are the same loop. It begins at the last checkpoint, takes again the steps that the journal
-has, and then goes on with workers: first the fit, and then any posterior draws.
+has, and then goes on with workers: first the fit, then its ranges, and then any posterior draws.
 """
 
 import contextlib
@@ -14,18 +14,19 @@ import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the thread l
 from threadpoolctl import threadpool_limits
 
 from deki_dist.errors import RunError
+from deki_dist.report.result import Result
 from deki_dist.runtime.coordination.calibration import Calibration
-from deki_dist.runtime.coordination.conclusions import conclusions_of, result_of
+from deki_dist.runtime.coordination.conclusions import conclusions_of, objection_to_draws, result_of
 from deki_dist.runtime.coordination.dispatcher import Dispatcher, Halt
 from deki_dist.runtime.coordination.inversion import DrawOrder
 from deki_dist.runtime.coordination.recorder import Recorder
 from deki_dist.runtime.coordination.status_board import StatusBoard
 from deki_dist.runtime.coordination.steps import Steps
 from deki_dist.runtime.coordination.streaming import Streaming
+from deki_dist.runtime.options import raised
 from deki_dist.runtime.pools.pool import Pool
 from deki_dist.runtime.stop_request import StopRequest
-from deki_dist.store.records import Status
-from deki_dist.store.result import Result, StopReason
+from deki_dist.store.records import Status, StopReason
 
 
 class Coordinator:
@@ -47,6 +48,7 @@ class Coordinator:
             clock,
         )
         self._options = calibration.options
+        self._fit_budget = calibration.fit_budget or self._whole_budget
 
     def run(self) -> Result | None:
         """Calibrate. Gives None if stopped before the first estimate; raises `RunError` if it cannot go on."""
@@ -94,7 +96,7 @@ class Coordinator:
 
     def _set_budget(self) -> None:
         whole = self._whole_budget
-        budget = whole if self._inversion.drawing else self._calibration.fit_budget or whole
+        budget = whole if self._inversion.drawing else self._fit_budget
         self._dispatcher.scheduler.max_runs, self._dispatcher.max_time = budget
 
     @property
@@ -110,9 +112,36 @@ class Coordinator:
             if inversion.verdict or tuple(order.fit_budget) == self._fit_limits or not has_room:
                 return StopReason(order.fit_reason)
             self._steps.order_draws(None)
-        return self._work() or StopReason(inversion.verdict or StopReason.UNFINISHED)
+        reason = self._work_at_the_fit()
+        while self._is_worth_more(reason) and (more := raised(self._fit_budget, self._whole_budget)):
+            self._fit_budget = more
+            reason = self._work_at_the_fit()
+        return reason
+
+    def _work_at_the_fit(self) -> StopReason:
+        """A budget that ends among the ranges' runs takes nothing from the fit's verdict."""
+        halt, verdict = self._work(), self._inversion.verdict
+        return (
+            StopReason(verdict)
+            if verdict and halt is not StopReason.STOPPED
+            else halt or StopReason.UNFINISHED
+        )
+
+    def _is_worth_more(self, reason: StopReason) -> bool:
+        """Whether the fit should get some of what was kept for the draws, since they would have to wait."""
+        if reason not in (StopReason.MAX_RUNS, StopReason.MAX_TIME) or not self._options.draws:
+            return False
+        # A resume goes on with the budget that it had got to.
+        return self._dispatcher.scheduler.runs > self._fit_budget[0] or self._draws_must_wait()
+
+    def _draws_must_wait(self) -> bool:
+        return not (self._options.force_draws or self._inversion.order) and bool(
+            objection_to_draws(self._inversion)
+        )
 
     def _draw(self, fit_reason: StopReason) -> StopReason:
+        if self._draws_must_wait():
+            return fit_reason
         before, runs = self._inversion.order, self._dispatcher.scheduler.runs
         count, max_runs = self._options.draws, self._options.max_runs or math.inf
         if before is None:
@@ -136,7 +165,7 @@ class Coordinator:
         self._set_budget()
         try:
             while not inversion.done:
-                if self._options.asynchronous and not inversion.given:
+                if self._options.asynchronous and inversion.stage not in (inversion.given, inversion.ranging):
                     self._stream()
                 else:
                     steps.take_batch()
@@ -156,9 +185,11 @@ class Coordinator:
         inversion, folder = self._inversion, self._calibration.folder
         status = replace(self._board.status(), stop_reason=reason, time_left=None, message=None)
         status = replace(status, state="stopped" if reason is StopReason.STOPPED else "finished")
-        snapshot = conclusions_of(inversion, status.runs)
+        snapshot = conclusions_of(
+            inversion, status.runs, self._calibration.caller, draws_wanted=self._options.draws > 0
+        )
         if snapshot and (idleness := self._board.idleness()):
-            snapshot = replace(snapshot, remarks=(*snapshot.remarks, idleness))
+            snapshot = replace(snapshot, found=(*snapshot.found, idleness))
         self._recorder.finish(inversion, snapshot, status, settled=self._steps.settled)
         self._watch(status)
         if snapshot is None:

@@ -19,8 +19,7 @@ from deki_dist.runtime.scheduling.retries import Retries
 from deki_dist.runtime.scheduling.scheduler import POLL_SECONDS, Scheduler
 from deki_dist.runtime.stop_request import StopRequest
 from deki_dist.store.journal import count_cause
-from deki_dist.store.records import PREDICTION, Run, step_and_query, ticket_of
-from deki_dist.store.result import StopReason
+from deki_dist.store.records import PREDICTION, Run, StopReason, step_and_query, ticket_of
 
 #: After this many failures in a row, the simulator itself is in doubt.
 SUSPECT_STREAK = 8

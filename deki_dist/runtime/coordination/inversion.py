@@ -1,4 +1,4 @@
-"""A method at work on a problem: first the fit, and then any posterior draws.
+"""A method at work on a problem: first the fit, then the runs that measure its ranges, and then any posterior draws.
 
 This translates between the method's whitened arrays and the user's units. It touches no file and no worker, and what it
 does depends only on what it is told, in order.
@@ -12,16 +12,19 @@ import numpy as np
 
 from deki_dist.arrays import Array, Indices
 from deki_dist.errors import InputError
+from deki_dist.methods.draws.choosing import Choosing
+from deki_dist.methods.draws.format_2_chain import Format2Chain
 from deki_dist.methods.draws.randomised_fits import RandomisedFits
 from deki_dist.methods.draws.sampler import Harvest, Sampler, Tangent
-from deki_dist.methods.draws.surrogate_chain import MOST_UNKNOWNS, SurrogateChain
 from deki_dist.methods.draws.topping_up import ToppingUp
 from deki_dist.methods.linearisation import Linearisation
 from deki_dist.methods.method import Batch, Info, Method, Setup
+from deki_dist.methods.ranging import TESTS, Ranging
 from deki_dist.methods.remembering import Fitting
 from deki_dist.problem.digits import rounding_error
-from deki_dist.problem.findings import LinearFit
+from deki_dist.problem.outcomes import LinearFit
 from deki_dist.problem.problem import Problem
+from deki_dist.problem.scoring import Scoring
 from deki_dist.runtime.coordination import given_runs
 from deki_dist.runtime.coordination.coordinates import Coordinates
 from deki_dist.runtime.coordination.first_state import Adoption
@@ -38,6 +41,10 @@ _LEAP, _FIRST_LEAP = 1e9, 1e18
 INCOMPLETE = 3e-3
 #: An origin's draws may have tickets of its step, so the fit's are then numbered from here.
 _BEHIND_DRAWS = 2**23
+#: A start with a lower loss than this leaves the fit nothing to learn from.
+_AT_REST = 0.1
+#: The draws are spread evenly over the ranges of up to this many forecasts.
+_MOST_BALANCED = 8
 
 
 @dataclass(frozen=True)
@@ -84,6 +91,9 @@ class Inversion:
         self.order: DrawOrder | None = None
         self.drawing: Stage | None = None
         self.given: Stage | None = None
+        self.ranging: Stage | None = None
+        #: The outputs at the prior's mean, if the fit has been there.
+        self.at_start: Array | None = None
         if checkpoint and (format_of(checkpoint) == FORMAT or not self.fitting):
             self._restore(checkpoint)
         else:
@@ -98,6 +108,7 @@ class Inversion:
             self.fit = Stage(self.method, self.method.start(self.setup), self.step)
             return
         residuals = scored(self.scoring, outputs, singly=True)
+        self._note_start(points, residuals, outputs)
         state, rows = Adoption(
             self.fitting, self.setup, points, residuals, lambda rows: self._rounding(outputs[rows[-8:]])
         ).state(origin)
@@ -115,7 +126,7 @@ class Inversion:
             self._top_up_draws(self.order, self.estimate)
 
     def _top_up_draws(self, order: DrawOrder, estimate: Estimate) -> None:
-        sampler, earlier, kept = ToppingUp(sampler=self.sampler), None, {}
+        sampler, earlier, kept = ToppingUp(), None, {}
         if draws := self.origin.draws:
             ids = -1 - draws.numbers
             earlier = Harvest(
@@ -123,7 +134,9 @@ class Inversion:
             )
             for row, run_id in enumerate(ids.tolist()):
                 kept[run_id] = Kept(ticket_of(EARLIER_DRAWS, row), 0.0, draws.outputs[row])
-        state = sampler.begun(self._tangent(estimate), order.count, order.max_runs - order.runs, earlier)
+        state = sampler.begun(
+            self.tangent(estimate, self.linearisation()), order.count, order.max_runs - order.runs, earlier
+        )
         self.drawing = Stage(sampler, state, self.step, kept)
 
     def _restore(self, saved: Mapping[str, Any]) -> None:
@@ -135,12 +148,24 @@ class Inversion:
         if saved.get("scoring"):
             self.scoring = self.scoring.restored(saved["scoring"])
         self.fit = Stage.restored(self.method, saved, self.step, self.scoring, self._fetch)
+        self.at_start = saved.get("at_start")
+        if saved.get("ranging"):
+            self.ranging = Stage.restored(
+                Ranging(), saved["ranging"], self.step, self.range_scoring, self._fetch
+            )
         if saved.get("draws"):
             self._restore_draws(saved["draws"])
 
     def _restore_draws(self, saved: Mapping[str, Any]) -> None:
-        sampler = ToppingUp(sampler=self.sampler) if "earlier" in saved["state"] else self.sampler
-        self.drawing = Stage.restored(sampler, saved, self.step, self.scoring, self._fetch)
+        """A state is known by a field that only its sampler has. Format 2 had the last two."""
+        samplers: dict[str, type[Sampler[Any]]] = {
+            "earlier": ToppingUp,
+            "fits": Choosing,
+            "walkers": Format2Chain,
+            "shifts": RandomisedFits,
+        }
+        sampler = next(kind for field, kind in samplers.items() if field in saved["state"])()
+        self.drawing = Stage.restored(sampler, saved, self.step, self.range_scoring, self._fetch)
 
     def _fetch(self, ticket: int, signature: float) -> Array:
         step, row = step_and_query(ticket)
@@ -164,23 +189,50 @@ class Inversion:
             "estimate": tree_of(self.estimate),
             "scoring": self.scoring.saved(),
             "order": tree_of(self.order),
+            "at_start": self.at_start,
+            "ranging": self.ranging and self.ranging.saved(with_outputs=whole),
             "draws": self.drawing and self.drawing.saved(with_outputs=whole),
         }
 
     @property
     def stage(self) -> Stage:
-        return self.given or self.drawing or self.fit
+        return self.given or self.drawing or self.ranging or self.fit
 
     @property
     def sampler(self) -> Sampler[Any]:
         if self.drawing and isinstance(self.drawing.method, Sampler):
             return self.drawing.method
-        return SurrogateChain() if self.setup.unknowns <= MOST_UNKNOWNS else RandomisedFits()
+        return Choosing()
 
     @property
     def done(self) -> bool:
         """Whether the present stage wants no more runs."""
-        return not self.drawing.queries if self.drawing else self.verdict is not None
+        return not self.stage.queries if self.drawing or self.ranging else self.verdict is not None
+
+    @property
+    def range_scoring(self) -> Scoring:
+        """That of the ranges and the draws."""
+        return self.scoring if self.origin.has_older_draws else self.scoring.for_ranges()
+
+    @property
+    def is_regularised(self) -> bool:
+        """Whether the fit counts more than the ranges do."""
+        return self.range_scoring is not self.scoring
+
+    @property
+    def began_at_rest(self) -> bool:
+        return self.at_start is not None and bool(
+            np.sum(self.scoring.residuals(self.at_start) ** 2) < 2 * _AT_REST
+        )
+
+    @property
+    def runs_for_ranges(self) -> int:
+        return Ranging().runs_needed(self.ranging.state) if self.ranging else 0
+
+    @property
+    def phi(self) -> float | None:
+        groups = self.estimate and self.scoring.phi(self.estimate.outputs)
+        return sum(groups.values()) if groups else None
 
     @property
     def loss(self) -> float:
@@ -199,10 +251,15 @@ class Inversion:
             return self.origin.repeated
         if self.drawing:
             return self.coordinates.draw_to_user(query.point, self.setup.seed, self.sampler.draw_of(query.id))
+        if self.ranging:
+            detail = Ranging().detail(self.ranging.state, query.id)
+            return self.coordinates.draw_to_user(query.point, self.setup.seed + 1, *detail)
         return self.coordinates.to_user(query.point)
 
     def affordable(self, queries: int, runs_left: float) -> int:
         """How many leading queries of a batch to run: all, none, or a part if the method can use one."""
+        if self.stage is self.ranging and self.ranging.state.tests is None:
+            return queries * (queries + TESTS <= runs_left)
         if queries <= runs_left:
             return queries
         return max(int(runs_left), 0) if self.method.divisible else 0
@@ -233,16 +290,24 @@ class Inversion:
             self.origin = replace(given_runs.answered(self.origin, table, self.problem), step=self.step)
             self._begin()
             return Info(estimate=None, loss=self.loss, spread=0.0)
-        residuals = scored(self.scoring, outputs, singly=bool(self.fitting))
+        scoring = self.scoring if stage is self.fit else self.range_scoring
+        residuals = scored(scoring, outputs, singly=bool(self.fitting))
         residuals[[self.leap(row) is not None for row in outputs]] = np.nan
         queries = stage.points(rows)
         near = self.estimate.point if self.estimate else next(iter(queries), None)
-        grain = None if near is None or self.drawing else self.coordinates.grain(near)
+        grain = None if near is None or stage is not self.fit else self.coordinates.grain(near)
         batch = Batch(
             queries, residuals, self._rounding(outputs[~np.isnan(residuals[:, 0])]), grain, slots=slots
         )
+        if self.drawing:
+            forecasts = np.flatnonzero(self.problem.forecast)
+            spaced = np.unique(
+                np.linspace(0, forecasts.size - 1, min(forecasts.size, _MOST_BALANCED)).astype(int)
+            )
+            batch = replace(batch, forecasts=outputs[:, forecasts[spaced]])
         state, info = stage.tell(batch, rows, outputs)
         if stage is self.fit:
+            self._note_start(queries, residuals, outputs)
             if self.fitting:
                 state, info = self._learnt(self.fitting, state, info, slots)
             elif (row := info.estimate) is not None:
@@ -251,7 +316,23 @@ class Inversion:
             incomplete = info.verdict and self.coordinates.axes.left_out > INCOMPLETE
             self.verdict = "stalled" if incomplete else info.verdict
         stage.advance(state, self.step)
+        if stage is self.fit and self.verdict and self.fitting and self.estimate:
+            self._begin_ranging(self.estimate)
         return info
+
+    def _note_start(self, points: Array, residuals: Array, outputs: Array) -> None:
+        if self.fitting and (rows := np.flatnonzero(~np.isnan(residuals[:, 0]) & ~points.any(axis=1))).size:
+            self.at_start = outputs[rows[0]].copy()
+
+    def _begin_ranging(self, estimate: Estimate) -> None:
+        if (wanted := self.problem.forecast | self.problem.validate).any() or self.began_at_rest:
+            state = Ranging().begun(
+                self.tangent(estimate, self.linearisation()),
+                self.setup.scales,
+                recentred=self.is_regularised,
+                own_base=self.origin.points is not None and bool(np.isnan(estimate.outputs[wanted]).any()),
+            )
+            self.ranging = Stage(Ranging(), state, self.step)
 
     def _rounding(self, outputs: Array) -> float:
         if not len(outputs):
@@ -295,7 +376,9 @@ class Inversion:
             raise InputError("There is no estimate yet.")
         residuals = self.scoring.residuals(self.estimate.outputs)
         response, position = (
-            tangent.response(self._residuals()) if tangent else (np.empty((0, residuals.size)), np.empty(0))
+            tangent.response(self.residuals(self.scoring))
+            if tangent
+            else (np.empty((0, residuals.size)), np.empty(0))
         )
         point = self.coordinates.axes.embed(self.estimate.point)
         return LinearFit(
@@ -306,8 +389,9 @@ class Inversion:
             position=position,
         )
 
-    def _residuals(self) -> dict[int, Array]:
-        return {run_id: self.scoring.residuals(run.outputs) for run_id, run in self.fit.kept.items()}
+    def residuals(self, scoring: Scoring) -> dict[int, Array]:
+        """Those of the fit's remembered runs, by their ids."""
+        return {run_id: scoring.residuals(run.outputs) for run_id, run in self.fit.kept.items()}
 
     def order_draws(self, order: DrawOrder | None) -> None:
         """Begin the draws or change their order. With None, forget them and go back to the fit. This takes a step."""
@@ -318,13 +402,19 @@ class Inversion:
             state = self.sampler.extended(self.drawing.state, order.count, order.max_runs - order.runs)
             self.drawing.advance(state, self.step)
         else:
-            state = self.sampler.begun(self._tangent(self.estimate), order.count, order.max_runs - order.runs)
+            state = self.sampler.begun(
+                self.tangent(self.estimate, self.linearisation()), order.count, order.max_runs - order.runs
+            )
             self.drawing = Stage(self.sampler, state, self.step)
 
-    def _tangent(self, estimate: Estimate) -> Tangent:
-        point, residual = estimate.point, self.scoring.residuals(estimate.outputs)
+    def tangent(self, estimate: Estimate, known: Linearisation | None) -> Tangent:
+        """The problem of the ranges and the draws, linearised."""
+        point, residual = estimate.point, self.range_scoring.residuals(estimate.outputs)
         nothing = np.zeros((1, point.size)), np.zeros((1, residual.size))
-        jacobian = known.jacobian(self._residuals()) if (known := self.linearisation()) else nothing
-        return Tangent.of(
+        jacobian = known.jacobian(self.residuals(self.range_scoring)) if known else nothing
+        tangent = Tangent.of(
             self.setup, self.method.ensemble_size or self.setup.workers, point, residual, *jacobian
         )
+        if self.is_regularised:  # the fit's error is in other units
+            return replace(tangent, misfit=float(np.sum(tangent.predicted(tangent.optimum()) ** 2)))
+        return replace(tangent, error=known.error if known else 0.0)

@@ -19,6 +19,8 @@ def summary(status: Status) -> str:
     ]
     if status.loss is not None and status.method != PREDICTION:
         parts.append(f"loss {status.loss:.6g}")
+    if status.phi is not None:
+        parts.append(f"Φ {status.phi:.6g}")
     if status.failures:
         parts.append(f"failed {sum(status.failures.values())}")
     if status.restarts:

@@ -14,16 +14,15 @@ from dataclasses import replace
 from typing import Any
 
 from deki_dist.errors import RunError
+from deki_dist.report.page.live import LiveReport
+from deki_dist.report.publish import publish
 from deki_dist.runtime.coordination.calibration import Calibration
-from deki_dist.runtime.coordination.conclusions import estimate_of, findings_of
+from deki_dist.runtime.coordination.conclusions import estimate_of, for_export
 from deki_dist.runtime.coordination.inversion import Inversion
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.journal import Journal
 from deki_dist.store.kept_files import KeptFiles
-from deki_dist.store.publish import publish
-from deki_dist.store.records import Run, Status
-from deki_dist.store.report.live import LiveReport
-from deki_dist.store.result import StopReason
+from deki_dist.store.records import Caller, Run, Status, StopReason
 from deki_dist.store.snapshot import Snapshot
 
 #: A restarted actor may have to wait this long for its predecessor's lock to be dropped.
@@ -36,15 +35,15 @@ logger = logging.getLogger("deki_dist")
 
 
 class Recorder:
-    def __init__(self, journal: Journal) -> None:
-        self.journal = journal
+    def __init__(self, journal: Journal, caller: Caller) -> None:
+        self.journal, self.caller = journal, caller
 
     @staticmethod
     @contextlib.contextmanager
     def open(calibration: Calibration) -> Iterator["Recorder"]:
         if (folder := calibration.folder) is None:
             with contextlib.closing(Journal(None)) as journal:
-                yield Recorder(journal)
+                yield Recorder(journal, calibration.caller)
             return
         with folder.writing(), folder.locked(LOCK_PATIENCE), folder.journal() as journal:
             recorder = FolderRecorder(journal, folder, calibration)
@@ -87,7 +86,7 @@ class Recorder:
 
 class FolderRecorder(Recorder):
     def __init__(self, journal: Journal, folder: CalibrationFolder, calibration: Calibration) -> None:
-        super().__init__(journal)
+        super().__init__(journal, calibration.caller)
         self.reserve = folder.path / ".reserve"
         self._folder = folder
         self._kept_files = KeptFiles(folder.path, calibration.options.keep_failures)
@@ -126,7 +125,7 @@ class FolderRecorder(Recorder):
         started, progress = time.monotonic(), (inversion.step, settled)
         if progress > self._saved and started >= self._next_save and self.journal.try_commit():
             self._saved = progress
-            self._save(inversion, estimate_of(inversion), settled)
+            self._save(inversion, estimate_of(inversion, self.caller), settled)
             now = time.monotonic()
             self._next_save = now + max(_CHECKPOINT_SECONDS, 20 * (now - started))
 
@@ -176,9 +175,9 @@ class FolderRecorder(Recorder):
                     export(self._folder.path, snapshot.parameters, snapshot.outputs)
             if inversion.problem.final_exports and status.state == "finished":
                 with _dispensable("an export"):
-                    findings = findings_of(inversion, snapshot)
+                    conclusions = for_export(inversion, snapshot, status.runs)
                     for final_export in inversion.problem.final_exports:
-                        final_export(self._folder.path, findings)
+                        final_export(self._folder.path, conclusions)
             with _dispensable("the report"):
                 publish(self._folder, status, pictures=status.state == "finished" or outdated)
         self._folder.clear_stop()
@@ -194,7 +193,7 @@ class FolderRecorder(Recorder):
         with contextlib.suppress(OSError, sqlite3.Error, RunError):
             self.journal.commit()
             self.save_status(status)
-            if snapshot := estimate_of(inversion):
+            if snapshot := estimate_of(inversion, self.caller):
                 self._folder.save_snapshot(snapshot)
             if self._live and self._live.written:
                 self._refresh_report(status)

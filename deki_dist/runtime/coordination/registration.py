@@ -4,11 +4,11 @@ import os
 from dataclasses import asdict, replace
 from typing import Any
 
+from deki_dist.analysis.describing import described
 from deki_dist.errors import InputError
 from deki_dist.methods.registry import settings_of
 from deki_dist.runtime.coordination.calibration import Calibration, changed_parts
 from deki_dist.runtime.coordination.migration.folders import upgrade
-from deki_dist.store.description import Description
 from deki_dist.store.records import Status
 
 
@@ -31,16 +31,16 @@ def registered(calibration: Calibration, workers: int) -> Calibration:
             settings_of(calibration.method),
         )
         settings["seed"], settings["planned_workers"] = calibration.setup.seed, calibration.setup.workers
-        settings["starts"] = calibration.starts
+        settings["starts"], settings["noise"] = calibration.starts, calibration.problem.loaded_noise
         settings["problem"] = calibration.problem.fingerprint()
-        folder.create(settings, Description.of(calibration.problem), calibration.origin)
+        folder.create(settings, described(calibration.problem), calibration.origin)
         return replace(calibration, origin=None)
     last = folder.status()
     with folder.writing(), folder.locked():
         try:
             folder.description()
         except InputError:
-            folder.save_description(Description.of(calibration.problem))
+            folder.save_description(described(calibration.problem))
         upgrade(folder, calibration)
     with folder.writing(), folder.locked(), folder.journal() as journal:
         recorded = journal.settings()["simulator"]

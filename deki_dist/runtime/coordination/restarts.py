@@ -15,7 +15,7 @@ from deki_dist.runtime.coordination.recorder import LOCK_PATIENCE, Recorder
 from deki_dist.runtime.scheduling.demand import Demand
 from deki_dist.runtime.scheduling.scheduler import Scheduler
 from deki_dist.store.calibration_folder import CalibrationFolder
-from deki_dist.store.result import StopReason
+from deki_dist.store.records import StopReason
 
 #: A coordinator that dies this often in a row, with no run journalled in between, will not do better next time.
 MOST_FRUITLESS_RESTARTS = 20

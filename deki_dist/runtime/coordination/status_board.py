@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 
+from deki_dist.analysis.voice import worded
+from deki_dist.findings import Finding, Gravity, Kind
 from deki_dist.runtime.coordination.dispatcher import Dispatcher
 from deki_dist.runtime.coordination.inversion import Inversion
 from deki_dist.runtime.coordination.recorder import Recorder
@@ -57,19 +59,23 @@ class StatusBoard:
             self._waited += step.waiting_time
             self._worked += rounds * step.simulator_time / step.queries
 
-    def idleness(self) -> str | None:
+    def idleness(self) -> Finding | None:
         waited, worked = self._waited, self._worked
         if not self._inversion.fitting or waited - worked < _LOST_SECONDS or worked > _BUSY_SHARE * waited:
             return None
-        return (
-            "Workers were idle for much of the time, since each step waits for its slowest run. "
-            "With --asynchronous (asynchronous=True), a worker gets its next run at once."
+        return Finding(
+            Kind.IDLE_WORKERS,
+            Gravity.NOTE,
+            "Workers were idle for much of the time, since each step waits for its slowest run.",
+            "With {asynchronous}, a worker gets its next run at once.",
         )
 
     def status(self) -> Status:
         scheduler, inversion = self._dispatcher.scheduler, self._inversion
         roster = scheduler.roster
         stopping = "Stopping once the runs in flight end." if self._stop.requested else None
+        idle = self.idleness()
+        idleness = f"{idle.sentence} {worded(idle.remedy, self._recorder.caller)}" if idle else None
         return Status(
             state="running",
             method=inversion.method.name,
@@ -77,13 +83,14 @@ class StatusBoard:
             max_runs=self._options.max_runs,
             steps=inversion.step,
             loss=inversion.loss if inversion.estimate else None,
+            phi=inversion.phi,
             wall_time=self._clock(),
             time_left=self._time_left(),
             workers=roster.ready,
             busy_workers=len(roster.busy),
             starting_workers=len(roster.starting),
             failures=dict(self._dispatcher.failures.most_common()),
-            message=self._recorder.journal.obstacle() or stopping or roster.obstacle() or self.idleness(),
+            message=self._recorder.journal.obstacle() or stopping or roster.obstacle() or idleness,
             restarts=self._restarts,
         )
 

@@ -20,8 +20,7 @@ from deki_dist.runtime.coordination.inversion import DrawOrder, Inversion
 from deki_dist.runtime.coordination.recorder import Recorder
 from deki_dist.runtime.coordination.status_board import StatusBoard
 from deki_dist.runtime.options import Options
-from deki_dist.store.records import Step
-from deki_dist.store.result import StopReason
+from deki_dist.store.records import Step, StopReason
 from deki_dist.store.saving import record_of, tree_of
 
 
@@ -61,7 +60,9 @@ class Steps:
 
     @property
     def out_of_steps(self) -> bool:
-        return not self.inversion.drawing and self.inversion.step >= (self.options.max_steps or math.inf)
+        return not (self.inversion.drawing or self.inversion.ranging) and self.inversion.step >= (
+            self.options.max_steps or math.inf
+        )
 
     def save_if_due(self) -> None:
         self._recorder.save_if_due(self.inversion, settled=self.settled)
@@ -162,6 +163,7 @@ class Steps:
             simulator_time=told.simulator_time,
             waiting_time=waited,
             update_time=told.update_time,
+            phi=self.inversion.phi,
         )
         choice: dict[str, Any] | None = (
             None if told.slots is None else {"told": told.tickets, "slots": told.slots}

@@ -11,7 +11,7 @@ import numpy as np
 
 from deki_dist.runtime.coordination.dispatcher import SUSPECT_STREAK, Halt
 from deki_dist.runtime.coordination.steps import Steps, Told
-from deki_dist.store.result import StopReason
+from deki_dist.store.records import StopReason
 
 #: While the method plans, the wait for answers is this short, so that its queries go out at once.
 _GLANCE_SECONDS = 0.004
@@ -32,23 +32,26 @@ class Streaming:
         self._inversion, self._dispatcher = steps.inversion, steps.dispatcher
         self._answers, self._scheduler = steps.dispatcher.answers, steps.dispatcher.scheduler
         self._planning: Future[Told] | None = None
-        self._planned_for = 0
+        self._stage, self._planned_for = steps.inversion.stage, 0
         self._control: int | None = None
         self._plan_seconds = self._run_seconds = 0.0
         self._last_step = time.perf_counter()
 
     def run(self) -> None:
         """Go on until the stage is done, or raise `Halt`."""
-        stage = self._inversion.stage
         self._dispatcher.begin()
         with ThreadPoolExecutor(1, "deki-planner") as self._thread:
             try:
-                while self._planning or not (self._inversion.done or self._inversion.stage is not stage):
+                while self._planning or not self._ended:
                     self._turn()
             finally:
                 if planning := self._planning:  # it has changed the inversion, so the journal must have it
                     self._planning = None
                     self._steps.record(planning.result(), 0.0)
+
+    @property
+    def _ended(self) -> bool:
+        return self._inversion.done or self._inversion.stage is not self._stage
 
     def _turn(self) -> None:
         dispatcher = self._dispatcher
@@ -125,7 +128,7 @@ class Streaming:
         if told.tickets:
             seconds = told.simulator_time / len(told.tickets)
             self._run_seconds += (_LATEST if self._run_seconds else 1) * (seconds - self._run_seconds)
-        if inversion.done:
+        if self._ended:
             return
         self._scheduler.withdraw(before - self._answers.queries.keys())
         wanted = set(self._answers.unsettled(self._scheduler.retries)) - before

@@ -15,24 +15,24 @@ from threadpoolctl import threadpool_limits
 
 from deki_dist.arrays import Array, Indices
 from deki_dist.errors import InputError, RunError, SimulatorError
-from deki_dist.loading import load_problem
+from deki_dist.loading import loaded_again
 from deki_dist.methods.method import Method
 from deki_dist.methods.registry import make_method, settings_of
 from deki_dist.methods.remembering import Fitting
 from deki_dist.problem.problem import Problem
+from deki_dist.report.result import Result
 from deki_dist.runtime.coordination.calibration import changed_parts, check_method, with_starts
-from deki_dist.runtime.coordination.conclusions import conclusions_of, result_of
+from deki_dist.runtime.coordination.conclusions import conclusions_of, objection_to_draws, result_of
 from deki_dist.runtime.coordination.inversion import DrawOrder, Inversion
 from deki_dist.runtime.coordination.migration.checkpoints import ask_tell_origin
 from deki_dist.runtime.coordination.stage import Query
 from deki_dist.runtime.entry.arguments import check_is_problem, checked_starts, make_setup
 from deki_dist.runtime.entry.origins import origin_of
-from deki_dist.runtime.options import Options
+from deki_dist.runtime.options import Options, raised
 from deki_dist.runtime.pools.worker import OutputSpec
 from deki_dist.store.calibration_folder import FORMAT
 from deki_dist.store.origin import Origin
-from deki_dist.store.records import Step, cause_of
-from deki_dist.store.result import Result, StopReason
+from deki_dist.store.records import Caller, Step, StopReason, cause_of
 from deki_dist.store.saving import DAMAGE, load_tree, record_of, save_tree, tree_of
 
 
@@ -45,7 +45,7 @@ class AskTell:
         result = search.result()
 
     `workers` is how many runs you can make at once. The problem's simulator is never called, and may be None.
-    A problem file's [run] table is not used. `draws`, `start` and `starts` are as in `solve`.
+    A problem file's [run] table is not used. `draws`, `force_draws`, `start` and `starts` are as in `solve`.
 
     With `asynchronous`, answers may come singly and in any order. Use `ask_one` and `tell_one`:
 
@@ -64,12 +64,13 @@ class AskTell:
         max_runs: int | None = None,
         workers: int = 1,
         draws: int = 0,
+        force_draws: bool = False,
         asynchronous: bool = False,
         start: Any = None,
         starts: int = 1,
     ) -> None:
         check_is_problem(problem)
-        Options(max_runs=max_runs, draws=draws, asynchronous=asynchronous)
+        Options(max_runs=max_runs, draws=draws, force_draws=force_draws, asynchronous=asynchronous)
         chosen, wishes = (
             make_method(method, ensemble_size=ensemble_size),
             {"draws": draws, "asynchronous": asynchronous},
@@ -81,6 +82,7 @@ class AskTell:
             "workers": workers,
             "max_runs": max_runs or math.inf,
             "starts": starts,
+            "force_draws": force_draws,
         }
         self._begin(
             problem,
@@ -109,6 +111,7 @@ class AskTell:
         self._spec = OutputSpec.of(problem)
         self._max_runs: float = progress["max_runs"]
         self._draws: int = progress.get("draws", 0)
+        self._force_draws: bool = progress.get("force_draws", False)
         self._asynchronous: bool = progress.get("asynchronous", False)
         self._runs: int = progress.get("runs", 0)
         self._history = [Step(*row) for row in progress.get("history", ())]
@@ -129,6 +132,7 @@ class AskTell:
             "max_runs": self._max_runs,
             "starts": self._starts,
             "draws": self._draws,
+            "force_draws": self._force_draws,
             "asynchronous": self._asynchronous,
             "runs": self._runs,
             "history": tuple(astuple(step) for step in self._history),
@@ -152,6 +156,7 @@ class AskTell:
         tree = {
             "problem": problem.fingerprint(),
             "source": problem.source and str(problem.source),
+            "noise": problem.loaded_noise,
             "method": method.name,
             "method_settings": settings_of(method),
             "progress": self._progress(),
@@ -180,8 +185,9 @@ class AskTell:
         if problem is None:
             if tree["source"] is None:
                 raise InputError(f"{path} does not name a problem file. Call AskTell.load(path, problem).")
-            problem = load_problem(tree["source"])
+            problem = loaded_again(tree["source"], tree.get("noise"))
         check_is_problem(problem)
+        problem = problem.as_recorded(tree["problem"])
         if changed := changed_parts(tree["problem"], problem.fingerprint()):
             raise InputError(f"The problem is not the one that {path} was saved with. Changed: {changed}.")
         loaded = cls.__new__(cls)
@@ -192,7 +198,15 @@ class AskTell:
     def _runs_left(self) -> float:
         if self._inversion.drawing or self._max_runs == math.inf:
             return self._max_runs - self._runs
-        return Options(max_runs=int(self._max_runs), draws=self._draws).fit_budget()[0] - self._runs
+        budget = Options(max_runs=int(self._max_runs), draws=self._draws).fit_budget()
+        while self._runs >= budget[0] and (more := raised(budget, (self._max_runs, math.inf))):
+            if self._runs == budget[0] and not self._draws_must_wait():
+                break
+            budget = more
+        return budget[0] - self._runs
+
+    def _draws_must_wait(self) -> bool:
+        return not self._force_draws and bool(objection_to_draws(self._inversion))
 
     def _affordable(self) -> list[Query]:
         """The queries that are still to be handed out, as far as the budget goes."""
@@ -290,7 +304,13 @@ class AskTell:
         )
         with threadpool_limits(1):
             info = inversion.tell(table, rows, slots)
-            if self._draws and inversion.estimate and not inversion.drawing and self.done:
+            if (
+                self._draws
+                and inversion.estimate
+                and not inversion.drawing
+                and self.done
+                and not self._draws_must_wait()
+            ):
                 reason, runs = inversion.verdict or StopReason.MAX_RUNS.value, self._runs
                 self._held.clear()
                 inversion.order_draws(
@@ -314,6 +334,7 @@ class AskTell:
             simulator_time=math.nan,
             waiting_time=waited,
             update_time=self._asked - told,
+            phi=inversion.phi,
         )
         self._history.append(record)
 
@@ -327,8 +348,11 @@ class AskTell:
     def result(self) -> Result:
         """The estimate so far."""
         inversion = self._inversion
+        caller = Caller(source=inversion.problem.loaded_from, command_line=False, can_resume=False)
         with threadpool_limits(1):
-            snapshot = conclusions_of(inversion, self._runs)
+            snapshot = conclusions_of(
+                inversion, self._runs, caller, draws_wanted=self._draws > 0 and self.done
+            )
         if snapshot is None:
             raise RunError("There is no estimate yet: no run has succeeded.")
         spent = StopReason.MAX_RUNS if self.done or inversion.drawing else StopReason.UNFINISHED

@@ -1,6 +1,7 @@
 """Start a calibration's coordinator on the chosen backend, and wait for its result."""
 
 from deki_dist.errors import RunError
+from deki_dist.report.result import Result
 from deki_dist.runtime.coordination.calibration import Calibration
 from deki_dist.runtime.coordination.coordinator import Coordinator
 from deki_dist.runtime.coordination.progress import Watch, watching
@@ -11,7 +12,6 @@ from deki_dist.runtime.pools.pool import Pool
 from deki_dist.runtime.pools.serial_pool import SerialPool
 from deki_dist.runtime.pools.worker import OutputSpec
 from deki_dist.runtime.stop_request import Interrupted, StopRequest
-from deki_dist.store.result import Result
 
 
 class NoEstimate(RunError):

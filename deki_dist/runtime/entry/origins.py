@@ -116,9 +116,6 @@ def _reusing(
         return replace(origin, given=origin.start[None], expected=expected, repeated=snapshot.parameters)
 
     origin = placed(replace(runs, outputs=outputs)[usable], problem.prior)
-    if lacking := int(np.sum(problem.forecast & (places < 0))):
-        remark = f"The reused runs lack {lacking:,} of the forecasts, so those have no linearised range. Ask for draws."
-        origin = replace(origin, remarks=(remark,))
     if accept_model_change or origin.points is None or origin.outputs is None:
         return origin
     misfits = np.sum(scored(problem.scoring, origin.outputs, singly=True) ** 2, axis=1)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from deki_dist.errors import InputError
-from deki_dist.loading import load_problem
+from deki_dist.loading import loaded_again
 from deki_dist.methods.registry import make_method, settings_of
 from deki_dist.problem.problem import Problem
 from deki_dist.runtime.coordination.calibration import Calibration, changed_parts
@@ -23,15 +23,20 @@ from deki_dist.store.calibration_folder import JOURNAL, CalibrationFolder
 
 
 def resumed_calibration(
-    folder: CalibrationFolder, problem: Problem | None, given: Mapping[str, Any], *, accept_model_change: bool
+    folder: CalibrationFolder,
+    problem: Problem | Path | None,
+    given: Mapping[str, Any],
+    *,
+    accept_model_change: bool,
 ) -> Calibration:
     with folder.writing(), folder.journal() as journal:
         settings, has_results = journal.settings(), journal.last_success() >= 0
     with folder.writing(), folder.locked():
         pass  # refuse now, before any cluster is started
-    if problem is None:
-        problem = load_problem(_find_source(folder, settings))
+    if problem is None or isinstance(problem, Path):
+        problem = loaded_again(problem or _find_source(folder, settings), settings.get("noise"))
     check_is_problem(problem)
+    problem = problem.as_recorded(settings["problem"])
     options, fit_budget = _budgeted(settings, given)
     calibration = Calibration(
         problem=problem,

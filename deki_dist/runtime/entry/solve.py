@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from deki_dist.methods.method import Method
 from deki_dist.problem.problem import Problem
-from deki_dist.runtime.entry.arguments import new_calibration
+from deki_dist.report.result import Result
+from deki_dist.runtime.entry.arguments import check_is_problem, new_calibration
 from deki_dist.runtime.entry.launch import launch
 from deki_dist.runtime.entry.resuming import resumed_calibration
 from deki_dist.runtime.options import OPTION_NAMES
 from deki_dist.store.calibration_folder import CalibrationFolder
-from deki_dist.store.result import Result
 
 
 def solve(
@@ -35,6 +35,7 @@ def solve(
     keep_failures: int | None = None,
     max_wait: float | None = None,
     draws: int | None = None,
+    force_draws: bool | None = None,
     asynchronous: bool | None = None,
     start: Mapping[str, ArrayLike] | ArrayLike | os.PathLike[str] | None = None,
     starts: int | None = None,
@@ -60,6 +61,7 @@ def solve(
         keep_failures: how many failed runs' files the run folder keeps. Default 20.
         max_wait: seconds without any worker after which it gives up. Default 3600.
         draws: how many posterior draws to run after the fit. `max_runs` and `max_time` pay for both.
+        force_draws: make them even around a fit that is known to be bad, where they would otherwise wait.
         asynchronous: give a worker its next run as soon as it is free. Results then differ from one time to the next.
         start: where to begin, as names and values, all parameters in order, or a table such as parameters.csv.
         starts: how many searches look for minima, the others from draws of the prior. Default 1.
@@ -92,6 +94,7 @@ def resume(
     keep_failures: int | None = None,
     max_wait: float | None = None,
     draws: int | None = None,
+    force_draws: bool | None = None,
     asynchronous: bool | None = None,
     accept_model_change: bool = False,
     progress: bool = False,
@@ -104,6 +107,8 @@ def resume(
     budget is given, the old budgets hold for the fit alone.
     """
     given = {name: value for name, value in locals().items() if name in OPTION_NAMES}
+    if problem is not None:
+        check_is_problem(problem)
     calibration = resumed_calibration(
         CalibrationFolder(folder), problem, given, accept_model_change=accept_model_change
     )

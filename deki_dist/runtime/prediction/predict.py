@@ -20,6 +20,9 @@ from deki_dist.loading.scenario import Scenario, load_scenario
 from deki_dist.problem.names import Numbered
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.simulator import Forward, Simulator
+from deki_dist.report.contents import load_result
+from deki_dist.report.prediction import Prediction, is_prediction
+from deki_dist.report.result import Result
 from deki_dist.runtime.coordination.calibration import Calibration
 from deki_dist.runtime.entry.arguments import overlay
 from deki_dist.runtime.entry.launch import NoEstimate, launch
@@ -28,10 +31,8 @@ from deki_dist.runtime.pools.worker import OutputSpec, as_simulator
 from deki_dist.runtime.prediction import first_run
 from deki_dist.runtime.prediction.draw_runs import DrawRuns, DrawTable, EachDraw, problem_of
 from deki_dist.runtime.stop_request import Interrupted
-from deki_dist.store.calibration_folder import JOURNAL, CalibrationFolder, load_result
+from deki_dist.store.calibration_folder import JOURNAL, CalibrationFolder
 from deki_dist.store.observed import Observed
-from deki_dist.store.prediction import Prediction, is_prediction
-from deki_dist.store.result import Result
 from deki_dist.store.saving import DAMAGE
 
 Place = str | os.PathLike[str]
@@ -123,8 +124,8 @@ def prediction_of(
         if out is not None:
             with folder.writing():
                 prediction.publish(folder.path)
-    if prediction.warning:
-        logger.warning("%s", prediction.warning)
+    for warning in prediction.warnings:
+        logger.warning("%s", warning)
     return prediction
 
 

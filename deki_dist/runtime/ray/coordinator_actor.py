@@ -12,6 +12,7 @@ import ray
 
 from deki_dist.problem.simulator import Resources
 from deki_dist.processes.environment import adopt_environment
+from deki_dist.report.result import Result
 from deki_dist.runtime.coordination.calibration import Calibration
 from deki_dist.runtime.coordination.coordinator import Coordinator
 from deki_dist.runtime.coordination.restarts import count_restart
@@ -21,7 +22,6 @@ from deki_dist.runtime.ray.launch_file import LaunchFile
 from deki_dist.runtime.ray.ray_pool import RayPool
 from deki_dist.runtime.stop_request import StopRequest
 from deki_dist.store.records import Status
-from deki_dist.store.result import Result
 
 
 class CoordinatorActor:

@@ -13,6 +13,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from deki_dist.errors import RunError
 from deki_dist.processes.heartbeat import patience
+from deki_dist.report.result import Result
 from deki_dist.runtime.coordination.calibration import Calibration
 from deki_dist.runtime.coordination.progress import Watch
 from deki_dist.runtime.coordination.registration import registered
@@ -24,7 +25,6 @@ from deki_dist.runtime.ray.private_ray import grantable_memory, private_ray
 from deki_dist.runtime.ray.ray_pool import NAMESPACE
 from deki_dist.runtime.ray.session import capacity, joined_ray, live_nodes
 from deki_dist.runtime.stop_request import StopRequest
-from deki_dist.store.result import Result
 
 
 def run_attached(calibration: Calibration, stop: StopRequest, watch: Watch) -> Result | None:

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from deki_dist.loading.pest.fixed_width import format_number, format_within, last_place
+from deki_dist.loading.pest.model.fixed_width import format_number, format_within, last_place
 
 seeded = settings(derandomize=True, max_examples=400, deadline=None, database=None)
 near_powers = st.builds(

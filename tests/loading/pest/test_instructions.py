@@ -3,8 +3,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from deki_dist import InputError, SimulatorError
-from deki_dist.loading.pest.cursor import read_output
-from deki_dist.loading.pest.instructions import Instructions
+from deki_dist.loading.pest.model.cursor import read_output
+from deki_dist.loading.pest.model.instructions import Instructions
 
 
 def read(folder, instructions, output, separators=""):

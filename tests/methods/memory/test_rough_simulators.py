@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from deki_dist import Gaussian, Parameter, Problem, solve
-from deki_dist.store.result import StopReason, advice_of
+from deki_dist.store.records import StopReason
 
 SEEDS = range(5)
 TIMES = np.linspace(0, 4, 20)
@@ -151,7 +151,7 @@ def test_a_simulator_that_is_all_noise_is_named_as_the_cause():
     assert any("own noise" in warning for warning in result.warnings)
     cut_short = replace(result, stop_reason=StopReason.MAX_RUNS)
     assert not any("More runs may" in warning for warning in result.warnings + cut_short.warnings)
-    assert "Resume" not in advice_of(cut_short.stop_reason, hindered=cut_short.hindered)
+    assert "larger" not in cut_short.verdict.next_step and "tighten" in cut_short.verdict.next_step
 
 
 @pytest.mark.parametrize("workers", [1, 16])

@@ -60,7 +60,7 @@ def test_the_best_run_is_returned_and_the_model_is_not_blamed(name, seeds):
     for seed in seeds:
         result, least, at_truth = fitted(name, seed)
         assert result.loss == pytest.approx(least, rel=1e-9)
-        assert not result.hindered
+        assert not {each.kind for each in result.verdict.findings} & {"simulator_noise", "wall"}
         assert not [warning for warning in result.warnings if "simulator" in warning]
         good += result.loss < at_truth + 1
     assert good >= 2  # from the prior's mean, the pulses' frequency often settles in another minimum

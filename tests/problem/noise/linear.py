@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from deki_dist import Gaussian, Problem
-from deki_dist.problem.findings import LinearFit
+from deki_dist.problem.outcomes import LinearFit
 
 
 def correlation(times, time):

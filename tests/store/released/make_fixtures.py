@@ -28,7 +28,7 @@ if home != second:
 sys.path.insert(0, str(home))
 import problems
 
-deki_dist.store.uncertainty._SAMPLED_NUMBERS = 400  # keeps estimate.npz small
+deki_dist.analysis.parameter_ranges._SAMPLED_NUMBERS = 400  # keeps estimate.npz small
 work = Path(tempfile.mkdtemp())
 recorder.publish = lambda *_, **__: None
 now = {"runs": 0, "save until": np.inf, "kill at": np.inf}

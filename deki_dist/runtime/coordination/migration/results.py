@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from deki_dist.arrays import Array
-from deki_dist.problem.findings import Minimum
+from deki_dist.problem.outcomes import Minimum
 from deki_dist.problem.problem import Problem
 from deki_dist.runtime.coordination.earlier_runs import Locator
 from deki_dist.runtime.coordination.migration.owners import around
@@ -105,5 +105,5 @@ def draws_in(snapshot: Snapshot, locator: Locator, seed: int, runs: int) -> Earl
         outputs=table,
         dropped=draws.dropped,
         trust=draws.trust,
-        doubt=next((remark for remark in snapshot.remarks if remark.startswith(_DOUBT)), None),
+        doubt=next((each.sentence for each in snapshot.found if each.sentence.startswith(_DOUBT)), None),
     )

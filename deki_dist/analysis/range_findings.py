@@ -1,0 +1,128 @@
+"""Findings about ranges and draws: which are missing, and why."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from deki_dist.analysis.forecasts import FEWEST_DRAWS, Outlook
+from deki_dist.arrays import Array, Indices, Mask
+from deki_dist.findings import Finding, Gravity, Kind, Urge, counted, listed
+from deki_dist.problem.outcomes import Draws
+from deki_dist.store.uncertainty import Uncertainty
+
+_MORE = "{Resume} with a larger {max_runs} or {max_time}."
+_WITH_DRAWS = "Use {draws}."
+#: The draws fit badly if their median χ² exceeds the best by this many times what a posterior draw's does, plus this.
+_POOR_FIT, _LEEWAY = 2.5, 5.0
+
+
+def of_the_count(made: int, asked: int, *, cut_short: bool) -> Iterator[Finding]:
+    """`cut_short`: a budget or a stop ended the draws."""
+    too_few = f" A 90% range takes {FEWEST_DRAWS}, so none comes from them." * (0 < made < FEWEST_DRAWS)
+    if made < asked:
+        sentence = f"There are only {made} of the {asked} posterior draws that were asked for."
+        if cut_short:
+            yield Finding(Kind.FEW_DRAWS, Gravity.DOUBT, sentence + too_few, _MORE, (Urge.MORE_RUNS,))
+        else:
+            sentence += " The other candidates failed or would not fit."
+            yield Finding(Kind.FEW_DRAWS, Gravity.DOUBT, sentence + too_few, "Look at the failed runs.")
+    elif too_few:
+        sentence = f"There {'is' if made == 1 else 'are'} only {counted(made, 'posterior draw')}.{too_few}"
+        yield Finding(Kind.FEW_DRAWS, Gravity.NOTE, sentence, _WITH_DRAWS, (Urge.DRAWS,))
+
+
+def of_the_fit(
+    draws: Draws, lost: int, least: float, freedom: float, *, cut_short: bool
+) -> Iterator[Finding]:
+    """A posterior draw's χ² exceeds the `least` by about the `freedom` that the data determine.
+
+    `lost` counts the candidates that failed or would not fit.
+    """
+    if lost > len(draws):
+        yield Finding(
+            Kind.POOR_DRAWS,
+            Gravity.DOUBT,
+            f"Most candidates for the posterior draws were dropped: {lost}, against {len(draws)} kept. "
+            "They failed or could not be made to fit, so the ranges may be too narrow.",
+            "Look at the failed runs, or narrow the prior to where the simulator works.",
+        )
+    if (median := float(np.median(draws.misfit))) > least + _POOR_FIT * freedom + _LEEWAY:
+        yield Finding(
+            Kind.POOR_DRAWS,
+            Gravity.DOUBT,
+            f"The posterior draws fit the data badly: their median χ² is {median:.4g}, where about "
+            f"{least + freedom:.4g} is expected. Their ranges may be too wide.",
+            _MORE * cut_short,
+            (Urge.MORE_RUNS,) * cut_short,
+        )
+
+
+def not_finite(outlook: Outlook) -> Iterator[Finding]:
+    """The forecasts that some draws gave as infinite, or not at all."""
+    if not (draws := outlook.drawn):
+        return
+    rows = outlook.forecast_rows
+    for test, gravity, what, effect, remedy in (
+        (np.isinf, Gravity.NOTE, "is infinite", "They keep their place in the quantiles.", ""),
+        (
+            np.isnan,
+            Gravity.DOUBT,
+            "has no value",
+            "Its range is that of the other draws, and may miss extreme cases.",
+            "Make the simulator give it a value, which may be inf.",
+        ),
+    ):
+        counts = test(draws.outputs[:, rows]).sum(axis=0)
+        if (worst := np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]).size:
+            names = outlook.observed.names_of(rows[worst[:5]])
+            each = (f"{name!r} in {count}" for name, count in zip(names, counts[worst], strict=False))
+            sentence = (
+                f"A forecast {what} in some of the {len(draws)} draws: {listed(each, worst.size)}. {effect}"
+            )
+            yield Finding(Kind.NOT_FINITE, gravity, sentence, remedy)
+
+
+def without_range(outlook: Outlook, bent: Mask | None, runs_needed: int | None) -> Iterator[Finding]:
+    """Why forecasts have no linearised range. `bent` is None unless their slopes were measured, and `runs_needed`
+    is None unless a budget stood in the way of that.
+    """
+    rows = outlook.forecast_rows
+    if outlook.drawn or not (empty := rows[np.isnan(outlook.ranges(rows).sd)]).size:
+        return
+
+    def finding(own: Indices, why: str, remedy: str = _WITH_DRAWS, urge: Urge = Urge.DRAWS) -> Finding:
+        names = listed(map(repr, outlook.observed.names_of(own[:5])), own.size)
+        sentence = f"There is no range for {counted(own.size, 'forecast')}, since {why}: {names}."
+        return Finding(Kind.NO_RANGE, Gravity.DOUBT, sentence, remedy, (urge,))
+
+    if runs_needed is not None:
+        remedy = f"{{Resume}} with a {{max_runs}} that allows {runs_needed:,} more runs, and time for them."
+        yield finding(empty, "the budget ended before runs had measured the slopes", remedy, Urge.MORE_RUNS)
+    elif bent is None:
+        yield finding(empty, "no runs have measured the slopes")
+    else:
+        if (own := empty[bent[empty]]).size:
+            yield finding(own, "test runs showed that a linearised one would be false")
+        if (own := empty[~bent[empty]]).size:
+            yield finding(own, "runs near the estimate gave no finite value")
+
+
+def away_from_the_estimate(
+    names: Sequence[str], parameters: Array, uncertainty: Uncertainty, outlook: Outlook
+) -> Iterator[Finding]:
+    """For a fit that regularisation has shaped."""
+    rows = outlook.forecast_rows
+    ranges, forecasts = outlook.ranges(rows), outlook.outputs[rows]
+    outside = [
+        names[i] for i in np.flatnonzero((parameters < uncertainty.lower) | (parameters > uncertainty.upper))
+    ]
+    outside += outlook.observed.names_of(rows[(forecasts < ranges.lower) | (forecasts > ranges.upper)])
+    if outside:
+        yield Finding(
+            Kind.REGULARISATION,
+            Gravity.NOTE,
+            f"The estimate lies outside the 90% range for {listed(map(repr, outside), len(outside))}. The "
+            "regularisation shapes the estimate, but it is no measurement, so the ranges come from the "
+            "measurements and the prior alone.",
+            "If it states real knowledge, put that into the prior, with parcov.",
+        )

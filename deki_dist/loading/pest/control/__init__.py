@@ -1,0 +1,1 @@
+"""The control file and the tables and matrices that it names: what is to be fitted."""

@@ -1,0 +1,1 @@
+"""The results, in the files that the scripts of PEST users read."""

@@ -1,0 +1,1 @@
+"""The model's interface: its commands, its templates and its instruction files."""
