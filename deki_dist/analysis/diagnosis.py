@@ -4,7 +4,7 @@ The tests allow for what the fit has absorbed. Each raises a false alarm on abou
 however many readings, groups or parameters there are.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from statistics import NormalDist
 
 import numpy as np
@@ -15,7 +15,6 @@ from deki_dist.analysis.noise_findings import of_the_estimates, of_the_scoring
 from deki_dist.analysis.parameter_ranges import prior_range
 from deki_dist.analysis.residuals import FALSE_ALARM, Residuals, worst_first
 from deki_dist.analysis.verdict import misfit_limit
-from deki_dist.arrays import Array
 from deki_dist.findings import Finding, Gravity, Kind, counted, listed
 from deki_dist.problem.noise.scoring import ModelScoring
 from deki_dist.problem.outcomes import LinearFit
@@ -30,13 +29,13 @@ def diagnose(
     *,
     at_rest: bool,
     uncertainty: Uncertainty | None = None,
-    at_start: Array | None = None,
+    at_start: Sequence[Finding] = (),
 ) -> list[Finding]:
     """`at_rest`: the method converged or stalled. For a method with no Jacobian, `fit.response` has no rows.
 
-    `at_start` has the outputs at the prior's mean.
+    `at_start` are the scoring's findings at the prior's mean, which stand for its later ones of their kind.
     """
-    problem, found = scoring.problem, [] if at_start is None else scoring.findings_at_start(at_start)
+    problem, found = scoring.problem, list(at_start)
     found += [
         each
         for each in scoring.findings(fit, at_rest=at_rest)

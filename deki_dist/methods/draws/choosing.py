@@ -45,7 +45,7 @@ class Choosing(Sampler[Choice]):
     state_type: ClassVar[type] = Choice
 
     def begun(self, tangent: Tangent, count: int, runs: float) -> Choice:
-        chain = _CHAIN.waiting(tangent, count, runs) if tangent.point.size <= _MOST_UNKNOWNS else None
+        chain = _CHAIN.begun(tangent, count, runs) if tangent.point.size <= _MOST_UNKNOWNS else None
         return Choice(fits=_FITS.begun(tangent, count, runs), chain=chain)
 
     def extended(self, state: Choice, count: int, runs: float) -> Choice:

@@ -1,7 +1,7 @@
 """Many Markov chains side by side, moved by Hamiltonian dynamics (Neal 2011), which glides along a thin curved ridge.
 
 The chains' own covariance sets the metric. Steps vary fivefold from chain to chain and over time, so that some suit
-each part of the ridge. A chain that meets the box turns round.
+each part of the ridge. A chain that meets the box bounces off it.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ Potential = Callable[[Array], tuple[Array, Array]]
 
 #: So many paths of so many steps, of which the last so many are kept.
 _PATHS, _STEPS, _KEPT = 16, 16, 8
-_ACCEPTANCE = 0.65
+_ACCEPTANCE, _MOST_BOUNCES = 0.65, 12
 #: A straggler's energy exceeds the median by this much plus the dimension. It sits in a mode of no weight.
 _STRAGGLING = 8.0
 
@@ -45,17 +45,41 @@ def walked(potential: Potential, box: Box, walkers: Array, heats: Array, rng: np
         with np.errstate(over="ignore", invalid="ignore"):
             for _ in range(_STEPS):
                 momenta = momenta - steps / 2 * (pull @ root)
-                ahead = np.clip(there + steps * momenta @ root.T, -1e6, 1e6)
                 if bounded:
-                    inside = box.allows(ahead)[:, None]
-                    ahead, momenta = np.where(inside, ahead, there), np.where(inside, momenta, -momenta)
+                    ahead, momenta = _bounced(box, root, there, momenta, steps[:, 0])
+                else:
+                    ahead = np.clip(there + steps * momenta @ root.T, -1e6, 1e6)
                 there, (value, pull) = ahead, energy(ahead)
                 momenta = momenta - steps / 2 * (pull @ root)
             taken = value + np.sum(momenta**2, axis=1) / 2 < before + rng.exponential(size=count)
+        taken &= box.allows(there)
         walkers[taken], energies[taken], forces[taken] = there[taken], value[taken], pull[taken]
-        step = min(step * np.exp(2 * (taken[cold].mean() - _ACCEPTANCE)), 0.3 if bounded else 1)
+        step = min(step * np.exp(2 * (taken[cold].mean() - _ACCEPTANCE)), 1)
         kept.append(walkers.copy())
     return np.array(kept[-_KEPT:])
+
+
+def _bounced(box: Box, root: Array, points: Array, momenta: Array, times: Array) -> tuple[Array, Array]:
+    """Where free flight leads in these times, and the momenta there. A flight with too many bounces gives NaN."""
+    limits = box.faces or box
+    matrix = box.faces.matrix if box.faces else np.eye(len(root))
+    normals, points, momenta, times = matrix @ root, points.copy(), momenta.copy(), times.copy()
+    flying = np.arange(len(points))
+    for _ in range(_MOST_BOUNCES):
+        heights, rates = points[flying] @ matrix.T, momenta[flying] @ normals.T
+        with np.errstate(divide="ignore"):
+            waits = np.abs((np.where(rates > 0, limits.upper, limits.lower) - heights) / rates)
+        faces, waits = waits.argmin(axis=1), waits.min(axis=1)
+        spent = np.minimum(waits * (1 - 1e-9), times[flying])
+        points[flying] += spent[:, None] * momenta[flying] @ root.T
+        hit = waits < times[flying]
+        times[flying] -= spent
+        flying, own = flying[hit], normals[faces[hit]]
+        if not flying.size:
+            break
+        momenta[flying] -= 2 * own * (np.sum(own * momenta[flying], axis=1) / np.sum(own**2, axis=1))[:, None]
+    momenta[flying] = np.nan
+    return points, momenta
 
 
 def _metric(walkers: Array, forces: Array) -> Array:

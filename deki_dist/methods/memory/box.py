@@ -44,6 +44,14 @@ class Box:
     def nearest(self, point: Array) -> Array:
         return np.clip(self.faces.nearest(point) if self.faces else point, self.lower, self.upper)
 
+    def touched(self, point: Array) -> int:
+        """The number of limits that a point lies on."""
+        return (
+            len(self.faces.touched(point))
+            if self.faces
+            else int(np.sum((point <= self.lower) | (point >= self.upper)))
+        )
+
     def reach(self, point: Array, move: Array) -> float:
         """The largest share of `move` that stays inside."""
         if faces := self.faces:

@@ -26,6 +26,8 @@ from deki_dist.store.uncertainty import Uncertainty
 
 #: Draws wait if χ² is this many times what the noise explains. Short of that, ranges are at most 1.4 times too narrow.
 _GROSS_MISFIT = 2.0
+#: The draws of that format gave the parameters' ranges from this many on, and a resume keeps them.
+_FEWEST_OF_FORMAT_2 = 10
 
 
 def estimate_of(inversion: Inversion, caller: Caller) -> Snapshot | None:
@@ -88,7 +90,7 @@ def conclusions_of(inversion: Inversion, runs: int, caller: Caller, *, draws_wan
             inversion.linear_fit(slopes.of_fit),
             at_rest=inversion.verdict is not None,
             uncertainty=uncertainty,
-            at_start=inversion.at_start,
+            at_start=inversion.start.found,
         ),
         *_rivals(minima),
         *doubts,
@@ -136,7 +138,9 @@ def _uncertainty(inversion: Inversion, slopes: Slopes, draws: Draws | None) -> U
     linear = summarise(
         inversion.problem.prior, inversion.coordinates.posterior(posterior), inversion.setup.seed
     )
-    if draws is None or len(draws) < FEWEST_DRAWS:
+    if draws is None or len(draws) < (
+        _FEWEST_OF_FORMAT_2 if inversion.origin.has_older_draws else FEWEST_DRAWS
+    ):
         return linear
     lower, upper = np.quantile(draws.parameters, [0.05, 0.95], axis=0, method="weibull")
     return replace(
@@ -228,7 +232,7 @@ def _draws(inversion: Inversion, runs: int) -> tuple[Draws | None, list[Finding]
         draws,
         harvest.dropped if harvest.lost is None else harvest.lost,
         tangent.least_misfit,
-        tangent.freedom,
+        tangent.freedom + 2 * tangent.box.touched(tangent.point),  # each adds an exponential variable
         cut_short=cut_short,
     )
     if harvest.doubt and not any(each.kind is Kind.POOR_DRAWS for each in found):

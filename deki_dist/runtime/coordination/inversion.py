@@ -12,6 +12,7 @@ import numpy as np
 
 from deki_dist.arrays import Array, Indices
 from deki_dist.errors import InputError
+from deki_dist.findings import Finding
 from deki_dist.methods.draws.choosing import Choosing
 from deki_dist.methods.draws.format_2_chain import Format2Chain
 from deki_dist.methods.draws.randomised_fits import RandomisedFits
@@ -57,6 +58,14 @@ class Estimate:
     ticket: int | None = None
 
 
+@dataclass(frozen=True)
+class Start:
+    """What the run at the prior's mean showed, if there was one."""
+
+    at_rest: bool = False
+    found: tuple[Finding, ...] = ()
+
+
 @dataclass(frozen=True, kw_only=True)
 class DrawOrder:
     """The draws that are wanted, and how things stood when the fit gave way to them."""
@@ -92,8 +101,7 @@ class Inversion:
         self.drawing: Stage | None = None
         self.given: Stage | None = None
         self.ranging: Stage | None = None
-        #: The outputs at the prior's mean, if the fit has been there.
-        self.at_start: Array | None = None
+        self.start = Start()
         if checkpoint and (format_of(checkpoint) == FORMAT or not self.fitting):
             self._restore(checkpoint)
         else:
@@ -148,7 +156,7 @@ class Inversion:
         if saved.get("scoring"):
             self.scoring = self.scoring.restored(saved["scoring"])
         self.fit = Stage.restored(self.method, saved, self.step, self.scoring, self._fetch)
-        self.at_start = saved.get("at_start")
+        self.start = record_of(Start, saved.get("start", {}))
         if saved.get("ranging"):
             self.ranging = Stage.restored(
                 Ranging(), saved["ranging"], self.step, self.range_scoring, self._fetch
@@ -189,7 +197,7 @@ class Inversion:
             "estimate": tree_of(self.estimate),
             "scoring": self.scoring.saved(),
             "order": tree_of(self.order),
-            "at_start": self.at_start,
+            "start": tree_of(self.start),
             "ranging": self.ranging and self.ranging.saved(with_outputs=whole),
             "draws": self.drawing and self.drawing.saved(with_outputs=whole),
         }
@@ -218,12 +226,6 @@ class Inversion:
     def is_regularised(self) -> bool:
         """Whether the fit counts more than the ranges do."""
         return self.range_scoring is not self.scoring
-
-    @property
-    def began_at_rest(self) -> bool:
-        return self.at_start is not None and bool(
-            np.sum(self.scoring.residuals(self.at_start) ** 2) < 2 * _AT_REST
-        )
 
     @property
     def runs_for_ranges(self) -> int:
@@ -322,10 +324,11 @@ class Inversion:
 
     def _note_start(self, points: Array, residuals: Array, outputs: Array) -> None:
         if self.fitting and (rows := np.flatnonzero(~np.isnan(residuals[:, 0]) & ~points.any(axis=1))).size:
-            self.at_start = outputs[rows[0]].copy()
+            at_rest = bool(residuals[rows[0]] @ residuals[rows[0]] < 2 * _AT_REST)
+            self.start = Start(at_rest, tuple(self.scoring.findings_at_start(outputs[rows[0]])))
 
     def _begin_ranging(self, estimate: Estimate) -> None:
-        if (wanted := self.problem.forecast | self.problem.validate).any() or self.began_at_rest:
+        if (wanted := self.problem.forecast | self.problem.validate).any() or self.start.at_rest:
             state = Ranging().begun(
                 self.tangent(estimate, self.linearisation()),
                 self.setup.scales,

@@ -63,7 +63,7 @@ class Slopes:
     def posterior(self) -> Posterior | None:
         """A fit whose start already fitted the data has learnt nothing, so then the ranges' own runs give it."""
         inversion, stage, method = self._inversion, self._ranging, self._inversion.fitting
-        if not (inversion.began_at_rest and self.measured and stage and method):
+        if not (inversion.start.at_rest and self.measured and stage and method):
             return self._own_posterior
         if whole := self._whole(
             stage.state.tangent.residual,

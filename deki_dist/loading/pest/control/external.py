@@ -71,7 +71,12 @@ def _find_header(path: Path, sheets: list[Sheet], layout: Layout) -> tuple[Sheet
             top.extend(islice(sheet.rows(), HEADER_LINES))
         for line, cells in top:
             titles = [cell.strip().lower() for cell in cells]
-            aliases = {alias: formal for alias, formal in layout.aliases.items() if formal not in titles}
+            # Beside its formal column, "name" or "group" heads notes. With two for a number, either may be meant.
+            aliases = {
+                alias: formal
+                for alias, formal in layout.aliases.items()
+                if formal not in titles or formal in _NUMERIC
+            }
             header = [aliases.get(title, title) for title in titles]
             if absent := [column for column in layout.required if column not in header]:
                 lacking = min(lacking, absent, key=len)
