@@ -133,8 +133,12 @@ class Outlook:
     def table(self) -> dict[str, Any]:
         """All columns of forecasts.csv but the names."""
         rows = self.forecast_rows
-        basis = np.full(rows.size, self.ranges(rows[:0]).basis, dtype=object)
-        return self.observed.places(rows) | self.columns(rows) | {"basis": basis}
+        return self.observed.places(rows) | self.columns(rows) | {"basis": self.bases(rows)}
+
+    def bases(self, rows: Indices) -> Any:
+        """Where each of these rows' ranges comes from."""
+        ranges = self.ranges(rows)
+        return np.where(np.isnan(ranges.median), "estimate only", ranges.basis).astype(object)
 
     def band(self) -> dict[str, Array]:
         """The columns that draws add to the table of all observations."""

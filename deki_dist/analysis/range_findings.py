@@ -82,9 +82,11 @@ def not_finite(outlook: Outlook) -> Iterator[Finding]:
             yield Finding(Kind.NOT_FINITE, gravity, sentence, remedy)
 
 
-def without_range(outlook: Outlook, bent: Mask | None, runs_needed: int | None) -> Iterator[Finding]:
+def without_range(
+    outlook: Outlook, bent: Mask | None, runs_needed: int, *, at_rest: bool
+) -> Iterator[Finding]:
     """Why forecasts have no linearised range. `bent` is None unless their slopes were measured, and `runs_needed`
-    is None unless a budget stood in the way of that.
+    is 0 unless a budget or a stop stood in the way of that.
     """
     rows = outlook.forecast_rows
     if outlook.drawn or not (empty := rows[np.isnan(outlook.ranges(rows).sd)]).size:
@@ -95,9 +97,13 @@ def without_range(outlook: Outlook, bent: Mask | None, runs_needed: int | None) 
         sentence = f"There is no range for {counted(own.size, 'forecast')}, since {why}: {names}."
         return Finding(Kind.NO_RANGE, Gravity.DOUBT, sentence, remedy, (urge,))
 
-    if runs_needed is not None:
+    if not at_rest:
+        yield finding(
+            empty, "the slopes are measured only once the fit is at rest", "Let it finish, or use {draws}."
+        )
+    elif runs_needed:
         remedy = f"{{Resume}} with a {{max_runs}} that allows {runs_needed:,} more runs, and time for them."
-        yield finding(empty, "the budget ended before runs had measured the slopes", remedy, Urge.MORE_RUNS)
+        yield finding(empty, "it ended before runs had measured the slopes", remedy, Urge.MORE_RUNS)
     elif bent is None:
         yield finding(empty, "no runs have measured the slopes")
     else:

@@ -26,7 +26,7 @@ _LINE_WIDTH = 100
 def as_data(result: Result) -> dict[str, Any]:
     uncertainty, outlook, draws = result.uncertainty, result.outlook, result.draws
     rows, verdict = outlook.forecast_rows, result.verdict
-    labels = {"basis": outlook.ranges(rows[:0]).basis}
+    forecasts = outlook.columns(rows) | {"basis": outlook.bases(rows)}
     return {
         "parameters": dict(zip(result.names, result.parameters.tolist(), strict=True)),
         "sd": uncertainty and dict(zip(result.names, uncertainty.sd.tolist(), strict=True)),
@@ -56,10 +56,7 @@ def as_data(result: Result) -> dict[str, Any]:
         ],
         "noise": noise_rows(result.scoring),
         "groups": [asdict(score) for score in scores(outlook, result.phi)],
-        "forecasts": {
-            name: record | labels
-            for name, record in by_name(outlook.observed, rows, outlook.columns(rows)).items()
-        },
+        "forecasts": by_name(outlook.observed, rows, forecasts),
         "draws": None
         if draws is None
         else {"count": len(draws), "misfit": draws.misfit.tolist()}

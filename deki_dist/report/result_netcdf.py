@@ -42,7 +42,8 @@ def write_netcdf(contents: Contents, path: Path) -> None:
     if problem.forecast.any():
         coordinates["forecast"] = coordinates["observation"][problem.forecast]
         forecasts = outlook.table()
-        attributes["forecast_basis"] = forecasts.pop("basis")[0]
+        del forecasts["basis"]
+        attributes["forecast_basis"] = outlook.ranges(slice(0)).basis
         tables["forecast"] = {f"forecast_{name}": column for name, column in forecasts.items()}
     variables: Columns = {
         name: (dimension, column) for dimension, columns in tables.items() for name, column in columns.items()

@@ -94,7 +94,7 @@ def test_ranges_match_the_closed_form_and_say_where_they_come_from(request, kind
 
     text, data = as_text(result, result.folder), json.loads(to_json(as_data(result)))
     assert range_text(peak.posterior_5, peak.posterior_95) in text
-    assert ("no run has tested them" in " ".join(text.split())) == (basis == "linearised")
+    assert ("linearised at the estimate, from runs" in " ".join(text.split())) == (basis == "linearised")
     assert data["forecasts"][NAMES[2]] == peak.to_dict() | {"truth": None}
     assert sum(group["chi2"] for group in data["groups"]) == pytest.approx(result.misfit)
     assert "heads" in text and "flows" in text
@@ -116,10 +116,21 @@ def test_a_skewed_forecast_s_measurement_range_is_close_to_that_of_noisy_draws(n
     assert np.mean((low <= measured) & (measured <= high)) == pytest.approx(0.9, abs=0.02)
 
 
-def test_outputs_that_some_or_all_draws_lack():
-    ranges = Ranges.of_draws(np.array([[1, np.nan, 7], [np.inf, np.nan, np.nan], [3, np.nan, np.nan]]))
-    assert ranges.median == pytest.approx([2, np.nan, 7], nan_ok=True)
-    assert ranges.sd == pytest.approx([2**0.5, np.nan, np.nan], nan_ok=True)
+def test_infinities_keep_their_order_and_missing_values_are_left_out():
+    values = np.tile(np.arange(1.0, 40)[:, None], 5)
+    values[15:, 0], values[:5, 1], values[19:, 2], values[18:, 3], values[:, 4] = (
+        np.inf,
+        -np.inf,
+        *[np.nan] * 3,
+    )
+    ranges = Ranges.of_draws(values)
+    assert ranges.lower == pytest.approx([2, -np.inf, 1, np.nan, np.nan], nan_ok=True)
+    assert ranges.median == pytest.approx([np.inf, 20, 10, 9.5, np.nan], nan_ok=True)
+    assert ranges.upper == pytest.approx([np.inf, 38, 19, np.nan, np.nan], nan_ok=True)
+    assert ranges.sd == pytest.approx(
+        [np.inf, np.inf, np.arange(19).std(ddof=1), np.nan, np.nan], nan_ok=True
+    )
+    assert range_text(ranges.lower[0], ranges.upper[0]) == "2.00000 to inf"
 
 
 def test_a_method_with_no_ranges_still_gives_the_estimate(tmp_path):

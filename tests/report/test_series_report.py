@@ -127,9 +127,12 @@ def test_the_tables_give_each_row_s_place_and_each_group_s_scores(finished):
     errors = held.simulated - held.observed
     score = result.group_table().set_index(["group", "use"]).loc["good", "validate"]
     nse = 1 - (errors**2).sum() / ((held.observed - held.observed.mean()) ** 2).sum()
+    model_sd = result.linear_outputs.sd[result.observation_table().index.get_indexer(held.index)]
+    inside = errors.abs() < 1.645 * np.hypot(0.02, model_sd)
     assert score.tolist() == pytest.approx(
-        [10, ((errors / 0.02) ** 2).sum(), (errors**2).mean() ** 0.5, errors.mean(), nse]
+        [10, ((errors / 0.02) ** 2).sum(), (errors**2).mean() ** 0.5, errors.mean(), nse, inside.mean()]
     )
+    assert result.group_table().query("use == 'fit'").in_range.isna().all()
     assert result.group_table().query("use == 'fit'").chi2.sum() == pytest.approx(result.misfit)
     assert held.time.tolist() == DAYS[20:].tolist() and len(result.history_table()) == result.steps
     with (finished.folder / "observations.csv").open() as file:

@@ -150,10 +150,10 @@ def _uncertainty(inversion: Inversion, slopes: Slopes, draws: Draws | None) -> U
 
 def _of_the_ranges(inversion: Inversion, slopes: Slopes, outlook: Outlook) -> Iterator[Finding]:
     yield from range_findings.not_finite(outlook)
-    if inversion.verdict and inversion.fitting:  # until then, it is the fit that is to be finished
-        needed = inversion.runs_for_ranges if not inversion.drawing else 0
+    if inversion.fitting:
+        bent, needed = slopes.measured.bent if slopes.measured else None, inversion.runs_for_ranges
         yield from range_findings.without_range(
-            outlook, slopes.measured.bent if slopes.measured else None, needed or None
+            outlook, bent, needed * (not inversion.drawing), at_rest=bool(inversion.verdict)
         )
     if inversion.origin.has_older_draws and inversion.scoring.for_ranges() is not inversion.scoring:
         yield Finding(

@@ -74,6 +74,9 @@ class Coordinator:
         return self._now() - self._epoch
 
     def _calibrate(self) -> StopReason:
+        runs = self._dispatcher.scheduler.runs
+        while runs > self._fit_budget[0] and (more := raised(self._fit_budget, self._whole_budget)):
+            self._fit_budget = more  # a resume goes on with the budget that the fit had got to
         try:
             self._set_budget()
             while self._steps.replay():
@@ -129,10 +132,8 @@ class Coordinator:
 
     def _is_worth_more(self, reason: StopReason) -> bool:
         """Whether the fit should get some of what was kept for the draws, since they would have to wait."""
-        if reason not in (StopReason.MAX_RUNS, StopReason.MAX_TIME) or not self._options.draws:
-            return False
-        # A resume goes on with the budget that it had got to.
-        return self._dispatcher.scheduler.runs > self._fit_budget[0] or self._draws_must_wait()
+        spent = reason in (StopReason.MAX_RUNS, StopReason.MAX_TIME)
+        return spent and self._options.draws > 0 and self._draws_must_wait()
 
     def _draws_must_wait(self) -> bool:
         return not (self._options.force_draws or self._inversion.order) and bool(

@@ -48,7 +48,7 @@ def test_a_resume_is_exact_and_draws_fit(tmp_path):
     (tmp_path / "model").mkdir()
     problem = project(tmp_path / "model", 0.1 * 0.8**APART, np.zeros(SIZE))
     solve(problem, max_runs=14, out=tmp_path / "run")
-    whole = solve(problem, max_runs=300, draws=20)
+    whole = solve(problem, max_runs=300, draws=20, force_draws=True)  # the bounds keep it from fitting
     assert resume(tmp_path / "run", problem, max_runs=300).parameters.tolist() == whole.parameters.tolist()
     assert len(whole.draws) == 20
     assert whole.misfit < np.median(whole.draws.misfit) < whole.misfit + 2 * SIZE

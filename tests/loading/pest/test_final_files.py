@@ -42,6 +42,15 @@ def test_pyemu_reads_the_files_and_its_schur_analysis_gives_our_sd(tmp_path, pri
     assert {group: pst.phi_components[group] for group in result.phi} == pytest.approx(result.phi)
     assert result.phi["l_limit"] == 0
 
+    ies = pyemu.Results(str(out / "ies")).ies
+    assert ies.paren.values == pytest.approx(
+        np.vstack([result.draws.parameters, result.parameters]), rel=1e-12
+    )
+    assert ies.obsen0.loc["base"].values == pytest.approx(result.outputs, rel=1e-12)
+    assert ies.phiactual.values[0, 6:] == pytest.approx([*result.draws.misfit, result.misfit])
+    assert ies.phiactual.total_runs.tolist() == [result.runs]
+    assert pd.read_csv(out / "history.csv").phi.iloc[-1] == pytest.approx(result.misfit)
+
     jacobian = pyemu.Jco.from_binary(str(out / "m.jcb"))
     assert jacobian.to_dataframe().loc[pst.obs_names, pst.par_names].values == pytest.approx(MATRIX, abs=1e-5)
     points = problem.prior.to_user(np.eye(4))
@@ -63,16 +72,29 @@ def test_pyemu_reads_the_files_and_its_schur_analysis_gives_our_sd(tmp_path, pri
         assert f"{result.phi['heads']:.4g}" in text
 
 
-def test_a_partly_explored_jacobian_says_so_and_is_right_where_it_was_explored(tmp_path):
-    import pyemu
-
+def test_a_jacobian_that_the_runs_have_not_determined_is_not_written(tmp_path, no_report):
     (home := tmp_path / "model").mkdir()
     matrix = np.random.default_rng(0).normal(size=(3, 40))
     result = solve(
         linear_project(home, matrix, ["0 -9 9"] * 40, ["1 1 g"] * 3), max_runs=15, out=tmp_path / "run"
     )
     assert 0 < result.uncertainty.explored < 0.4
-    assert "along the rest it is zero" in (result.folder / "m.rec").read_text(encoding="utf-8")
-    jacobian = pyemu.Jco.from_binary(str(result.folder / "m.jcb")).x
-    assert jacobian @ result.parameters == pytest.approx(result.outputs, abs=0.01)
-    assert not (result.folder / "m.par.csv").exists()
+    assert "m.jcb is not written" in (result.folder / "m.rec").read_text(encoding="utf-8")
+    assert not any((result.folder / f"m.{ending}").exists() for ending in ("par.csv", "jcb", "post.cov"))
+
+
+@pytest.mark.parametrize(("size", "rows"), [(30, [0, 1, 2, 3, 4]), (300, [0, 1, 2, 3])])
+def test_every_row_of_the_jacobian_is_true(tmp_path, no_report, size, rows):
+    import pyemu
+
+    (home := tmp_path / "model").mkdir()
+    matrix = np.zeros((5, size))
+    matrix[:4, :4], matrix[4] = MATRIX[:4], np.cos(np.arange(size))  # no datum sees most of the last forecast
+    problem = linear_project(home, matrix, ["0 -9 9"] * size, ["1 5 g"] * 3 + ["0 0 later"] * 2)
+    result = solve(problem, out=tmp_path / "run")
+    jacobian = pyemu.Jco.from_binary(str(result.folder / "m.jcb"))
+    assert jacobian.row_names == [f"o{row}" for row in rows]
+    assert jacobian.x == pytest.approx(matrix[rows], abs=0.02)
+    assert ("all outputs but 1, as 'o4'" in (result.folder / "m.rec").read_text(encoding="utf-8")) == (
+        size == 300
+    )

@@ -28,7 +28,14 @@ def test_a_reachable_phimlim_is_reached_by_tikhonovs_solution(tmp_path, limit, f
     weight = result.scoring["weight_factor"]
     hessian = 100 * MEASURED.T @ MEASURED + weight**2 * DIFFERENCES.T @ DIFFERENCES + np.eye(5) / 100
     assert result.parameters == pytest.approx(np.linalg.solve(hessian, 100 * DATA @ MEASURED), abs=0.01)
-    assert not result.warnings
+    assert result.verdict.tone == "good"
+    (warning,) = result.warnings
+    assert "The estimate lies outside the 90% range" in warning
+    exact = np.linalg.inv(100 * MEASURED.T @ MEASURED + np.eye(5) / 100)
+    assert result.uncertainty.sd == pytest.approx(np.diag(exact) ** 0.5, rel=1e-3)
+    assert (result.uncertainty.lower + result.uncertainty.upper) / 2 == pytest.approx(
+        exact @ (100 * DATA @ MEASURED), abs=1e-3
+    )
 
 
 def test_the_prior_gives_way_if_the_weights_are_arbitrary(tmp_path):

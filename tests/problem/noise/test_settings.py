@@ -83,7 +83,9 @@ def test_logarithms_are_fitted_by_group_and_a_simulated_zero_still_has_a_residua
         ),
         (Noise(1, correlation_time="estimate"), {"groups": list("aaabbb")}, "at least 5"),
         (Noise(outliers=True), {"covariance": np.eye(6)}, "states the noise in full"),
-        (Noise("estimate"), {"inequality": [0, 0, 1, 0, 0, 0]}, "'y2' is one-sided"),
+        (Noise(1, correlation_time=2), {"inequality": [0, 0, 1, 0, 0, 0]}, "'y2' is one-sided"),
+        (Noise("estimate"), {"inequality": [0, 0, 1, 1, 1, 1]}, "at least 3"),
+        (Noise(1, log=-1), {}, "an offset above zero"),
     ],
 )
 def test_a_bad_setting_is_refused_with_its_remedy(noise, more, message):

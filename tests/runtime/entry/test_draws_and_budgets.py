@@ -30,9 +30,30 @@ def problem_of(simulator):
 
 
 def test_one_budget_pays_for_the_fit_and_the_draws():
-    result = solve(problem_of(simulator := Counted()), draws=8, max_runs=60)
+    result = solve(problem_of(simulator := Counted()), draws=8, max_runs=60, force_draws=True)
     assert (result.stop_reason, result.runs - result.draws.runs) == ("max_runs", 30)
     assert result.runs == len(simulator.points) <= 60
+    assert f"after 30 runs. The draws took {result.draws.runs} more." in result.verdict.next_step
+
+
+def test_a_fit_that_is_too_bad_for_draws_gets_the_runs_that_were_kept_for_them(tmp_path):
+    result = solve(problem_of(Counted()), draws=8, max_runs=60)
+    assert (result.runs - result.draws.runs, result.misfit < result.misfit_limit) == (45, True)
+    problem = problem_of(Counted(interrupt_at=35))
+    assert solve(problem, draws=8, max_runs=60, out=tmp_path).stop_reason == "stopped"
+    assert resume(tmp_path, problem).draws.parameters.tolist() == result.draws.parameters.tolist()
+    search = AskTell(problem_of(None), draws=8, max_runs=60)
+    while not search.done:
+        search.tell([Counted()(x) for x in search.ask()])
+    assert search.result().loss == result.loss
+
+
+def test_draws_wait_for_a_fit_that_is_known_to_be_bad_unless_the_user_insists(tmp_path):
+    problem = Problem(lambda x: np.tile(x, 10), np.arange(20.0) ** 2, 0.1, Gaussian([0, 0], 100))
+    result = solve(problem, draws=20, out=tmp_path)
+    assert (result.draws, result.runs) == (None, solve(problem).runs)
+    assert any("No posterior draws" in text and "force_draws=True" in text for text in result.warnings)
+    assert len(resume(tmp_path, problem, force_draws=True).draws) == 20
 
 
 def test_draws_added_later_are_the_same_and_can_be_extended(tmp_path):
@@ -55,7 +76,7 @@ def test_adding_draws_leaves_a_spent_budget_to_the_fit(tmp_path):
 
 
 def test_a_larger_budget_finishes_the_fit_and_draws_again(tmp_path):
-    short = solve(problem := problem_of(Counted()), draws=4, max_runs=40, out=tmp_path)
+    short = solve(problem := problem_of(Counted()), draws=4, max_runs=40, force_draws=True, out=tmp_path)
     result = resume(tmp_path, problem, max_runs=1000)
     assert (result.stop_reason, len(result.draws)) == ("converged", 4)
     assert result.loss < short.loss

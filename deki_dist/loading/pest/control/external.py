@@ -136,8 +136,10 @@ def _with_empty_cells(path: Path, rows: list[Row], header: list[str], least: int
     if all(len(cells) >= len(header) for _, cells in rows):
         return rows
     lines, filled = read_text(path).split("\n"), []
-    for line, cells in rows:
-        if len(cells) < len(header) and len(single := re.split(r"[ \t]", lines[line - 1])) == len(header):
+    singly = [re.split(r"[ \t]", lines[line - 1]) for line, _ in rows]
+    is_single = all(len(cells) == len(header) for cells in singly)
+    for (line, cells), single in zip(rows, singly, strict=True):
+        if is_single and all(single[:3]):
             cells = single
         elif len(cells) == least:
             cells = cells + [""] * (len(header) - len(cells))

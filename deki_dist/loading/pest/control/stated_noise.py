@@ -26,7 +26,7 @@ def stated_noise(
     sources = ["standard_deviation"] * bool((fitted & ~np.isnan(sd)).any())
     if option := settings.noise_ensemble:
         try:
-            settings.bulky.append(path := control.folder.existing(option.value, control.place(option.line)))
+            path = control.folder.existing(option.value, control.place(option.line))
             places, members = members_of(path, index, "observations")
         except InputError as error:
             settings.remarks.append(f"{option.key} is passed over. {error}")

@@ -18,14 +18,14 @@ IES_FOLDER = "ies"
 
 def write_ensembles(case: Path, problem: PestProblem, observed: int, found: Conclusions) -> list[str]:
     """`case` is the files' path without their endings. Gives lines for the record."""
-    folder = case.parent / IES_FOLDER
-    for ending in ("par.csv", "obs.csv"):
-        Path(f"{case}.{ending}").unlink(missing_ok=True)  # those of an earlier stop
-    shutil.rmtree(folder, ignore_errors=True)
+    own = (folder := case.parent / IES_FOLDER) / case.name
+    for stale in (f"{stem}.{kind}.csv" for stem in (case, f"{own}.0") for kind in ("par", "obs")):
+        Path(stale).unlink(missing_ok=True)  # those of an earlier stop
+    Path(f"{own}.phi.actual.csv").unlink(missing_ok=True)
     if (draws := found.draws) is None:
         return []
-    folder.mkdir()
-    labels, own = [*map(str, range(len(draws))), "base"], folder / case.name
+    folder.mkdir(exist_ok=True)
+    labels = [*map(str, range(len(draws))), "base"]
     outputs = np.vstack([draws.outputs, found.outputs])
     for kind, names, values in (
         ("par", problem.prior.names, np.vstack([draws.parameters, found.parameters])),
