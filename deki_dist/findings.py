@@ -32,6 +32,7 @@ class Kind(StrEnum):
     BOUND = auto()
     OTHER_MINIMA = auto()
     CORRELATION = auto()
+    HELD_OUT = auto()
     NOISE_ESTIMATE = auto()
     DISCOUNTED = auto()
     DRAWS_WAIT = auto()

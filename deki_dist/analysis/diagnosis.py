@@ -14,6 +14,7 @@ from deki_dist.analysis.learnt import phimlim_of
 from deki_dist.analysis.noise_findings import of_the_estimates, of_the_scoring
 from deki_dist.analysis.parameter_ranges import prior_range
 from deki_dist.analysis.residuals import FALSE_ALARM, Residuals, worst_first
+from deki_dist.analysis.uneven_errors import uneven_errors
 from deki_dist.analysis.verdict import misfit_limit
 from deki_dist.findings import Finding, Gravity, Kind, counted, listed
 from deki_dist.problem.noise.scoring import ModelScoring
@@ -47,7 +48,7 @@ def diagnose(
     settled = at_rest or fit.residuals @ fit.residuals <= misfit_limit(fit.residuals.size)
     if settled and not phimlim_of(scoring.saved()):
         residuals = Residuals(scoring, fit)
-        if uneven := [] if residuals.has_gross_readings() else list(residuals.uneven_errors()):
+        if uneven := [] if residuals.has_gross_readings() else list(uneven_errors(residuals)):
             # The other tests take the noise to be even.
             found = [each for each in found if each.kind is not Kind.DISCOUNTED] + uneven
         else:
@@ -58,13 +59,13 @@ def diagnose(
             ]
         if isinstance(scoring, ModelScoring) and at_rest:
             found += of_the_estimates(scoring, residuals.whole)
-        found += _prior_conflict(problem, fit)
+        found += _prior_conflict(problem, fit, watched=bool(residuals.watched.any()))
     elif not settled and (residuals := Residuals(scoring, fit)).has_gross_readings():
         found += residuals.contradicted()
     return found + list(_on_bounds(problem, fit, uncertainty))
 
 
-def _prior_conflict(problem: Problem, fit: LinearFit) -> Iterator[Finding]:
+def _prior_conflict(problem: Problem, fit: LinearFit, *, watched: bool) -> Iterator[Finding]:
     """Under the prior, the estimate varies less than a draw does, and in no more directions than there are data."""
     from scipy.special import chdtri
 
@@ -88,7 +89,8 @@ def _prior_conflict(problem: Problem, fit: LinearFit) -> Iterator[Finding]:
         f"The data conflict with the prior: the estimate lies {distance**0.5:,.1f} prior sd from the prior's centre"
         + (f", where chance explains {limit**0.5:,.1f}. " if distance > limit else ". ")
         + f"Furthest from the prior's 90% range: {listed(each, worst.size, most=3)}.",
-        "Check the units, widen {prior_sd}, or use {outliers} if some readings may be wrong.",
+        "Check the units, or widen {prior_sd}."
+        + " If some readings may be wrong, use {outliers}." * (not watched),
     )
 
 

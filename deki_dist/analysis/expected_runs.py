@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deki_dist.methods.ranging import RANDOM, TESTS
+from deki_dist.methods.ranging.planning import RANDOM, TESTS
 from deki_dist.problem.problem import Problem
 
 #: The axes of a field or a correlated block count until they hold this share of its variance.

@@ -1,15 +1,19 @@
 """Findings about ranges and draws: which are missing, and why."""
 
 from collections.abc import Iterator, Sequence
+from statistics import NormalDist
 
 import numpy as np
 
 from deki_dist.analysis.forecasts import FEWEST_DRAWS, Outlook
-from deki_dist.arrays import Array, Indices, Mask
+from deki_dist.arrays import Array, Indices
 from deki_dist.findings import Finding, Gravity, Kind, Urge, counted, listed
+from deki_dist.methods.ranging.design import Measured
+from deki_dist.problem.noise.whitening import medians
 from deki_dist.problem.outcomes import Draws
 from deki_dist.store.uncertainty import Uncertainty
 
+_EDGE, _FALSE_ALARM = NormalDist().inv_cdf(0.95), 0.001
 _MORE = "{Resume} with a larger {max_runs} or {max_time}."
 _WITH_DRAWS = "Use {draws}."
 #: The draws fit badly if their median χ² exceeds the best by this many times what a posterior draw's does, plus this.
@@ -83,34 +87,70 @@ def not_finite(outlook: Outlook) -> Iterator[Finding]:
 
 
 def without_range(
-    outlook: Outlook, bent: Mask | None, runs_needed: int, *, at_rest: bool
+    outlook: Outlook, measured: Measured | None, runs_needed: int, *, at_rest: bool
 ) -> Iterator[Finding]:
-    """Why forecasts have no linearised range. `bent` is None unless their slopes were measured, and `runs_needed`
-    is 0 unless a budget or a stop stood in the way of that.
-    """
-    rows = outlook.forecast_rows
-    if outlook.drawn or not (empty := rows[np.isnan(outlook.ranges(rows).sd)]).size:
-        return
+    """Why forecasts have no linearised range, or one that is untested.
 
-    def finding(own: Indices, why: str, remedy: str = _WITH_DRAWS, urge: Urge = Urge.DRAWS) -> Finding:
-        names = listed(map(repr, outlook.observed.names_of(own[:5])), own.size)
-        sentence = f"There is no range for {counted(own.size, 'forecast')}, since {why}: {names}."
-        return Finding(Kind.NO_RANGE, Gravity.DOUBT, sentence, remedy, (urge,))
+    `runs_needed` is 0 unless a budget or a stop stood in the way of measuring them.
+    """
+    if outlook.drawn or not (rows := outlook.forecast_rows).size:
+        return
+    empty = rows[np.isnan(outlook.ranges(rows).sd)]
+    more = f"{{Resume}} with a {{max_runs}} that allows {runs_needed:,} more runs, and time for them."
+
+    def finding(
+        own: Indices, why: str, remedy: str = _WITH_DRAWS, urge: Urge = Urge.DRAWS
+    ) -> Iterator[Finding]:
+        if own.size:
+            names = listed(map(repr, outlook.observed.names_of(own[:5])), own.size)
+            sentence = f"There is no range for {counted(own.size, 'forecast')}, since {why}: {names}."
+            yield Finding(Kind.NO_RANGE, Gravity.DOUBT, sentence, remedy, (urge,))
 
     if not at_rest:
-        yield finding(
+        yield from finding(
             empty, "the slopes are measured only once the fit is at rest", "Let it finish, or use {draws}."
         )
+    elif runs_needed and empty.size:
+        yield from finding(empty, "it ended before runs had measured the slopes", more, Urge.MORE_RUNS)
     elif runs_needed:
-        remedy = f"{{Resume}} with a {{max_runs}} that allows {runs_needed:,} more runs, and time for them."
-        yield finding(empty, "it ended before runs had measured the slopes", remedy, Urge.MORE_RUNS)
-    elif bent is None:
-        yield finding(empty, "no runs have measured the slopes")
+        sentence = "It ended before runs had tested the forecasts' linearised ranges, so those may be false."
+        yield Finding(Kind.NO_RANGE, Gravity.DOUBT, sentence, more, (Urge.MORE_RUNS,))
+    elif measured is None:
+        yield from finding(empty, "no runs have measured the slopes")
     else:
-        if (own := empty[bent[empty]]).size:
-            yield finding(own, "test runs showed that a linearised one would be false")
-        if (own := empty[~bent[empty]]).size:
-            yield finding(own, "runs near the estimate gave no finite value")
+        bent, coarse = measured.bent[empty], measured.coarse[empty]
+        yield from finding(empty[bent], "test runs showed that a linearised one would be false")
+        yield from finding(
+            empty[coarse],
+            "the values have too few digits to show their slopes",
+            "Print more digits, or use {draws}.",
+        )
+        yield from finding(empty[~(bent | coarse)], "runs near the estimate gave no finite value")
+
+
+def of_the_held_out(outlook: Outlook) -> Iterator[Finding]:
+    """Held-out errors share the posterior's own, so this asks that they be far off even if they all move as one."""
+    observed, rows = outlook.observed, np.flatnonzero(outlook.observed.validate)
+    columns = outlook.columns(rows)
+    errors = columns["truth"] - columns["posterior_50"]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        edges = np.where(errors > 0, columns["measurement_95"], columns["measurement_5"])
+        scores = _EDGE * errors / (edges - columns["posterior_50"])
+    known, labels = np.isfinite(scores), observed.groups.labels
+    usual = medians(scores[known], observed.groups.codes[rows[known]], len(labels), default=0.0)
+    if (
+        missed := np.flatnonzero(
+            usual > -NormalDist().inv_cdf(_FALSE_ALARM / max(int(np.count_nonzero(usual)), 1))
+        )
+    ).size:
+        names = [repr(labels[group]) for group in missed[np.argsort(-usual[missed])] if labels[group]]
+        yield Finding(
+            Kind.HELD_OUT,
+            Gravity.DOUBT,
+            f"The held-out data{f' of {listed(names, len(names))}' * bool(names)} are typically {usual.max():,.1f} sd "
+            "from what was predicted for them, so forecasts may be as far off.",
+            "Check those data, and look for what the model lacks.",
+        )
 
 
 def away_from_the_estimate(

@@ -30,10 +30,6 @@ _GROSS = 0.01
 #: A reading drags the fit far from where the linearisation holds, so those this much less wrong may be its doing.
 _BESIDE_THE_WORST = 1e-3
 _MOST_GROSS = 5
-#: Errors are uneven if, in one of these shares of a group at one end, they are this many times those of its other half.
-_SHARES, _UNEVEN = (0.5, 0.2, 0.05), 2.5
-#: The end needs this many readings, and values that differ from the other half's by this factor.
-_FEWEST_AT_THE_END, _LARGER = 8, 1.5
 
 
 class Residuals:
@@ -49,12 +45,8 @@ class Residuals:
             noise, ordinary = Whitening(series, 1.0 + none, 0.0 + none, ~none), 1.0 + none
         self.whole = Refit(linear := Linearised.of(fit, noise), noise)
         kept = ~silent(problem.observations[rows], problem.inequality[rows], groups, linear.errors)
-        self.rows, self.groups, self.sd, self.sizes = (
-            rows[kept],
-            groups[kept],
-            ordinary[kept],
-            np.abs(fit.outputs[rows[kept]]),
-        )
+        self.rows, self.groups, self.sd = rows[kept], groups[kept], ordinary[kept]
+        self.simulated = fit.outputs[self.rows]
         self.estimated: Mask
         self.watched: Mask
         self.estimated, self.watched = (
@@ -64,12 +56,14 @@ class Residuals:
         self.refit = self.whole if kept.all() else Refit(self.linear, noise)
         large = np.bincount(self.groups)[self.groups] >= _OWN_MEDIAN
         pools = np.where(large | self.estimated, self.groups + 1, 0)
-        search = OutlierSearch(self.linear, ~self.watched, pools, ~self.estimated)
-        self.without = search.cleared(search.set_aside(self.refit))
-        self.wrong, self.distances = (
-            noise.linked & ~self.without.whitening.linked,
-            search.distances(self.without),
+        search = OutlierSearch(
+            self.linear, ~self.watched, pools, model.has_floor[kept] if model else ~none[kept]
         )
+        self.without = search.cleared(search.set_aside(self.refit))
+        self.distances = search.distances(self.without)
+        # An estimated sd collapses if the readings that are left can all be fitted, and then any other looks wrong.
+        judged = ~self.estimated | (self.total(self.without.freedom)[self.groups] >= LEAST_FREEDOM)
+        self.wrong = noise.linked & ~self.without.whitening.linked & judged
 
     def total(self, values: Array | Mask) -> Array:
         return np.bincount(self.groups, values, minlength=len(self.problem.groups.labels)).astype(float)
@@ -78,50 +72,6 @@ class Residuals:
         """Whether a few readings make nearly all of the misfit."""
         rest, whole = (refit.residuals @ refit.residuals for refit in (self.without, self.refit))
         return bool(self.wrong.sum() <= _MOST_GROSS and rest < _GROSS * whole)
-
-    def uneven_errors(self) -> Iterator[Finding]:
-        """Mann and Whitney's test, between the readings with the largest or the smallest values and the other half."""
-        from scipy.stats import rankdata
-
-        errors, labels = np.abs(self.without.errors) / self.sd, self.problem.groups.labels
-        members = np.split(np.argsort(self.groups, kind="stable"), np.cumsum(np.bincount(self.groups)))
-        members = [rows for rows in members if rows.size >= 2 * _FEWEST_AT_THE_END]
-        bar = -NormalDist().inv_cdf(FALSE_ALARM / len(_SHARES) / max(len(members), 1))
-        found: dict[bool, list[tuple[float, str]]] = {False: [], True: []}
-        for rows in members:
-            logged = bool(self.model and self.model.log[self.rows[rows[0]]])
-            rows = rows[np.argsort(self.sizes[rows] * (1 if logged else -1), kind="stable")]
-            ratio, other = 0.0, rows[-(rows.size // 2) :]
-            for end in (rows[: max(int(share * rows.size), _FEWEST_AT_THE_END)] for share in _SHARES):
-                ranks, both = rankdata(errors[np.append(end, other)])[: end.size], end.size + other.size
-                score = (ranks.mean() - (both + 1) / 2) / np.sqrt((both + 1) * other.size / (12 * end.size))
-                low, high = sorted(np.median(self.sizes[part]) for part in (end, other))
-                # Errors that are within a stated noise may be as uneven as they like.
-                if (
-                    score > bar
-                    and high > _LARGER * low
-                    and (self.estimated[end].any() or np.median(errors[end]) > 1)
-                ):
-                    ratio = max(ratio, np.median(errors[end]) / max(np.median(errors[other]), 1e-300))
-            if ratio > _UNEVEN and np.median(errors[rows]) > 1e-4:
-                found[logged].append((ratio, labels[self.groups[rows[0]]]))
-        for logged, groups in found.items():
-            if groups:
-                names = [repr(label) for _, label in sorted(groups, reverse=True) if label]
-                of, ratio = f" of {listed(names, len(names))}" * bool(names), max(groups)[0]
-                sentence = (
-                    f"In logarithms, the errors{of} are {ratio:,.0f} times as large at the lowest values as elsewhere"
-                    if logged
-                    else f"The errors{of} grow with the value: at the highest values they are {ratio:,.0f} times "
-                    "those of the lower half"
-                )
-                yield Finding(
-                    Kind.UNEVEN_ERRORS,
-                    Gravity.DOUBT,
-                    f"{sentence}. The noise does not allow for that, so the error bars are false, and real "
-                    "readings look wrong.",
-                    "Give log an offset near those values." if logged else "Use {relative_sd}.",
-                )
 
     def contradicted(self) -> Iterator[Finding]:
         if (wrong := np.flatnonzero(self.wrong)).size:

@@ -164,9 +164,9 @@ def _of_the_fit(result: Judged) -> Iterator[Finding]:
                 Kind.MISFIT,
                 Gravity.FAULT,
                 f"{sentence} Do not trust the error bars yet.",
-                "If the noise is understated, use {sd}. Otherwise check the model and the prior, or look for "
-                "other minima with {starts}.",
-                (Urge.ESTIMATED_SD,),
+                "Check the model and the prior, or look for other minima with {starts}."
+                + " If the noise may be understated, use {sd}." * (not estimated),
+                (Urge.ESTIMATED_SD,) * (not estimated),
             )
             if at_rest
             else Finding(Kind.MISFIT, Gravity.DOUBT, sentence, "More runs may lower it.", (Urge.MORE_RUNS,))
@@ -214,9 +214,7 @@ def _clause(result: Judged, warnings: Sequence[Finding], *, converged: bool) -> 
 
 def _fit_sentence(result: Judged) -> str:
     if limit := phimlim_of(result.scoring):
-        return (
-            f"It includes the regularisation, which is weighted to bring the measurements' part to {limit:g}."
-        )
+        return f"The regularisation is weighted to bring the measurements' part of Φ to {limit:g}."
     return f"The misfit χ² is {result.misfit:,.4g} for {result.fitted_observations:,} observations. " + (
         NO_EVIDENCE
         if is_estimated(result.scoring)

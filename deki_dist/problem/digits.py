@@ -39,6 +39,18 @@ def rounding_error(outputs: Array) -> Array:
     return step / np.sqrt(12)
 
 
+def printed_steps(outputs: Array) -> Array:
+    """For each column of (runs, outputs), the decimal place to which all its values are rounded, or 0."""
+    sizes, steps = np.abs(outputs).max(axis=0), np.zeros(outputs.shape[1])
+    columns = np.flatnonzero(np.isfinite(sizes) & (sizes > 1e-280))
+    for digits in range(MOST_DIGITS, 0, -1):
+        step = _leading_place(sizes[columns]) / 10.0 ** (digits - 1)
+        ratios = outputs[:, columns] / step
+        on_grid = (np.abs(ratios - np.rint(ratios)) <= 1e-15 * np.abs(ratios)).all(axis=0)
+        steps[columns[on_grid]], columns = step[on_grid], columns[on_grid]
+    return steps
+
+
 def _sample(outputs: Array) -> Array:
     """Some of the values that say something: an odd stride keeps it from sitting on one column."""
     values = np.ravel(outputs)

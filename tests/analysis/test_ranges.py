@@ -88,6 +88,64 @@ def test_a_range_that_test_runs_show_to_be_false_is_left_out():
     assert "'bowl'" in warning and "'line'" not in warning and result.verdict.next_step == "Use draws=100."
 
 
+def test_a_forecast_with_few_digits_has_a_true_range_or_none():
+    sds = []
+    for observed in np.random.default_rng(0).standard_normal((10, 3)):
+        problem = Problem(
+            lambda x: np.r_[x, float(f"{100 + x[0]:.4g}"), 7],
+            np.r_[observed, np.nan, np.nan],
+            0.1,
+            Gaussian(np.zeros(3), 1),
+            forecast=np.arange(5) > 2,
+        )
+        result = solve(problem)
+        rounded, constant = result.forecast_table().sd
+        assert constant == 0 and (
+            0.07 < rounded < 0.14 or "There is no range for 1 forecast" in result.warnings[0]
+        )
+        sds.append(rounded)
+    assert np.isnan(sds).any()
+
+
+def test_a_range_that_a_budget_left_untested_is_in_doubt():
+    problem = Problem(
+        lambda x: {"a": x[0], "b": x[0] + x[1], "c": x[1]},
+        {"a": 1, "b": 2},
+        0.1,
+        Gaussian([0, 0], 1),
+        forecast=["c"],
+    )
+    whole = solve(problem)
+    short = solve(problem, max_runs=whole.runs - 1)
+    assert short.forecast_table().sd["c"] == pytest.approx(whole.forecast_table().sd["c"], rel=0.01)
+    assert (whole.verdict.tone, short.verdict.tone) == ("good", "unsure") and "had tested" in short.warnings[
+        0
+    ]
+
+
+def test_a_prior_range_whose_line_misses_the_run_at_the_priors_mean_is_left_out():
+    def model(x):
+        return {"a": x[0], "line": 2 * x[0], "level": np.tanh(x[0])}
+
+    table = solve(
+        Problem(model, {"a": 2}, 0.02, Gaussian([0], 1), forecast=["line", "level"])
+    ).forecast_table()
+    assert table.sd.notna().all() and table.prior_95.tolist() == pytest.approx(
+        [3.29, np.nan], abs=0.01, nan_ok=True
+    )
+
+
+@pytest.mark.parametrize(("shift", "found"), [(0, []), (1, ["held_out"])])
+def test_held_out_data_that_contradict_the_fit_put_it_in_doubt(shift, found):
+    random, held = np.random.default_rng(0), np.arange(60) >= 30
+    gain = random.standard_normal((60, 5))
+    observed = gain.sum(axis=1) / 2 + 0.1 * random.standard_normal(60) + shift * held
+    result = solve(Problem(lambda x: gain @ x, observed, 0.1, Gaussian(np.zeros(5), 1), validate=held))
+    assert kinds(result) == found and result.group_table().in_range[1] == pytest.approx(
+        0.9 * (1 - shift), abs=0.15
+    )
+
+
 def test_an_event_that_never_comes_keeps_its_place_and_is_counted():
     def model(x):
         return {

@@ -10,14 +10,15 @@ import numpy as np
 from deki_dist.arrays import Array, Mask, digest
 from deki_dist.findings import Finding, Gravity, Kind, Urge
 from deki_dist.loading.pest.control.covariances import Factor
+from deki_dist.methods.algebra import svd
 from deki_dist.problem.covariance import decorrelate
 from deki_dist.problem.noise.stated import StatedNoise
 from deki_dist.problem.outcomes import LinearFit
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.scoring import Scoring
 
-#: Weights are no noise if Φ is under this share of its degrees of freedom, of which there are at least this many.
-_FAR_TOO_SMALL, _LEAST_FREEDOM = 0.1, 10
+#: Weights are no noise if Φ is under this share of its degrees of freedom, and has no more than this chance of that.
+_FAR_TOO_SMALL, _CHANCE = 0.1, 1e-4
 #: Below this share the data are exact, and below the second a number is round.
 _EXACT, _ROUND = 1e-6, 2e-5
 _STATE_THE_NOISE = "Use {sd}, or give the observations a column standard_deviation."
@@ -100,12 +101,22 @@ class PestScoring(Scoring):
         return self if self.problem.is_regul is None else Measurements(self.problem)
 
     def findings(self, fit: LinearFit, *, at_rest: bool) -> list[Finding]:
+        from scipy.special import chdtr
+
+        if not (at_rest and fit.response.size and self.problem.weights_are_noise):
+            return []
+        _, values, patterns = svd(fit.response)
         misfit, freedom = (
             float(fit.residuals @ fit.residuals),
-            np.count_nonzero(fit.residuals) - _determined(fit),
+            np.count_nonzero(fit.residuals) - int(np.sum(values > 1)),
         )
-        small = freedom >= _LEAST_FREEDOM and _EXACT * freedom < misfit < _FAR_TOO_SMALL * freedom
-        if not (small and at_rest and self.problem.weights_are_noise):
+        # What no parameter could fit is noise, and exact data have none.
+        noise = misfit - float(np.sum((patterns[values > 1e-3 * values[0]] @ fit.residuals) ** 2))
+        if not (
+            _EXACT * freedom < noise
+            and misfit < _FAR_TOO_SMALL * freedom
+            and chdtr(freedom, misfit) < _CHANCE
+        ):
             return []
         sentence = (
             f"The residuals are {(freedom / misfit) ** 0.5:.2g} times smaller than 1 / weight. If the weights only "
@@ -147,10 +158,6 @@ class Measurements(Scoring):
         return problem.residuals(outputs) * (
             1 if problem.is_regul is None else ~problem.is_regul[problem.fitted]
         )
-
-
-def _determined(fit: LinearFit) -> int:
-    return int(np.sum(np.linalg.eigvalsh(fit.response @ fit.response.T) > 1))
 
 
 def _is_round(values: Array, digits: int) -> Mask:

@@ -33,8 +33,8 @@ _MOST_CANDIDATES = 3
 _MOST_NUMBERS = 2**25
 #: Draws may gather on the box in this share of the candidates before that counts as a fault.
 _ON_THE_BOX = 0.05
-#: The draws' tail is false if their 90% quantile of χ² exceeds the least by this many times the tangent's, plus this.
-_LONG_TAIL = (1.7, 3.0)
+#: The tail of at least so many draws is false if its excess is this many times a linear simulator's, plus this.
+_TAIL_DRAWS, _LONG_TAIL = 19, (1.5, 1.0)
 #: A run with this many times the χ² of its candidate's best has blown up, and corrects no Jacobian.
 _BLOW_UP = 100.0
 
@@ -152,38 +152,38 @@ class RandomisedFits(Sampler[Candidates]):
         fitting = sorted((each for each in tried if _fits(tangent, each)), key=lambda each: each.number)
         draws = fitting[: state.count]
         exact = state.is_exact and len(tried) == len(fitting)
-        tail, usual = _tails(tangent, draws)
-        long = (
-            not exact
-            and tail > tangent.least_misfit + _LONG_TAIL[0] * (usual - tangent.least_misfit) + _LONG_TAIL[1]
+        points = _points(tangent, [(each.number, each.best) for each in draws])
+        tail, usual = _tails(tangent, points, np.array([each.misfit for each in draws]))
+        found = (
+            f"One draw in ten is over {tail / 2:.2g} above the least loss, where {usual / 2:.2g} is expected."
         )
+        is_long = not exact and len(draws) >= _TAIL_DRAWS and tail > _LONG_TAIL[0] * usual + _LONG_TAIL[1]
         return Harvest(
             ids=np.array([each.best_id for each in draws], dtype=np.int64),
-            points=_points(tangent, [(each.number, each.best) for each in draws]),
+            points=points,
             dropped=len(tried) - len(fitting),
             trust="Each draw is a fit to the data with noise added, from its own sample of the prior. "
             + (
                 "The simulator is as good as linear here, so the draws are exact."
                 if exact
-                else "The runs showed curvature or a bound, so that can misplace a tail by a few tenths of an sd. "
-                f"One draw in ten has a χ² above {tail:.3g}, where about {usual:.3g} is expected."
+                else f"The runs showed curvature or a bound, so that can misplace a tail. {found}"
             ),
-            doubt=f"The tail of the draws fits badly: one in ten has a χ² above {tail:.3g}, where about {usual:.3g} is "
-            "expected. Their ranges may be too wide."
-            if long
+            doubt=f"The draws reach where the posterior does not, so their ranges may be too wide. {found}"
+            if is_long
             else None,
         )
 
 
-def _tails(tangent: Tangent, draws: list[Candidate]) -> tuple[float, float]:
-    """The 90% quantile of the draws' χ², and that of draws from the tangent."""
-    shares = tangent.values / np.sqrt(1 + tangent.values**2)
-    moves = shares * stream(tangent.seed, 0, purpose=0xD6).standard_normal((400, shares.size))
-    inside = tangent.patterns @ (
-        tangent.residual if tangent.misfit is None else tangent.predicted(tangent.optimum())
+def _tails(tangent: Tangent, points: Array, misfits: Array) -> tuple[float, float]:
+    """The 90% quantile of twice the draws' loss above the least, along the informed directions, and a linear one's."""
+    from scipy.special import chdtri
+
+    best = tangent.point if tangent.misfit is None else tangent.optimum()
+    excess = misfits - tangent.least_misfit + np.sum((points @ tangent.directions.T) ** 2, axis=1)
+    excess -= np.sum((tangent.directions @ best) ** 2)
+    return float(np.quantile(excess, 0.9)) if excess.size else 0.0, float(
+        chdtri(max(tangent.values.size, 1), 0.1)
     )
-    usual = tangent.least_misfit + np.quantile(np.sum(moves * (moves + 2 * inside), axis=1), 0.9)
-    return float(np.quantile([each.misfit for each in draws] or [0], 0.9)), float(usual)
 
 
 def _randomness(tangent: Tangent, number: int) -> tuple[Array, Array]:

@@ -98,6 +98,11 @@ class NoiseModel:
         return np.hypot(absolute, relative * self.values)
 
     @cached_property
+    def has_floor(self) -> Mask:
+        """The fitted readings whose sd is stated in whole or in part, and so cannot shrink with the others' errors."""
+        return self.stated_sd > 0
+
+    @cached_property
     def gaps(self) -> Array:
         """The time since the reading before, which is infinite for the first of a series."""
         return self.series.neighbours(np.ones(self.groups.size, dtype=bool))[1]

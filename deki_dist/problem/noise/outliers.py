@@ -30,6 +30,8 @@ _COUPLED, _MOST_COMPARED = 0.2, 500
 _MOST_ROUNDS = 100
 #: A fit is trimmed so many times, and readings that are then this many sd off are suspects.
 _TRIMMINGS, _GROSS = 2, 8.0
+#: With fewer degrees of freedom left, the trimmed fit could meet its readings by chance.
+_TRIMMED_FREEDOM = 8
 #: A spike is more than three times as far off as its neighbours.
 _ALIKE = 1 / 3
 #: The model can reach a reading with less freedom than this, so that is no peak which it has missed.
@@ -68,6 +70,7 @@ class OutlierSearch:
             trimmed = Refit(self.linear, replace(refit.whitening, linked=linked & ~worst))
         scores = np.abs(trimmed.studentised)
         gross = linked & self.eligible & (scores > _GROSS * self._median_scale(trimmed, scores))
+        gross &= self._freedom(trimmed) >= _TRIMMED_FREEDOM
         gross &= (2 * np.bincount(self.pools, gross | ~linked) < np.bincount(self.pools))[self.pools]
         return Refit(self.linear, replace(refit.whitening, linked=linked & ~gross)) if gross.any() else refit
 

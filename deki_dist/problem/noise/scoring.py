@@ -207,7 +207,7 @@ def _learnt(model: NoiseModel, linear: Linearised, levels: Levels, *, early: boo
         return fitted(levels, nothing)
 
     pools = np.where(model.estimated, model.groups + 1, 0)
-    search = OutlierSearch(linear, model.discountable, pools, ~model.estimated, only_spikes=early)
+    search = OutlierSearch(linear, model.discountable, pools, model.has_floor, only_spikes=early)
     refit = Refit(linear, model.whitening(replace(levels, widths=nothing)))
     levels, refit = fitted(levels, ~search.set_aside(refit).whitening.linked)
     for move in (search.set_aside, search.cleared):

@@ -80,7 +80,9 @@ def conclusions_of(inversion: Inversion, runs: int, caller: Caller, *, draws_wan
     slopes, minima = Slopes(inversion, inversion.estimate), _minima(inversion)
     draws, doubts = _draws(inversion, runs)
     uncertainty, linear = _uncertainty(inversion, slopes, draws), slopes.outputs()
-    outlook = Outlook(Observed.of(inversion.problem), snapshot.outputs, draws, linear)
+    outlook = Outlook(
+        Observed.of(inversion.problem).with_noise(snapshot.scoring), snapshot.outputs, draws, linear
+    )
     found = [
         *(Finding(Kind.REMARK, Gravity.NOTE, remark) for remark in inversion.origin.remarks),
         *_hindrances(inversion),
@@ -151,10 +153,12 @@ def _uncertainty(inversion: Inversion, slopes: Slopes, draws: Draws | None) -> U
 def _of_the_ranges(inversion: Inversion, slopes: Slopes, outlook: Outlook) -> Iterator[Finding]:
     yield from range_findings.not_finite(outlook)
     if inversion.fitting:
-        bent, needed = slopes.measured.bent if slopes.measured else None, inversion.runs_for_ranges
+        needed = 0 if inversion.drawing else inversion.runs_for_ranges
         yield from range_findings.without_range(
-            outlook, bent, needed * (not inversion.drawing), at_rest=bool(inversion.verdict)
+            outlook, slopes.measured, needed, at_rest=bool(inversion.verdict)
         )
+    if inversion.verdict:
+        yield from range_findings.of_the_held_out(outlook)
     if inversion.origin.has_older_draws and inversion.scoring.for_ranges() is not inversion.scoring:
         yield Finding(
             Kind.REGULARISATION,

@@ -20,7 +20,7 @@ from deki_dist.methods.draws.sampler import Harvest, Sampler, Tangent
 from deki_dist.methods.draws.topping_up import ToppingUp
 from deki_dist.methods.linearisation import Linearisation
 from deki_dist.methods.method import Batch, Info, Method, Setup
-from deki_dist.methods.ranging import TESTS, Ranging
+from deki_dist.methods.ranging.planning import TESTS, Ranging
 from deki_dist.methods.remembering import Fitting
 from deki_dist.problem.digits import rounding_error
 from deki_dist.problem.outcomes import LinearFit
@@ -64,6 +64,7 @@ class Start:
 
     at_rest: bool = False
     found: tuple[Finding, ...] = ()
+    forecasts: Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -325,7 +326,8 @@ class Inversion:
     def _note_start(self, points: Array, residuals: Array, outputs: Array) -> None:
         if self.fitting and (rows := np.flatnonzero(~np.isnan(residuals[:, 0]) & ~points.any(axis=1))).size:
             at_rest = bool(residuals[rows[0]] @ residuals[rows[0]] < 2 * _AT_REST)
-            self.start = Start(at_rest, tuple(self.scoring.findings_at_start(outputs[rows[0]])))
+            found = tuple(self.scoring.findings_at_start(outputs[rows[0]]))
+            self.start = Start(at_rest, found, outputs[rows[0], self.problem.forecast])
 
     def _begin_ranging(self, estimate: Estimate) -> None:
         if (wanted := self.problem.forecast | self.problem.validate).any() or self.start.at_rest:

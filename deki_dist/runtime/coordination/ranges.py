@@ -1,5 +1,6 @@
 """What the runs have shown of the slopes of all outputs, and the linearised posterior that follows from them."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,7 +9,8 @@ import numpy as np
 from deki_dist.arrays import Array, Mask
 from deki_dist.methods.linearisation import Linearisation
 from deki_dist.methods.posterior import Posterior
-from deki_dist.methods.ranging import Measured, Ranging
+from deki_dist.methods.ranging.design import Measured, measured
+from deki_dist.methods.ranging.probes import BASE, Probes
 from deki_dist.problem.outcomes import LinearOutputs, Sensitivity
 from deki_dist.runtime.coordination.inversion import Estimate, Inversion
 
@@ -17,13 +19,89 @@ class Slopes:
     """They come from the runs that measured them for the ranges, and else from the fit where its runs confirm them."""
 
     def __init__(self, inversion: Inversion, estimate: Estimate) -> None:
-        self._inversion, self._estimate, self._ranging = inversion, estimate, inversion.ranging
+        self._inversion, self._estimate, stage = inversion, estimate, inversion.ranging
         self.of_fit: Linearisation | None = inversion.linearisation()
+        #: The ranges' own runs once their probes are done, and the outputs of those.
+        self._probes: Probes | None = stage.state if stage and stage.state.tests is not None else None
+        self._outputs = stage.outputs() if stage else {}
 
     @cached_property
     def measured(self) -> Measured | None:
-        stage = self._ranging
-        return Ranging().measured(stage.state, stage.outputs(), self._estimate.outputs) if stage else None
+        if not self._probes:
+            return None
+        at_estimate = self._estimate.outputs
+        varies = np.zeros(at_estimate.size, dtype=bool)
+        for run in self._inversion.fit.kept.values():
+            varies |= (run.outputs < at_estimate) | (run.outputs > at_estimate)
+        return measured(self._probes, self._outputs, at_estimate, varies)
+
+    def outputs(self) -> LinearOutputs | None:
+        linear = (
+            self._of_the_fit()
+            if (found := self.measured) is None
+            else LinearOutputs(
+                prior_mean=found.prior_mean,
+                prior_sd=found.prior_sd,
+                sd=found.sd,
+                mean=found.mean,
+                tested=found.tested,
+            )
+        )
+        rows, at_start = self._inversion.problem.forecast, self._inversion.start.forecasts
+        if linear is None or at_start is None or at_start.size != rows.sum():
+            return linear
+        # The run at the prior's mean tests whether the line reaches that far.
+        prior_sd = linear.prior_sd.copy()
+        with np.errstate(invalid="ignore"):
+            missed = np.abs(at_start - linear.prior_mean[rows]) > prior_sd[rows] + 1e-9 * np.abs(at_start)
+        prior_sd[np.flatnonzero(rows)[missed]] = np.nan
+        return replace(linear, prior_sd=prior_sd)
+
+    def posterior(self) -> Posterior | None:
+        """A fit whose start already fitted the data has learnt nothing, so then the ranges' own runs give it."""
+        inversion, probes, point = self._inversion, self._probes, self._estimate.point
+        if not (inversion.start.at_rest and probes and inversion.fitting):
+            return self._posterior_of_the_fit
+        residuals = probes.residuals_by_id
+        if whole := self._complete(residuals, probes.tangent.residual):
+            return Posterior.of_slopes(point, *whole, explored=1.0)
+        points = np.array([probes.point_of(run_id) for run_id in (BASE, *probes.probes)])
+        table = np.array(
+            [residuals.get(BASE, probes.tangent.residual), *(residuals[each] for each in probes.probes)]
+        )
+        # The method takes the misfit for the scale of the signal, and any shift leaves the slopes as they are.
+        found = inversion.fitting.posterior(
+            inversion.fitting.adopted(inversion.setup, points, table + 1, 0.0)[0]
+        )
+        return found and replace(found, mean=point)
+
+    def sensitivity(self) -> Sensitivity | None:
+        inversion, estimate, probes = self._inversion, self._estimate, self._probes
+        with np.errstate(invalid="ignore", over="ignore"):
+            if probes and (whole := self._complete(self._outputs, estimate.outputs)):
+                (directions, slopes), explored = whole, 1.0
+                weighted = self._complete(probes.residuals_by_id, probes.tangent.residual)
+            elif known := self.of_fit:
+                (directions, slopes), explored = known.jacobian(inversion.fit.outputs()), known.explored
+                slopes[:, ~self._confirmed] = np.nan
+                all_known = self._confirmed[inversion.problem.fitted].all()
+                weighted = known.jacobian(inversion.residuals(inversion.range_scoring)) if all_known else None
+            else:
+                return None
+        embed = inversion.coordinates.axes.embed
+        return Sensitivity(
+            point=embed(estimate.point),
+            directions=embed(directions),
+            slopes=slopes,
+            explored=explored,
+            posterior=weighted[1] if weighted else None,
+        )
+
+    def _complete(self, values: Mapping[int, Array], at_estimate: Array) -> tuple[Array, Array] | None:
+        """As `Linearisation.jacobian`, if the probes have measured every direction."""
+        if not (probes := self._probes) or len(probes.directions) < probes.base.size:
+            return None
+        return probes.directions, probes.slopes(values, at_estimate)
 
     @cached_property
     def _confirmed(self) -> Mask:
@@ -33,51 +111,8 @@ class Slopes:
             return np.zeros(self._estimate.outputs.size, dtype=bool)
         return known.confirmed(inversion.fit.outputs()) | (inversion.problem.fitted & (known.explored == 1))
 
-    def outputs(self) -> LinearOutputs | None:
-        if found := self.measured:
-            return LinearOutputs(
-                prior_mean=found.prior_mean,
-                prior_sd=found.prior_sd,
-                sd=found.sd,
-                mean=found.mean,
-                tested=found.tested,
-            )
-        inversion, known = (
-            self._inversion,
-            self._confirmed & self._confirmed[self._inversion.problem.fitted].all(),
-        )
-        if self.of_fit is None or not known.any() or (posterior := self._own_posterior) is None:
-            return None
-        with np.errstate(invalid="ignore", over="ignore"):
-            directions, slopes = self.of_fit.jacobian(inversion.fit.outputs())
-            slopes[:, ~known] = np.nan
-            along = (posterior.directions @ directions.T) @ slopes
-            rest = slopes - (directions @ posterior.directions.T) @ along
-            return LinearOutputs(
-                prior_mean=self._estimate.outputs - (directions @ self._estimate.point) @ slopes,
-                prior_sd=np.linalg.norm(slopes, axis=0),
-                sd=np.sqrt(posterior.variances @ along**2 + np.sum(rest**2, axis=0)),
-                mean=self._estimate.outputs + (directions @ (posterior.mean - self._estimate.point)) @ slopes,
-            )
-
-    def posterior(self) -> Posterior | None:
-        """A fit whose start already fitted the data has learnt nothing, so then the ranges' own runs give it."""
-        inversion, stage, method = self._inversion, self._ranging, self._inversion.fitting
-        if not (inversion.start.at_rest and self.measured and stage and method):
-            return self._own_posterior
-        if whole := self._whole(
-            stage.state.tangent.residual,
-            dict(zip(stage.state.done.tolist(), stage.state.residuals, strict=True)),
-        ):
-            return Posterior.of_slopes(self._estimate.point, *whole, explored=1.0)
-        points, residuals = Ranging().runs(stage.state)
-        # The method takes the misfit for the scale of the signal, and any shift leaves the slopes as they are.
-        state, _ = method.adopted(inversion.setup, points, residuals + 1, 0.0)
-        found = method.posterior(state)
-        return found and replace(found, mean=self._estimate.point)
-
     @cached_property
-    def _own_posterior(self) -> Posterior | None:
+    def _posterior_of_the_fit(self) -> Posterior | None:
         inversion, known = self._inversion, self.of_fit
         if not inversion.is_regularised or known is None:
             return inversion.method.posterior(inversion.fit.state)
@@ -85,28 +120,22 @@ class Slopes:
         centre = inversion.tangent(self._estimate, known).optimum()
         return Posterior.of_slopes(centre, *jacobian, explored=known.explored)
 
-    def _whole(self, at_estimate: Array, values: dict[int, Array]) -> tuple[Array, Array] | None:
-        return Ranging().jacobian(self._ranging.state, values, at_estimate) if self._ranging else None
-
-    def sensitivity(self) -> Sensitivity | None:
-        inversion, estimate, stage = self._inversion, self._estimate, self._ranging
-        scoring, embed = inversion.range_scoring, inversion.coordinates.axes.embed
+    def _of_the_fit(self) -> LinearOutputs | None:
+        inversion, estimate = self._inversion, self._estimate
+        if not (
+            self.of_fit
+            and self._confirmed[inversion.problem.fitted].all()
+            and (posterior := self._posterior_of_the_fit)
+        ):
+            return None
         with np.errstate(invalid="ignore", over="ignore"):
-            if stage and (whole := self._whole(estimate.outputs, stage.outputs())):
-                residuals = {run_id: scoring.residuals(row) for run_id, row in stage.outputs().items()}
-                (directions, slopes), explored = whole, 1.0
-                weighted = self._whole(scoring.residuals(estimate.outputs), residuals)
-            elif known := self.of_fit:
-                (directions, slopes), explored = known.jacobian(inversion.fit.outputs()), known.explored
-                slopes[:, ~self._confirmed] = np.nan
-                all_known = self._confirmed[inversion.problem.fitted].all()
-                weighted = known.jacobian(inversion.residuals(scoring)) if all_known else None
-            else:
-                return None
-        return Sensitivity(
-            point=embed(estimate.point),
-            directions=embed(directions),
-            slopes=slopes,
-            explored=explored,
-            posterior=weighted[1] if weighted else None,
-        )
+            directions, slopes = self.of_fit.jacobian(inversion.fit.outputs())
+            slopes[:, ~self._confirmed] = np.nan
+            turn = posterior.directions @ directions.T
+            along = turn @ slopes
+            return LinearOutputs(
+                prior_mean=estimate.outputs - (directions @ estimate.point) @ slopes,
+                prior_sd=np.linalg.norm(slopes, axis=0),
+                sd=np.sqrt(posterior.variances @ along**2 + np.sum((slopes - turn.T @ along) ** 2, axis=0)),
+                mean=estimate.outputs + (directions @ (posterior.mean - estimate.point)) @ slopes,
+            )

@@ -64,6 +64,12 @@ def test_the_runs_choose_the_sampler(bend, words):
     assert words in solve(problem, draws=30).draws.trust
 
 
+def test_randomised_fits_that_leave_a_ridge_say_so():
+    result = solve(Problem(lambda x: [x[1] - x[0] ** 2], [0.01], 0.1, Gaussian(np.zeros(25), 1)), draws=100)
+    assert result.uncertainty.upper[1] > 2  # where the posterior has 1.26
+    assert any("reach where the posterior does not" in warning for warning in result.warnings)
+
+
 def test_walkers_follow_a_normal_distribution_that_presses_against_many_bounds():
     size, random = 14, np.random.default_rng(0)
     centre, sd = np.linspace(-0.3, 0.2, size), 0.05

@@ -50,6 +50,15 @@ def test_wrong_readings_side_by_side_are_discounted(wrong, sd):
     assert result.parameters[1] == pytest.approx(1.2, abs=0.06)
 
 
+@pytest.mark.parametrize(("first", "end"), [(5, 10), (10, 25)])
+def test_a_dropout_at_high_values_is_not_taken_for_errors_that_grow(first, end):
+    days = np.arange(150.0)
+    observed = 10 * np.exp(-days / 30) + 0.1 * np.random.default_rng(0).standard_normal(150)
+    observed[first:end] = 0
+    result = solve(Problem(lambda x: 5 * x[0] * np.exp(-x[1] * days / 30), observed, "estimate", PRIOR))
+    assert "outliers=True" in result.verdict.next_step and not any("grow" in text for text in result.warnings)
+
+
 def test_log_with_an_offset_is_the_fit_of_those_logarithms():
     observed = (stream([2, 1.2]) + 0.3) * np.exp(
         0.1 * (DAYS >= 55) * np.random.default_rng(0).standard_normal(100)

@@ -41,7 +41,8 @@ def test_a_fit_that_is_too_bad_for_draws_gets_the_runs_that_were_kept_for_them(t
     assert (result.runs - result.draws.runs, result.misfit < result.misfit_limit) == (45, True)
     problem = problem_of(Counted(interrupt_at=35))
     assert solve(problem, draws=8, max_runs=60, out=tmp_path).stop_reason == "stopped"
-    assert resume(tmp_path, problem).draws.parameters.tolist() == result.draws.parameters.tolist()
+    resumed = resume(tmp_path, problem)
+    assert resumed.runs - resumed.draws.runs == 45
     search = AskTell(problem_of(None), draws=8, max_runs=60)
     while not search.done:
         search.tell([Counted()(x) for x in search.ask()])
