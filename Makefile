@@ -1,14 +1,17 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 unexport PYTHONDONTWRITEBYTECODE # the tests start hundreds of interpreters
 
-.PHONY: demo test test-last-bits lint install pins clean
+.PHONY: demo test pytest test-last-bits lint install pins clean
 
 demo: .venv/.demo ## Calibrate Darcy flow in DOLFINx on a private Ray, and forecast its extreme pressures
 	test -f demo/problem.toml || deki example darcy demo
 	deki run demo/problem.toml --backend ray --draws 100 --max-time 90
 
-test: lint ## Run every check
+test: .venv/.test ## Run every check. Many tests only wait, so the linters run beside them.
 	scripts/system-packages.sh
+	$(MAKE) --jobs 2 --keep-going --output-sync lint pytest
+
+pytest: .venv/.test
 	OMP_NUM_THREADS=1 pytest --numprocesses 2 --dist loadgroup
 
 test-last-bits: .venv/.test ## Run the default method's tests as on five processors that round otherwise
@@ -17,7 +20,7 @@ test-last-bits: .venv/.test ## Run the default method's tests as on five process
 lint: .venv/.test
 	ruff check .
 	ruff format --check .
-	mypy
+	nice mypy
 	lint-imports
 
 install: .venv/.test ## Make .venv with the tools for tests and benchmarks

@@ -188,7 +188,7 @@ class CheckReport:
         times = " to ".join(
             dict.fromkeys(duration(set_up + seconds * runs / workers) for runs in (fewest, most))
         )
-        runs = f"the budget of {budget:,} runs" if fewest == budget else f"{fewest:,} to {most:,} runs"
+        runs = f"{fewest:,} to " * (fewest < most) + "the budget of " * (most == budget) + f"{most:,} runs"
         return (
             f"One run took {seconds:.3g} s, after {set_up:.3g} s of set-up. Estimated total time for {runs} on "
             f"{workers} worker{'s' * (workers > 1)}: {times}."

@@ -75,7 +75,7 @@ def by_name(observed: Observed, rows: Indices, columns: dict[str, Array]) -> dic
 def as_text(result: Result, folder: Path) -> str:
     outlook = result.outlook
     lines = [
-        f"{result.verdict.headline}.",
+        f"{result.verdict.headline}.".replace("Converged", "It converged"),
         f"Loss {result.loss:.6g} after {result.runs:,} runs in {result.steps:,} steps "
         f"({duration(result.history[-1].wall_time)}).",
         *phi_lines(result.phi),

@@ -1,6 +1,8 @@
 """Weights, stated noise and regularisation, and what each of them means for the ranges."""
 
 import json
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from tests.loading.pest.projects import edit, write_project
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
+RELEASED = Path(__file__).parents[2] / "store/released/format-2/stated-noise"
 PLAIN = "h1,1,1,h h2,1,1,h fa,0,0,f fb,0,0,f"
 REGULARISATION = "* prior information\npa 1.0 * a = 0.0 1.0 regul\npb 1.0 * b = 0.0 1.0 regul\n"
 
@@ -71,15 +74,39 @@ def test_a_stated_noise_is_the_noise_and_phi_keeps_the_weights(tmp_path, stated)
     assert np.loadtxt(tmp_path / "run/m.rei", skiprows=4, usecols=5).tolist() == [1, 0, 0, 0]
 
 
-def test_a_calibration_that_began_with_the_weights_as_its_noise_goes_on_so(tmp_path, caplog):
-    """A project with no standard_deviation is read as format 2 read one that has it."""
-    began = project(tmp_path, "h1,1.5,1,h h2,0,0,f fa,0,0,f fb,0,0,f")
-    solve(began, max_runs=4, out=tmp_path / "run")
-    AskTell(began).save(tmp_path / "search")
-    stated = project(tmp_path, "h1,1.5,1,h,0.01 h2,0,0,f, fa,0,0,f, fb,0,0,f,", columns=",standard_deviation")
-    assert resume(tmp_path / "run", stated, max_runs=100).parameters[0] == pytest.approx(0.75, abs=1e-3)
+@pytest.mark.parametrize("lost", [False, True], ids=["whole", "no checkpoint"])
+@pytest.mark.parametrize("name", ["fitting", "drawing"])
+def test_a_folder_of_format_2_goes_on_under_the_scoring_that_it_began_with(tmp_path, caplog, name, lost):
+    """The project is regularised, and states a noise that is not 1 / weight."""
+    home = shutil.copytree(RELEASED, tmp_path / "released")
+    if lost:
+        (home / name / "checkpoint.npz").unlink()
+    problem = load_problem(home / "model/m.pst")
+    problem.simulator = lambda x: x[[0, 0, 0, 1, 0, 1]]
+    result = resume(
+        home / name, problem, max_runs=500, draws=40 * (name == "drawing"), accept_model_change=True
+    )
     assert "began with the weights as the noise" in caplog.text
-    assert not AskTell.load(tmp_path / "search", stated).done
+    assert result.phi["h"] == pytest.approx(20, rel=0.02)
+    weight = result.scoring["weight_factor"]
+    if name == "drawing":
+        assert result.uncertainty.sd == pytest.approx(
+            np.array([201 + weight**2, 1 + weight**2]) ** -0.5, rel=0.4
+        )
+        assert any("counted the regularisation as data" in text for text in result.warnings)
+    else:
+        assert result.uncertainty.sd == pytest.approx([201**-0.5, 1], rel=1e-3)
+    assert solve(problem).uncertainty.sd == pytest.approx([20_001**-0.5, 1], rel=1e-3)
+
+
+def test_a_saved_ask_tell_keeps_the_weights_as_its_noise_too(tmp_path):
+    """A project with no standard_deviation is read as format 2 read one that has it."""
+    AskTell(project(tmp_path, "h1,1.5,1,h h2,0,0,f fa,0,0,f fb,0,0,f")).save(tmp_path / "search")
+    stated = project(tmp_path, "h1,1.5,1,h,0.01 h2,0,0,f, fa,0,0,f, fb,0,0,f,", columns=",standard_deviation")
+    search = AskTell.load(tmp_path / "search", stated)
+    while not search.done:
+        search.tell(map(stated.simulator, search.ask()))
+    assert search.result().parameters[0] == pytest.approx(0.75, abs=1e-3)
 
 
 def balanced(folder, weights=None):

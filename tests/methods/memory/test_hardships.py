@@ -61,7 +61,7 @@ def test_fresh_noise_is_measured_and_overcome(workers):
     rng = np.random.default_rng(0)
     run = drive(lambda u: decay_residual()(u) + 0.3 * rng.standard_normal(TIMES.size), 3, workers=workers)
     assert run.verdict == "stalled"  # under such noise, no check can show that it has converged
-    assert "noise" in DekiMemory().hindrance(run.state, stalled=True)
+    assert "noise" in DekiMemory().hindrance(run.state, stalled=True).sentence
     assert run.state.beliefs.noise == pytest.approx(0.3 * np.sqrt(TIMES.size), rel=0.5)
     assert excess(run) < 1
 

@@ -31,7 +31,7 @@ def test_a_jump_survives_bisection_and_a_steep_rise_does_not(seed, workers):
     method = DekiMemory()
     sharp, steep = (drive(cliff(width), 2, 3, workers=workers, seed=seed) for width in (1e-12, 0.01))
     np.testing.assert_allclose(sharp.state.walls.jump, [0, 0, 30], atol=0.2)
-    assert "jump" in method.hindrance(sharp.state, stalled=True)
+    assert "jump" in method.hindrance(sharp.state, stalled=True).sentence
     assert loss(cliff(1e-12), sharp.estimate) < 13.12 + 0.3  # at (0.5, 0.99)
     assert (steep.verdict, steep.state.walls.jump) == ("converged", None)
     assert method.hindrance(steep.state, stalled=True) is None

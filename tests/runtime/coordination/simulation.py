@@ -37,7 +37,11 @@ def model(parameters):
     return np.concatenate([parameters, np.tanh(MATRIX @ parameters)])
 
 
-PROBLEM = Problem(model, model(np.array([0.8, -0.5, 0.3])), 0.05, Gaussian(np.zeros(3), 1))
+OBSERVED = model(np.array([0.8, -0.5, 0.3]))
+# The forecast brings in the runs that measure the ranges.
+PROBLEM = Problem(
+    model, OBSERVED, 0.05, Gaussian(np.zeros(3), 1), forecast=np.arange(OBSERVED.size) == OBSERVED.size - 1
+)
 
 
 def same_as_unbroken(schedule, result, rows):

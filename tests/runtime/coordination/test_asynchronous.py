@@ -107,7 +107,7 @@ def test_steps_that_leave_workers_idle_name_the_option(tmp_path, monkeypatch):
     monkeypatch.setattr("deki_dist.runtime.coordination.status_board._LOST_SECONDS", 0.2)
     project = Project(tmp_path, extra="time.sleep(0.3 * (hashlib.md5(x.tobytes()).digest()[0] < 64))")
     result = solve(load_problem(project.file), backend="local", workers=4, max_runs=40, duplicates=False)
-    assert any("--asynchronous" in warning for warning in result.warnings)
+    assert any("asynchronous=True" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize("starts", [1, 3])
