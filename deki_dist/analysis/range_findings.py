@@ -15,7 +15,7 @@ from deki_dist.store.uncertainty import Uncertainty
 
 _EDGE, _FALSE_ALARM = NormalDist().inv_cdf(0.95), 0.001
 _MORE = "{Resume} with a larger {max_runs} or {max_time}."
-_WITH_DRAWS = "Use {draws}."
+_WITH_DRAWS = "Ask for posterior draws, with {draws}."
 #: The draws fit badly if their median χ² exceeds the best by this many times what a posterior draw's does, plus this.
 _POOR_FIT, _LEEWAY = 2.5, 5.0
 
@@ -56,7 +56,7 @@ def of_the_fit(
             Gravity.DOUBT,
             f"The posterior draws fit the data badly: their median χ² is {median:.4g}, where about "
             f"{least + freedom:.4g} is expected. Their ranges may be too wide.",
-            _MORE * cut_short,
+            _MORE if cut_short else "Treat the ranges as rough, or narrow the prior.",
             (Urge.MORE_RUNS,) * cut_short,
         )
 

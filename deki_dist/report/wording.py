@@ -53,10 +53,11 @@ def forecast_cells(observed: Observed, rows: Indices, columns: dict[str, Array])
     def ranges(key: str) -> list[str]:
         return list(map(range_text, columns.get(f"{key}_5", ()), columns.get(f"{key}_95", ())))
 
-    ranged = any(values("posterior_50"))
+    medians = values("posterior_50")
     texts = {
         "forecast": observed.names_of(rows),
-        "median" if ranged else "estimate": values("posterior_50" if ranged else "estimate"),
+        "estimate": [] if medians and all(medians) else values("estimate"),
+        "median": medians,
         "model's value, 90%": ranges("posterior"),
         "new measurement, 90%": ranges("measurement"),
         "linearised prior, 90%": ranges("prior"),

@@ -85,7 +85,11 @@ def test_a_range_that_test_runs_show_to_be_false_is_left_out():
     result = solve(Problem(model, {"a": 1}, 0.1, Gaussian(np.zeros(3), 1), forecast=["line", "bowl"]))
     assert result.forecast_table().sd.tolist() == pytest.approx([(1 + 1 / 101) ** 0.5, np.nan], nan_ok=True)
     (warning,) = result.warnings
-    assert "'bowl'" in warning and "'line'" not in warning and result.verdict.next_step == "Use draws=100."
+    assert (
+        "'bowl'" in warning
+        and "'line'" not in warning
+        and result.verdict.next_step == "Ask for posterior draws, with draws=100."
+    )
 
 
 def test_a_forecast_with_few_digits_has_a_true_range_or_none():

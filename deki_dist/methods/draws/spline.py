@@ -18,6 +18,8 @@ _LONGER, _SMOOTHER = 2.5, 100.0
 _LENGTHS, _SMOOTHINGS = (0.1, 16.0), (1e-13, 1e-1)
 #: No direction counts less than this share of the strongest.
 _LEAST_STRETCH = 0.03
+#: A coordinate is magnified until no other spreads more than this many times as wide.
+_WIDER = 5.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +34,7 @@ class Shape:
 class Spline:
     shape: Shape
     centre: Array
+    scales: Array  # the coordinates are divided by these before they are stretched
     matrix: Array  # z = (coordinates − centre) · matrix
     knots: Array
     weights: Array  # (knots, values)
@@ -49,8 +52,17 @@ class Spline:
         along = (
             3 * (roots.sum(axis=1, keepdims=True) * z - roots @ self.knots) + values @ self.tail[1:, :count].T
         )
-        slopes = np.exp(-(points**2) / 2) / np.sqrt(2 * np.pi) if self.shape.quantiles else 1
-        return np.sum(values**2, axis=1) / 2, along @ self.matrix.T * slopes
+        return np.sum(values**2, axis=1) / 2, along @ self.matrix.T * self._warping(points)
+
+    def jacobian(self, points: Array, count: int) -> Array:
+        """(points, count, d), of the leading values."""
+        z = (_coordinates(points, self.shape) - self.centre) @ self.matrix
+        return self._slopes(z, count) * self._warping(points)[:, None, :]
+
+    def _warping(self, points: Array) -> Array:
+        return (
+            np.exp(-(points**2) / 2) / np.sqrt(2 * np.pi) if self.shape.quantiles else np.ones(points.shape)
+        )
 
     def _evaluated(self, points: Array, count: int | None = None) -> tuple[Array, Array, Array]:
         z = (_coordinates(points, self.shape) - self.centre) @ self.matrix
@@ -59,15 +71,12 @@ class Spline:
         squares *= roots
         return squares @ self.weights[:, :count] + self.tail[0, :count] + z @ self.tail[1:, :count], z, roots
 
-    def _slopes(self, rows: slice) -> Array:
-        """(knots, values, d), in the coordinates before they are stretched."""
-        z = self.knots[rows]
-        roots = np.sqrt(_squares(z, self.knots))
-        moments = roots @ (self.weights[:, :, None] * self.knots[:, None, :]).reshape(len(self.knots), -1)
-        along = 3 * (
-            (roots @ self.weights)[:, :, None] * z[:, None, :] - moments.reshape(len(z), -1, z.shape[1])
-        )
-        return (along + self.tail[1:].T) @ self.matrix.T
+    def _slopes(self, z: Array, count: int) -> Array:
+        """(points, count, d), in the coordinates before they are scaled and stretched."""
+        roots, weights = np.sqrt(_squares(z, self.knots)), self.weights[:, :count]
+        moments = roots @ (weights[:, :, None] * self.knots[:, None, :]).reshape(len(self.knots), -1)
+        along = 3 * ((roots @ weights)[:, :, None] * z[:, None, :] - moments.reshape(len(z), count, -1))
+        return (along + self.tail[1:, :count].T) @ self.matrix.T
 
 
 def fitted(points: Array, values: Array, judged: int, doubts: Array, shape: Shape) -> Spline:
@@ -84,7 +93,7 @@ def fitted(points: Array, values: Array, judged: int, doubts: Array, shape: Shap
 
 def _stretched(spline: Spline, judged: int, doubts: Array) -> Iterator[Shape]:
     rows = slice(None, None, 1 + len(doubts) // 200)
-    slopes = spline._slopes(rows)[:, :judged] / np.sqrt(doubts[rows])[:, None, None]
+    slopes = spline._slopes(spline.knots[rows], judged) * spline.scales / np.sqrt(doubts[rows])[:, None, None]
     flat = slopes.reshape(-1, slopes.shape[2])
     sizes, turn = np.linalg.eigh(flat.T @ flat)
     sizes = np.maximum(sizes / max(sizes[-1], 1e-300), 0) ** 0.25
@@ -127,8 +136,15 @@ def _through(points: Array, values: Array, judged: int, doubts: Array, shape: Sh
     """The spline, and a robust mean of its errors when each knot is left out (Rippa 1999)."""
     coordinates, (count, size) = _coordinates(points, shape), points.shape
     centre = np.average(coordinates, axis=0, weights=1 / doubts)
-    spread = np.average(np.sum(((coordinates - centre) @ shape.stretch) ** 2, axis=1), weights=1 / doubts)
-    matrix = shape.stretch / (shape.length * np.sqrt(spread) + 1e-300)
+    # Under a prior that is far too wide, it is the knots' own spread over which the simulator changes.
+    sds = np.sqrt(np.average((coordinates - centre) ** 2, axis=0, weights=1 / doubts))
+    scales = _WIDER * sds / (sds.max() + 1e-300)
+    scales = np.where(
+        (scales > 1e-12) & (scales < 1), scales, 1
+    )  # knots that all lie on a bound have no spread
+    matrix = shape.stretch / scales[:, None]
+    spread = np.average(np.sum(((coordinates - centre) @ matrix) ** 2, axis=1), weights=1 / doubts)
+    matrix /= shape.length * np.sqrt(spread) + 1e-300
     knots = (coordinates - centre) @ matrix
     squares, linear = _squares(knots, knots), np.column_stack([np.ones(count), knots])
     system = np.block(
@@ -142,6 +158,12 @@ def _through(points: Array, values: Array, judged: int, doubts: Array, shape: Sh
     solved += inverse @ (values - system[:count] @ solved)  # the system is ill-conditioned
     errors = np.sum(solved[:count, :judged] ** 2, axis=1) / np.maximum(inverse.diagonal() ** 2, 1e-300)
     spline = Spline(
-        shape=shape, centre=centre, matrix=matrix, knots=knots, weights=solved[:count], tail=solved[count:]
+        shape=shape,
+        centre=centre,
+        scales=scales,
+        matrix=matrix,
+        knots=knots,
+        weights=solved[:count],
+        tail=solved[count:],
     )
     return spline, float(np.average(np.log(0.01 + errors), weights=1 / doubts))

@@ -1,6 +1,7 @@
 """A stand-in for the simulator, cheap enough for Markov chains: a spline of the residual's principal components."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from deki_dist.arrays import Array
 from deki_dist.methods.algebra import svd
 from deki_dist.methods.draws.sampler import Tangent
 from deki_dist.methods.draws.spline import Shape, Spline, fitted
+from deki_dist.methods.draws.swarm import Landscape
 
 #: The spline goes through at most this many runs, and follows this many components.
 _MOST_KNOTS, _MOST_COMPONENTS = 800, 24
@@ -32,6 +34,14 @@ class Surrogate:
             return value + self.outside / 2, gradient
         along = self.inside + (points - tangent.point) @ tangent.directions.T * tangent.values
         return (np.sum(along**2, axis=1) + self.outside) / 2, (along * tangent.values) @ tangent.directions
+
+    def landscape(self, tangent: Tangent) -> Landscape:
+        spline, count, potential = self.spline, self.inside.size, partial(self.potential, tangent)
+        if spline is None:
+            return Landscape(potential)
+        return Landscape(
+            potential, (lambda at: self.inside + spline(at)[:, :count], partial(spline.jacobian, count=count))
+        )
 
     def forecasts(self, points: Array) -> Array:
         """Rising functions of them."""

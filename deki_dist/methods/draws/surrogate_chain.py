@@ -15,11 +15,11 @@ import numpy as np
 
 from deki_dist.arrays import Array, Indices
 from deki_dist.methods.draws import rounds
-from deki_dist.methods.draws.hamiltonian import walked
 from deki_dist.methods.draws.herding import herded
 from deki_dist.methods.draws.rounds import Grade, Round
 from deki_dist.methods.draws.sampler import Harvest, Points, Sampler, Tangent, summary
 from deki_dist.methods.draws.surrogate import Surrogate, surrogate_of
+from deki_dist.methods.draws.swarm import walked
 from deki_dist.methods.method import Batch, Info, stream
 
 #: The ids of its own runs begin here, beyond those of any randomised fit.
@@ -199,7 +199,7 @@ def _planned(state: Chain) -> Chain:
         [_HOT, 1], [_HOT_WALKERS, _COLD_WALKERS // (2 if len(state.residuals) > _MANY_RUNS else 1)]
     )
     walkers = tangent.linear_draws(heats.size, rng) if state.walkers is None else state.walkers[: heats.size]
-    places = walked(lambda at: surrogate.potential(tangent, at), tangent.box, walkers, heats, rng)
+    places = walked(surrogate.landscape(tangent), tangent.box, walkers, heats, rng)
     cold, hot = (places[:, chosen].reshape(-1, tangent.point.size) for chosen in (heats == 1, heats > 1))
     if before and state.tried:
         state = _judged(state, before.potential(tangent, cold)[0] - surrogate.potential(tangent, cold)[0])

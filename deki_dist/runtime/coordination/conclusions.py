@@ -231,16 +231,15 @@ def _draws(inversion: Inversion, runs: int) -> tuple[Draws | None, list[Finding]
         runs=runs - order.fit_runs,
         trust=harvest.trust,
     )
-    tangent = stage.state.tangent
+    tangent, short = stage.state.tangent, cut_short or harvest.out_of_runs
     found += range_findings.of_the_fit(
         draws,
         harvest.dropped if harvest.lost is None else harvest.lost,
         tangent.least_misfit,
         tangent.freedom + 2 * tangent.box.touched(tangent.point),  # each adds an exponential variable
-        cut_short=cut_short,
+        cut_short=short,
     )
     if harvest.doubt and not any(each.kind is Kind.POOR_DRAWS for each in found):
-        short = cut_short or harvest.out_of_runs
         remedy = (
             "{Resume} with a larger {max_runs}."
             if short

@@ -5,10 +5,11 @@ import pytest
 from scipy import stats
 
 from deki_dist import Gaussian, Parameter, Problem, resume, solve
-from deki_dist.methods.draws.hamiltonian import walked
+from deki_dist.methods.draws.gliding import glided
 from deki_dist.methods.draws.herding import herded
 from deki_dist.methods.draws.rounds import thinned
 from deki_dist.methods.draws.spline import Shape, fitted
+from deki_dist.methods.draws.swarm import Landscape, walked
 from deki_dist.methods.memory.box import Box
 
 LEVELS = [0.05, 0.5, 0.95]
@@ -64,6 +65,17 @@ def test_the_runs_choose_the_sampler(bend, words):
     assert words in solve(problem, draws=30).draws.trust
 
 
+@pytest.mark.parametrize(("sd", "prior_sd"), [(1e-4, 3), (0.1, 1e6)])
+def test_a_very_thin_ridge_or_a_very_wide_prior_is_walked_from_end_to_end(sd, prior_sd):
+    prior = Gaussian(np.zeros(3), [prior_sd, 30 * prior_sd, 1])
+    result = solve(Problem(lambda x: [x[1] - x[0] ** 2, x[0]], [0.3, 0.4], [sd, 1], prior), draws=100)
+    variance = 1 / (
+        1 + prior_sd**-2
+    )  # the first parameter's, since the second one's prior is as good as flat
+    exact = stats.norm.ppf(LEVELS, 0.4 * variance, variance**0.5)
+    assert np.quantile(result.draws.parameters[:, 0], LEVELS) == pytest.approx(exact, abs=0.4)
+
+
 def test_randomised_fits_that_leave_a_ridge_say_so():
     result = solve(Problem(lambda x: [x[1] - x[0] ** 2], [0.01], 0.1, Gaussian(np.zeros(25), 1)), draws=100)
     assert result.uncertainty.upper[1] > 2  # where the posterior has 1.26
@@ -78,11 +90,29 @@ def test_walkers_follow_a_normal_distribution_that_presses_against_many_bounds()
         return np.sum((points - centre) ** 2, axis=1) / (2 * sd**2), (points - centre) / sd**2
 
     box = Box(np.zeros(size), np.full(size, 3.0))
-    places = walked(potential, box, 0.2 * random.random((400, size)), np.ones(400), random).reshape(-1, size)
+    places = walked(
+        Landscape(potential), box, 0.2 * random.random((400, size)), np.ones(400), random
+    ).reshape(-1, size)
     mean, spread = centre / (1 + sd**2), sd / np.sqrt(1 + sd**2)
     exact = stats.truncnorm(-mean / spread, np.inf, mean, spread)
     assert np.abs((places.mean(axis=0) - exact.mean()) / exact.std()).max() < 0.15
     assert places.std(axis=0) == pytest.approx(exact.std(), rel=0.15)
+
+
+def test_glides_alone_keep_a_thin_curved_posterior():
+    def residual(points):
+        return (points[:, 1:] - points[:, :1] ** 2) / 1e-3
+
+    def jacobian(points):
+        return np.column_stack([-2 * points[:, 0], np.ones(len(points))])[:, None] / 1e-3
+
+    random, points = np.random.default_rng(0), np.zeros((2000, 2))
+    for _ in range(100):
+        there, taken = glided(residual, jacobian, points, np.ones(2000), np.full(2000, 0.6), random)
+        points[taken] = there[taken]
+    grid = np.linspace(-3, 3, 2001)
+    exact = np.sqrt(np.average(grid**2, weights=np.exp(-(grid**2 + grid**4) / 2)))
+    assert (points[:, 0].std(), residual(points).std()) == pytest.approx((exact, 1), rel=0.05)
 
 
 def test_the_spline_finds_the_direction_that_matters_and_gives_its_own_gradient():

@@ -137,10 +137,10 @@ def _with_empty_cells(path: Path, rows: list[Row], header: list[str], least: int
         return rows
     lines, filled = read_text(path).split("\n"), []
     singly = [re.split(r"[ \t]", lines[line - 1]) for line, _ in rows]
-    is_single = all(len(cells) == len(header) for cells in singly)
+    is_single = all(len(cells) >= len(header) and not any(cells[len(header) :]) for cells in singly)
     for (line, cells), single in zip(rows, singly, strict=True):
         if is_single and all(single[:3]):
-            cells = single
+            cells = single[: len(header)]
         elif len(cells) == least:
             cells = cells + [""] * (len(header) - len(cells))
         filled.append((line, cells))
