@@ -73,7 +73,7 @@ def not_finite(outlook: Outlook) -> Iterator[Finding]:
             Gravity.DOUBT,
             "has no value",
             "Its range is that of the other draws, and may miss extreme cases.",
-            "Make the simulator give it a value, which may be inf.",
+            "Make the simulator give it a value, such as a very large one for an event that never comes.",
         ),
     ):
         counts = test(draws.outputs[:, rows]).sum(axis=0)

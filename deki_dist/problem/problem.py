@@ -76,6 +76,8 @@ class Problem:
     #: The kind of file that it was loaded from, and what `load_problem` was told of its noise.
     loaded_from: Literal["python", "file", "pest"] = "python"
     loaded_noise: Mapping[str, Any] | None = None
+    #: Whether a run fails if a fitted output is infinite, as it does if one is NaN.
+    must_be_finite = True
     #: The first scoring, if there is more to the noise than `_noise` can hold.
     _modelled: ModelScoring | None = None
 

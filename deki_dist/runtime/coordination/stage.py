@@ -54,8 +54,9 @@ def has_signature(point: Array, signature: float) -> bool:
 def scored(scoring: Scoring, outputs: Sequence[Array] | Array, *, singly: bool) -> Array:
     """Whitened residuals, with a row of NaN for a failed run. `singly` makes the rounding the same in any batch."""
     fitted = scoring.problem.fitted
+    usable = np.isfinite if scoring.problem.must_be_finite else lambda values: ~np.isnan(values)
     residuals = np.full((len(outputs), int(fitted.sum())), np.nan)
-    good = np.flatnonzero([np.isfinite(row[fitted]).all() for row in outputs])
+    good = np.flatnonzero([usable(row[fitted]).all() for row in outputs])
     with np.errstate(over="ignore", invalid="ignore"):
         if singly:
             for row in good:

@@ -29,10 +29,11 @@ class OutputSpec:
     names: Sequence[str]
     fitted: NDArray[np.bool_]
     schedule: Schedule | None = None
+    must_be_finite: bool = True
 
     @classmethod
     def of(cls, problem: Problem) -> "OutputSpec":
-        return cls(problem.observation_names, problem.fitted, problem.schedule)
+        return cls(problem.observation_names, problem.fitted, problem.schedule, problem.must_be_finite)
 
     def arrange(self, returned: Any) -> Array:
         """A private copy of the outputs in the observations' order. Raises `SimulatorError` if there is none."""
@@ -59,9 +60,9 @@ class OutputSpec:
         return np.asarray(values)
 
     def read(self, returned: Any) -> Array:
-        """As `arrange`, and the fitted outputs must be finite."""
+        """As `arrange`, and the fitted outputs must be finite, or at least numbers."""
         values = self.arrange(returned)
-        if (bad := self.fitted & ~np.isfinite(values)).any():
+        if (bad := self.fitted & (~np.isfinite(values) if self.must_be_finite else np.isnan(values))).any():
             first = int(bad.argmax())
             raise SimulatorError(f"an output is not finite\n{self.names[first]!r} is {values[first]}")
         return values

@@ -81,9 +81,18 @@ class EachDraw(Method[Cursor]):
         )
 
 
+class _Unscored(Problem):
+    """Its outputs are forecasts, which may be infinite. They count as fitted so that a run must give each."""
+
+    must_be_finite = False
+
+    def residuals(self, outputs: Array) -> Array:
+        return np.zeros_like(outputs[..., self.fitted])
+
+
 def problem_of(table: DrawTable, spec: OutputSpec, simulator: Simulator | None = None) -> Problem:
     """A problem that has these outputs. The simulator is taken as it is, and learns nothing from the problem."""
-    problem = Problem(
+    problem = _Unscored(
         None, np.zeros(len(spec.names)), 1, table, fitted=spec.fitted, observation_names=spec.names
     )
     problem.schedule, problem.simulator = spec.schedule, simulator

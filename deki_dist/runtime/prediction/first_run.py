@@ -7,6 +7,7 @@ and sends what it really returned as a file.
 import copy
 import io
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -75,7 +76,7 @@ class _Describing:
             spec = spec_like(returned)
         except InputError as error:
             raise SimulatorError(f"the simulator's outputs cannot be read\n{error}") from None
-        arrays: dict[str, Any] = {"values": spec.read(returned)}
+        arrays: dict[str, Any] = {"values": replace(spec, must_be_finite=False).read(returned)}
         if (schedule := spec.schedule) is not None:
             arrays |= {"sites": schedule.sites.labels, "codes": schedule.sites.codes}
             arrays |= {"times": schedule.times.values, "kind": schedule.times.kind}

@@ -63,6 +63,15 @@ def test_each_draw_is_run_once_whatever_the_form_of_the_outputs(result, forward,
     assert len(simulator.calls) == 6
 
 
+@pytest.mark.parametrize("outputs", [None, 2])
+def test_an_event_that_never_comes_is_no_failure(result, tmp_path, outputs):
+    middle = np.sort(result.draws.parameters[:, 0])[1]
+    simulator = Counted(lambda x: [np.inf if x[0] > middle else 1.0, -np.inf])
+    predicted = predict(result, simulator, outputs=outputs, out=tmp_path)
+    assert sorted(predicted[:, 0]) == [1, 1, *[np.inf] * 4] and len(simulator.calls) == 6
+    assert pd.read_csv(tmp_path / "forecasts.csv").posterior_50.tolist() == [np.inf, -np.inf]
+
+
 def test_failed_draws_keep_their_rows_and_are_told_of(result, tmp_path, caplog):
     draws = result.draws.parameters
 
