@@ -4,8 +4,8 @@ import sys
 import numpy as np
 import pytest
 
-from deki_dist import Deki, Eki, solve
-from deki_simulators.darcy import SETUPS, Darcy, darcy_problem, field_error
+from deki_dist import Deki, Eki, Noise, Problem, solve
+from deki_simulators.darcy import NOISE, SETUPS, Darcy, darcy_problem, field_error
 from deki_simulators.karhunen_loeve import KarhunenLoeve
 from deki_simulators.paper import darcy_settings
 
@@ -53,6 +53,14 @@ def test_a_manufactured_solution_with_a_varying_field():
         solver.solve(np.ones((cells, cells)))  # leaves nothing behind in the reused matrix
         errors.append(np.linalg.norm(solver.sampler(points) @ solver.solve(2 * x - np.sin(3 * y)) - exact))
     np.testing.assert_allclose(orders(errors), 2, atol=0.15)
+
+
+def test_wrong_sensors_are_not_discounted_and_restored_over_and_over():
+    """A larger estimated sd explains these readings nearly as well as discounting them does."""
+    clean, random = darcy_problem(1, seed=0), np.random.default_rng(0)
+    wrong = clean.observations + 30 * NOISE * (random.permutation(64) < 3) * random.choice([-1, 1], 64)
+    result = solve(Problem(clean.simulator, wrong, Noise("estimate", outliers=True), clean.prior))
+    assert result.scoring["rests"] <= 3
 
 
 def test_without_dolfinx_darcy_fails_with_the_install_command():

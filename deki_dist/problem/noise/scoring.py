@@ -83,14 +83,17 @@ class ModelScoring(Scoring):
             return None
         # What was left behind on the way to the first rest is no reason against it now.
         trail = () if at_rest and not self.rests else self.trail
-        # Nor is anything a reason to go on discounting a reading that the fit at rest foretells.
-        pardoned = (
-            (self.levels.widths > 0) & (levels.widths == 0) & (np.abs(refit.studentised) < _BORDERLINE[0])
-        )
-        if not (at_rest and pardoned.any()) and is_circling(trail, self.model, linear, self.levels, levels):
+        if is_circling(trail, self.model, linear, self.levels, levels) and not (
+            at_rest and self._pardons(linear, levels)
+        ):
             return None
         trail = extended(trail, self.model, self.levels)
         return ModelScoring(self.problem, self.model, levels, self.revisions + 1, self.rests + at_rest, trail)
+
+    def _pardons(self, linear: Linearised, levels: Levels) -> bool:
+        """Whether `levels` restores a discounted reading that the fit foretells within the noise as it stands."""
+        distances = np.abs(Refit(linear, self.model.whitening(self.levels)).studentised)
+        return bool(np.any((self.levels.widths > 0) & (levels.widths == 0) & (distances < _BORDERLINE[0])))
 
     def _differs(self, levels: Levels, refit: Refit, doubt: float) -> bool:
         old, new = self.levels.widths, levels.widths
