@@ -5,6 +5,7 @@ Attempts are kept in the output folder under a digest of the code that made them
 
 import argparse
 import os
+from functools import partial
 from pathlib import Path
 
 from benchmarks.ground.keeping import CHECKOUT, kept
@@ -17,6 +18,7 @@ def main() -> None:
     parser.add_argument("part", choices=["linear", *HALVES], help="linear problems, or a half of the curved")
     parser.add_argument("--seeds", type=int, help="default: 500 linear ones, or 25 of each curved family")
     parser.add_argument("--only", nargs="+", help="these cases alone, such as linear/7 or growth/3")
+    parser.add_argument("--budget", type=int, default=attempts.BUDGET, help="the runs for a curved problem")
     parser.add_argument("--checkout", type=Path, default=CHECKOUT, help="default: this one")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes (default: all cores)")
     parser.add_argument("--out", type=Path, default=Path("runs/ranges"), help="default: runs/ranges")
@@ -30,7 +32,8 @@ def main() -> None:
         return
     names = options.only or curved_names(options.part, options.seeds or 25)
     references = kept("chain", chain.reference, names, None, **where)
-    print(report.curved(kept("curved", attempts.curved_attempt, names, checkout, **where), references))
+    attempt = partial(attempts.curved_attempt, budget=options.budget)
+    print(report.curved(kept(f"curved-{options.budget}", attempt, names, checkout, **where), references))
 
 
 if __name__ == "__main__":

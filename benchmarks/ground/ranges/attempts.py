@@ -32,7 +32,7 @@ def _said(result: Any) -> list[str]:
     return [result.verdict.next_step if hasattr(result, "verdict") else "", *result.warnings]
 
 
-def curved_attempt(name: str) -> dict[str, Any]:
+def curved_attempt(name: str, budget: int = BUDGET) -> dict[str, Any]:
     from deki_dist import Gaussian, Parameter, Problem, solve
 
     case, began = make_curved(name), time.process_time()
@@ -46,7 +46,7 @@ def curved_attempt(name: str) -> dict[str, Any]:
         forecast=np.arange(count + 1) == count,
     )
     with np.errstate(all="ignore"):
-        result = solve(problem, draws=DRAWS, max_runs=BUDGET, seed=int(name.split("/")[1]))
+        result = solve(problem, draws=DRAWS, max_runs=budget, seed=int(name.split("/")[1]))
     return {
         "case": name,
         "unknowns": size,
