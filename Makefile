@@ -11,8 +11,8 @@ test: .venv/.test ## Run every check. Many tests only wait, so the linters run b
 	scripts/system-packages.sh
 	$(MAKE) --jobs 2 --keep-going --output-sync lint pytest
 
-pytest: .venv/.test
-	OMP_NUM_THREADS=1 pytest --numprocesses 2 --dist loadgroup
+pytest: .venv/.test # a third process keeps two cores busy while the cluster tests wait
+	OMP_NUM_THREADS=1 pytest --numprocesses 3 --dist loadgroup
 
 test-last-bits: .venv/.test ## Run the default method's tests as on five processors that round otherwise
 	for bits in 1 2 3 4 5; do LAST_BITS=$$bits OMP_NUM_THREADS=1 pytest --numprocesses 2 tests/methods/memory || exit; done
