@@ -17,7 +17,7 @@ from scipy.signal import lfilter
 from deki_dist import Gaussian, Noise, Parameter, Problem, Result, solve
 from deki_dist.arrays import Array
 from deki_dist.problem.outcomes import LinearFit
-from deki_dist.problem.prior import Prior
+from deki_dist.problem.priors.prior import Prior
 
 Model = tuple[Callable[[Array], Array], Prior | list[Any]]
 #: The errors of one data set, the arguments of `Problem` that estimate their noise, and those that state it.

@@ -24,12 +24,12 @@ if TYPE_CHECKING:
     from deki_dist.models.commands.inputs import Template as Template
     from deki_dist.models.readers.output_file import Output as Output
     from deki_dist.problem.noise.settings import Noise as Noise
-    from deki_dist.problem.parameters import Parameter as Parameter
-    from deki_dist.problem.parameters import Parameters as Parameters
-    from deki_dist.problem.prior import Gaussian as Gaussian
+    from deki_dist.problem.priors.parameters import Parameter as Parameter
+    from deki_dist.problem.priors.parameters import Parameters as Parameters
+    from deki_dist.problem.priors.prior import Gaussian as Gaussian
+    from deki_dist.problem.priors.random_field import RandomField as RandomField
+    from deki_dist.problem.priors.sample_prior import SamplePrior as SamplePrior
     from deki_dist.problem.problem import Problem as Problem
-    from deki_dist.problem.random_field import RandomField as RandomField
-    from deki_dist.problem.sample_prior import SamplePrior as SamplePrior
     from deki_dist.problem.simulator import Resources as Resources
     from deki_dist.problem.simulator import Simulator as Simulator
     from deki_dist.report.contents import load_result as load_result
@@ -47,21 +47,21 @@ _HOMES = {
     "Deki": "methods.deki",
     "DekiMemory": "methods.memory.deki_memory",
     "Eki": "methods.eki",
-    "Gaussian": "problem.prior",
+    "Gaussian": "problem.priors.prior",
     "InputError": "errors",
     "Interrupted": "runtime.stop_request",
     "Leki": "methods.leki",
     "NaiveDeki": "methods.naive_deki",
     "Noise": "problem.noise.settings",
     "Output": "models.readers.output_file",
-    "Parameter": "problem.parameters",
-    "Parameters": "problem.parameters",
+    "Parameter": "problem.priors.parameters",
+    "Parameters": "problem.priors.parameters",
     "Problem": "problem.problem",
-    "RandomField": "problem.random_field",
+    "RandomField": "problem.priors.random_field",
     "Resources": "problem.simulator",
     "Result": "report.result",
     "RunError": "errors",
-    "SamplePrior": "problem.sample_prior",
+    "SamplePrior": "problem.priors.sample_prior",
     "Simulator": "problem.simulator",
     "SimulatorError": "errors",
     "StopReason": "store.records",

@@ -32,6 +32,14 @@ _MOVED = {
         for name in names
     },
     "problem.findings": "problem.outcomes",
+    **{
+        f"problem.{name}": f"problem.priors.{name}"
+        for name in (
+            *("axes", "field_axes", "marginals", "parameters", "prior"),
+            *("random_field", "sample_correlation", "sample_prior"),
+        )
+    },
+    "problem.schedule": "problem.observations.schedule",
     "runs": "store",
     **{f"runs.{name}": f"store.{name}" for name in ("records", "uncertainty")},
     **dict.fromkeys(("runs.result", "store.result"), "report.result"),

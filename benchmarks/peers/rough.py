@@ -11,7 +11,7 @@ from scipy.integrate import odeint
 from benchmarks.peers.aquifers import Aquifer, cells_at, lattice, well_field
 from deki_dist import Gaussian, Problem, RandomField
 from deki_dist.arrays import Array
-from deki_dist.problem.prior import Prior
+from deki_dist.problem.priors.prior import Prior
 
 Forward = Callable[[Array], Array]
 

@@ -18,8 +18,8 @@ from deki_dist.analysis.uneven_errors import uneven_errors
 from deki_dist.analysis.verdict import misfit_limit
 from deki_dist.findings import Finding, Gravity, Kind, counted, listed
 from deki_dist.problem.noise.scoring import ModelScoring
+from deki_dist.problem.observations.measured import Measured
 from deki_dist.problem.outcomes import LinearFit
-from deki_dist.problem.problem import Problem
 from deki_dist.problem.scoring import Scoring
 from deki_dist.store.uncertainty import Uncertainty
 
@@ -65,7 +65,7 @@ def diagnose(
     return found + list(_on_bounds(problem, fit, uncertainty))
 
 
-def _prior_conflict(problem: Problem, fit: LinearFit, *, watched: bool) -> Iterator[Finding]:
+def _prior_conflict(problem: Measured, fit: LinearFit, *, watched: bool) -> Iterator[Finding]:
     """Under the prior, the estimate varies less than a draw does, and in no more directions than there are data."""
     from scipy.special import chdtri
 
@@ -94,7 +94,7 @@ def _prior_conflict(problem: Problem, fit: LinearFit, *, watched: bool) -> Itera
     )
 
 
-def _on_bounds(problem: Problem, fit: LinearFit, uncertainty: Uncertainty | None) -> Iterator[Finding]:
+def _on_bounds(problem: Measured, fit: LinearFit, uncertainty: Uncertainty | None) -> Iterator[Finding]:
     prior = problem.prior
     lower, upper = bounds = prior.bounds()
     if not (np.isfinite(lower).any() or np.isfinite(upper).any()):

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from deki_dist.arrays import Array, Mask
 from deki_dist.methods.method import stream
 from deki_dist.methods.posterior import Posterior
-from deki_dist.problem.prior import Prior
+from deki_dist.problem.priors.prior import Prior
 from deki_dist.store.packed import Packed
 from deki_dist.store.uncertainty import Uncertainty
 

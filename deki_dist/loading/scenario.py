@@ -20,7 +20,7 @@ from deki_dist.loading.problem_file.observations import read_wanted
 from deki_dist.loading.problem_file.parameters import read_prior
 from deki_dist.loading.problem_file.project import read_simulator
 from deki_dist.loading.problem_file.schema import ScenarioFile, SimulatorSection, read_document
-from deki_dist.problem.prior import Gaussian, Prior
+from deki_dist.problem.priors.prior import Gaussian, Prior
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.simulator import Forward, Simulator
 

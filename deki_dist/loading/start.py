@@ -10,7 +10,7 @@ from deki_dist.arrays import Array
 from deki_dist.checks import finite_array, vector
 from deki_dist.errors import InputError, suggestion
 from deki_dist.files.table import Table
-from deki_dist.problem.prior import Prior
+from deki_dist.problem.priors.prior import Prior
 
 #: A fixed parameter may be given, if it has its value to within this share.
 _SAME = 1e-5

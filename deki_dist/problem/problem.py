@@ -1,6 +1,5 @@
 """The inverse problem: a simulator, observations with their noise, and a prior."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -12,16 +11,14 @@ from numpy.typing import ArrayLike
 from deki_dist.arrays import Array, Mask, digest
 from deki_dist.checks import real_array, refuse, vector
 from deki_dist.errors import InputError
-from deki_dist.problem.frames import Readings, readings_of, spread
 from deki_dist.problem.labels import aligned
-from deki_dist.problem.named_forecasts import NamedForecasts
 from deki_dist.problem.names import Coded, Numbered
 from deki_dist.problem.noise.arguments import read_noise
 from deki_dist.problem.noise.model import NoiseModel
 from deki_dist.problem.noise.scoring import ModelScoring
 from deki_dist.problem.noise.settings import Noise
 from deki_dist.problem.noise.stated import StatedNoise
-from deki_dist.problem.observations import (
+from deki_dist.problem.observations.arguments import (
     checked_groups,
     from_columns,
     in_order_of,
@@ -29,13 +26,15 @@ from deki_dist.problem.observations import (
     plain_values,
     scheduled_values,
 )
+from deki_dist.problem.observations.frames import Readings, readings_of, spread
+from deki_dist.problem.observations.named_forecasts import NamedForecasts
+from deki_dist.problem.observations.schedule import UNNAMED, Schedule, ScheduledNames, check_interpolation
+from deki_dist.problem.observations.uses import mask, report_gaps, uses
 from deki_dist.problem.outcomes import Conclusions
-from deki_dist.problem.parameters import Parameter, Parameters
-from deki_dist.problem.prior import Prior
-from deki_dist.problem.schedule import UNNAMED, Schedule, ScheduledNames, check_interpolation
+from deki_dist.problem.priors.parameters import Parameter, Parameters
+from deki_dist.problem.priors.prior import Prior
 from deki_dist.problem.scoring import Scoring
-from deki_dist.problem.simulator import Forward, Simulator
-from deki_dist.problem.uses import mask, report_gaps, uses
+from deki_dist.problem.simulator import Forward, Simulator, checked_simulator
 from deki_dist.times import Clock
 
 # Writes further result files: (run folder, estimate in the user's units, the simulator's outputs there).
@@ -106,10 +105,6 @@ class Problem:
         fields: Mapping[str, Callable[[Array], ArrayLike]] | None = None,
         exports: Sequence[Export] = (),
     ) -> None:
-        if not (simulator is None or callable(simulator) or isinstance(simulator, Simulator)):
-            raise InputError(f"simulator must be a function or a Simulator, but got {simulator!r:.60}.")
-        if not (simulator is None or isinstance(simulator, Simulator)):
-            _check_arguments(simulator)
         if isinstance(prior, Parameter | list):
             prior = Parameters(prior if isinstance(prior, list) else [prior])
         if not isinstance(prior, Prior):
@@ -120,6 +115,7 @@ class Problem:
         if prior.size == 0:
             raise InputError("Every parameter is fixed, so there is nothing to fit. Free at least one.")
         self.prior = prior
+        simulator = checked_simulator(simulator, prior)
 
         named, observations, observation_names = NamedForecasts.read(
             forecast, observations, observation_names
@@ -298,12 +294,3 @@ class Problem:
             "the noise": self._modelled.model.fingerprint() if self._modelled else self._noise.fingerprint,
             "the prior": self.prior.fingerprint(),
         }
-
-
-def _check_arguments(simulator: Forward) -> None:
-    try:
-        inspect.signature(simulator, follow_wrapped=False).bind(None)
-    except TypeError as error:
-        raise InputError(f"simulator must take one argument, the 1-D array of parameters: {error}.") from None
-    except ValueError:
-        pass  # compiled functions may have no signature

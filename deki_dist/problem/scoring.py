@@ -4,14 +4,12 @@ The default method remembers its runs' outputs, so a new scoring costs no runs: 
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from deki_dist.arrays import Array
 from deki_dist.findings import Finding
+from deki_dist.problem.observations.measured import Measured
 from deki_dist.problem.outcomes import LinearFit
-
-if TYPE_CHECKING:
-    from deki_dist.problem.problem import Problem
 
 
 class Scoring:
@@ -22,7 +20,7 @@ class Scoring:
     #: Whether other methods may use it all the same, as it starts.
     can_stay = False
 
-    def __init__(self, problem: "Problem") -> None:
+    def __init__(self, problem: Measured) -> None:
         self.problem = problem
 
     @property

@@ -1,5 +1,6 @@
 """What a worker needs to know about a simulator."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from deki_dist.arrays import Array, Mask
 from deki_dist.checks import positive_number, whole_number
-from deki_dist.problem.prior import Prior
-from deki_dist.problem.schedule import Schedule
+from deki_dist.errors import InputError
+from deki_dist.problem.observations.schedule import Schedule
+from deki_dist.problem.priors.prior import Prior
 
 
 class ProblemLayout(Protocol):
@@ -93,3 +95,18 @@ class Simulator(ABC):
     def fingerprint(self) -> dict[str, str]:
         """Digests of what decides the outputs, keyed by words for the user, as "the file model.py"."""
         return {}
+
+
+def checked_simulator(simulator: Any, prior: Prior) -> Forward | Simulator | None:
+    """The first argument of `Problem`, as that problem holds it."""
+    if simulator is None or isinstance(simulator, Simulator):
+        return simulator
+    if not callable(simulator):
+        raise InputError(f"simulator must be a function or a Simulator, but got {simulator!r:.60}.")
+    try:
+        inspect.signature(simulator, follow_wrapped=False).bind(None)
+    except TypeError as error:
+        raise InputError(f"simulator must take one argument, the 1-D array of parameters: {error}.") from None
+    except ValueError:
+        pass  # compiled functions may have no signature
+    return simulator

@@ -9,9 +9,9 @@ import numpy as np
 
 from deki_dist.arrays import Array, Indices, Mask
 from deki_dist.problem.names import Coded
+from deki_dist.problem.observations.schedule import Schedule
+from deki_dist.problem.observations.uses import uses
 from deki_dist.problem.problem import Problem
-from deki_dist.problem.schedule import Schedule
-from deki_dist.problem.uses import uses
 from deki_dist.times import Clock, Kind, Times, as_dates
 
 

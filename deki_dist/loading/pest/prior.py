@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from deki_dist.arrays import Array, Indices, digest
-from deki_dist.problem.axes import Axes
 from deki_dist.problem.covariance import decorrelate
-from deki_dist.problem.cushion import confine, release, slope
-from deki_dist.problem.prior import Prior
-from deki_dist.problem.sample_correlation import SampleCorrelation
+from deki_dist.problem.priors.axes import Axes
+from deki_dist.problem.priors.cushion import confine, release, slope
+from deki_dist.problem.priors.prior import Prior
+from deki_dist.problem.priors.sample_correlation import SampleCorrelation
 
 _LN10 = np.log(10)
 #: The method can follow many faces only once it has a run for each unknown, and each step costs their cube.

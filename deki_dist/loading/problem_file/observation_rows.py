@@ -16,8 +16,8 @@ from deki_dist.files.table import Table
 from deki_dist.loading.problem_file.named_files import NamedFiles
 from deki_dist.loading.problem_file.schema import ObservationFileSection
 from deki_dist.problem.names import Coded, Numbered, refuse_repeats
-from deki_dist.problem.schedule import UNNAMED
-from deki_dist.problem.uses import USES
+from deki_dist.problem.observations.schedule import UNNAMED
+from deki_dist.problem.observations.uses import USES
 from deki_dist.times import Times, unit_named
 
 _PLAIN_COLUMNS = ("name", "value", "sd", "relative_sd")

@@ -14,11 +14,11 @@ from deki_dist.errors import InputError, suggestion
 from deki_dist.loading.problem_file.named_files import NamedFiles
 from deki_dist.loading.problem_file.observation_rows import Rows, listed_rows, table_rows, with_forecasts
 from deki_dist.loading.problem_file.schema import Level, ObservationFileSection, ObservationsSection
-from deki_dist.problem.frames import Readings
 from deki_dist.problem.names import Coded, Numbered
 from deki_dist.problem.noise.settings import ESTIMATE, Noise
-from deki_dist.problem.schedule import UNNAMED, ScheduledNames
-from deki_dist.problem.uses import report_gaps
+from deki_dist.problem.observations.frames import Readings
+from deki_dist.problem.observations.schedule import UNNAMED, ScheduledNames
+from deki_dist.problem.observations.uses import report_gaps
 from deki_dist.times import Clock, Times, converted
 
 log = logging.getLogger("deki_dist")

@@ -11,12 +11,12 @@ from deki_dist.errors import InputError, suggestion
 from deki_dist.files.members import read_members
 from deki_dist.loading.problem_file.named_files import NamedFiles, blaming
 from deki_dist.loading.problem_file.schema import ParameterSection, TableSection
-from deki_dist.problem.marginals import Marginals
 from deki_dist.problem.names import Indexed
-from deki_dist.problem.parameters import Independent, Parameter, Parameters
-from deki_dist.problem.prior import Gaussian, Prior
-from deki_dist.problem.random_field import RandomField
-from deki_dist.problem.sample_prior import SamplePrior
+from deki_dist.problem.priors.marginals import Marginals
+from deki_dist.problem.priors.parameters import Independent, Parameter, Parameters
+from deki_dist.problem.priors.prior import Gaussian, Prior
+from deki_dist.problem.priors.random_field import RandomField
+from deki_dist.problem.priors.sample_prior import SamplePrior
 
 
 def read_prior(files: NamedFiles, given: str | dict[str, Any]) -> Prior:

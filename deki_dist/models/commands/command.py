@@ -16,7 +16,7 @@ from deki_dist.models.exchange import InputFile, OutputFile
 from deki_dist.models.folder_simulator import FolderSimulator
 from deki_dist.models.model_folder import ModelFolder, relative_path
 from deki_dist.models.readers.output_file import Output
-from deki_dist.problem.schedule import Schedule
+from deki_dist.problem.observations.schedule import Schedule
 from deki_dist.problem.simulator import ProblemLayout, Resources
 
 Place = str | os.PathLike[str]

@@ -16,7 +16,7 @@ from deki_dist.errors import InputError, suggestion
 from deki_dist.files.text import encoding_of, read_bytes
 from deki_dist.models.exchange import InputFile
 from deki_dist.models.model_folder import relative_path
-from deki_dist.problem.prior import Prior
+from deki_dist.problem.priors.prior import Prior
 from deki_dist.problem.simulator import ProblemLayout
 
 # Where a value lies among the parameters: an index, or an array's run and shape.

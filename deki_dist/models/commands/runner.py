@@ -19,9 +19,9 @@ from deki_dist.models.exchange import InputFile, OutputFile
 from deki_dist.models.model_folder import Copier, ModelFolder
 from deki_dist.models.readers.output_file import STDOUT_FILE, describe
 from deki_dist.models.readers.plain_text import missing_names
-from deki_dist.problem.frames import curves_of, has_curves
 from deki_dist.problem.labels import by_label
-from deki_dist.problem.schedule import Schedule, some_values
+from deki_dist.problem.observations.frames import curves_of, has_curves
+from deki_dist.problem.observations.schedule import Schedule, some_values
 from deki_dist.problem.simulator import Outputs, Resources
 from deki_dist.processes.environment import environment
 from deki_dist.processes.guard import remove_tree

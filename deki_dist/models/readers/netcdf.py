@@ -10,7 +10,7 @@ from deki_dist.arrays import Array
 from deki_dist.files.dates import SITE_HEADINGS, TIME_HEADINGS
 from deki_dist.models.readers.layouts import Unreadable
 from deki_dist.models.readers.series_layout import SeriesLayout
-from deki_dist.problem.schedule import UNNAMED, Schedule
+from deki_dist.problem.observations.schedule import UNNAMED, Schedule
 from deki_dist.times import Times, times_of, unit_named
 
 _ENGINES = {b"CDF\x01": "scipy", b"CDF\x02": "scipy", b"\x89HDF": "h5netcdf"}

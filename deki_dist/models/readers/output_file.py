@@ -26,8 +26,8 @@ from deki_dist.models.readers.netcdf import is_netcdf, read_netcdf
 from deki_dist.models.readers.plain_text import PlainText
 from deki_dist.models.readers.series_layout import NoSeries, SeriesLayout
 from deki_dist.models.readers.series_text import SeriesText
-from deki_dist.problem.frames import curves_of, has_curves
-from deki_dist.problem.schedule import Curve, Schedule, check_interpolation
+from deki_dist.problem.observations.frames import curves_of, has_curves
+from deki_dist.problem.observations.schedule import Curve, Schedule, check_interpolation
 from deki_dist.problem.simulator import ProblemLayout
 from deki_dist.times import Clock, Times
 

@@ -16,7 +16,7 @@ from deki_dist.models.readers.layouts import Cell, Line, Unreadable
 from deki_dist.models.readers.series_layout import SeriesLayout
 from deki_dist.models.readers.timed_table import TimedTable, find_table, is_value
 from deki_dist.problem.names import Coded
-from deki_dist.problem.schedule import UNNAMED, Schedule
+from deki_dist.problem.observations.schedule import UNNAMED, Schedule
 from deki_dist.times import Times, unit_named
 
 Series = tuple[Times, Array]

@@ -4,7 +4,7 @@ import datetime
 import re
 from collections.abc import Callable, Mapping
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +14,8 @@ from deki_dist.problem.noise.model import NoiseModel
 from deki_dist.problem.noise.settings import ESTIMATE, Noise
 from deki_dist.problem.noise.stated import checked_part
 from deki_dist.problem.noise.whitening import Series
+from deki_dist.problem.observations.measured import Measured
 from deki_dist.times import SECONDS, unit_named
-
-if TYPE_CHECKING:
-    from deki_dist.problem.problem import Problem
 
 #: The fewest fitted readings from which a group's sd, and its correlation time, are estimated.
 FEWEST_FOR_SD, FEWEST_FOR_TIME = 3, 5
@@ -25,7 +23,7 @@ _DURATION = re.compile(r"\s*(\d+\.?\d*(?:[eE][-+]?\d+)?)\s*([A-Za-z]+)\s*")
 
 
 def read_noise(
-    problem: "Problem", noise: Any, relative: Any, each: Callable[[str, Any], Any], *, has_covariance: bool
+    problem: Measured, noise: Any, relative: Any, each: Callable[[str, Any], Any], *, has_covariance: bool
 ) -> NoiseModel | tuple[Any, Any]:
     """A model of the noise, or just the sd and the relative sd if there is no more to it.
 
@@ -84,7 +82,7 @@ def _is_estimate(value: Any) -> bool:
     return isinstance(value, str) and value.strip().lower() == ESTIMATE
 
 
-def _by_group(problem: "Problem", name: str, given: Any) -> list[Any]:
+def _by_group(problem: Measured, name: str, given: Any) -> list[Any]:
     labels = problem.groups.labels
     if not isinstance(given, Mapping):
         return [given] * len(labels)
@@ -95,7 +93,7 @@ def _by_group(problem: "Problem", name: str, given: Any) -> list[Any]:
     return [given.get(label) for label in labels]
 
 
-def _by_row(problem: "Problem", what: str, given: Any, each: Callable[[str, Any], Any]) -> Any:
+def _by_row(problem: Measured, what: str, given: Any, each: Callable[[str, Any], Any]) -> Any:
     """A mapping is by group, unless it has a key for each site or for each observation."""
     if isinstance(given, Mapping):
         keys = set(map(str, given))
@@ -109,7 +107,7 @@ def _by_row(problem: "Problem", what: str, given: Any, each: Callable[[str, Any]
     return given if isinstance(given, str) else each(what, given)
 
 
-def _part(problem: "Problem", name: str, given: Any) -> Array:
+def _part(problem: Measured, name: str, given: Any) -> Array:
     """One value for each output, which is NaN for "estimate"."""
     fitted, free = problem.fitted, np.asarray(False)
     if given is None:
@@ -125,7 +123,7 @@ def _part(problem: "Problem", name: str, given: Any) -> Array:
     return np.where(free, np.nan, np.where(np.isfinite(values) & (values > 0), values, 0))
 
 
-def _switch(problem: "Problem", name: str, given: Any) -> Mask:
+def _switch(problem: Measured, name: str, given: Any) -> Mask:
     values = [False if value is None else value for value in _by_group(problem, name, given)]
     if not all(isinstance(value, bool | np.bool_) for value in values):
         raise InputError(
@@ -134,7 +132,7 @@ def _switch(problem: "Problem", name: str, given: Any) -> Mask:
     return np.array(values)[problem.groups.codes]
 
 
-def _logarithms(problem: "Problem", given: Any) -> tuple[Mask, Array]:
+def _logarithms(problem: Measured, given: Any) -> tuple[Mask, Array]:
     """Which outputs are fitted in logarithms, and their offsets."""
     values = [False if value is None else value for value in _by_group(problem, "log", given)]
     switches = [isinstance(value, bool | np.bool_) for value in values]
@@ -149,11 +147,11 @@ def _logarithms(problem: "Problem", given: Any) -> tuple[Mask, Array]:
     return (numbers > 0)[codes], np.where(switches, 0, numbers)[codes]
 
 
-def _in_seconds(problem: "Problem") -> bool:
+def _in_seconds(problem: Measured) -> bool:
     return problem.schedule is not None and problem.schedule.times.kind != "number"
 
 
-def _time_unit(problem: "Problem", series: Series) -> tuple[str, float]:
+def _time_unit(problem: Measured, series: Series) -> tuple[str, float]:
     """Dates have no unit of their own, so they get the stated one, or the longest that fits into their usual gap."""
     if problem.schedule is None or problem.schedule.implicit:
         return "rows", 1.0
@@ -164,7 +162,7 @@ def _time_unit(problem: "Problem", series: Series) -> tuple[str, float]:
     return unit, SECONDS[unit]
 
 
-def _correlation_time(problem: "Problem", given: Any) -> float:
+def _correlation_time(problem: Measured, given: Any) -> float:
     """On the axis of the problem's times. It is 0 for none, and NaN for "estimate"."""
     if given is None or _is_estimate(given):
         return 0.0 if given is None else np.nan
@@ -196,7 +194,7 @@ def _correlation_time(problem: "Problem", given: Any) -> float:
     return float(given)
 
 
-def _check(problem: "Problem", model: NoiseModel) -> None:
+def _check(problem: Measured, model: NoiseModel) -> None:
     def refuse(bad: Mask, fault: str) -> None:
         if bad.any():
             row = int(np.flatnonzero(model.fitted)[bad.argmax()])

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +14,9 @@ from deki_dist.problem.noise.refit import Linearised, Refit
 from deki_dist.problem.noise.silence import silent
 from deki_dist.problem.noise.trail import Trail, extended, is_circling
 from deki_dist.problem.noise.whitening import Whitening
+from deki_dist.problem.observations.measured import Measured
 from deki_dist.problem.outcomes import LinearFit
 from deki_dist.problem.scoring import Scoring
-
-if TYPE_CHECKING:
-    from deki_dist.problem.problem import Problem
 
 #: A group's noise is changed only by more than this many standard errors, and by more than this share.
 _STANDARD_ERRORS, _SHARE = 0.25, 0.01
@@ -39,7 +37,7 @@ class ModelScoring(Scoring):
 
     def __init__(
         self,
-        problem: "Problem",
+        problem: Measured,
         model: NoiseModel,
         levels: Levels,
         revisions: int = 0,

@@ -7,8 +7,8 @@ import numpy as np
 from deki_dist.arrays import Array
 from deki_dist.methods.method import Setup, stream
 from deki_dist.methods.posterior import Posterior
-from deki_dist.problem.axes import Axes
-from deki_dist.problem.prior import Prior
+from deki_dist.problem.priors.axes import Axes
+from deki_dist.problem.priors.prior import Prior
 from deki_dist.store.origin import Origin
 
 #: An axis is expected to matter as this power of its amplitude: the square for the amplitude itself, and the square

@@ -12,7 +12,7 @@ import numpy as np
 
 from deki_dist.arrays import Array, Mask
 from deki_dist.methods.memory.deki_memory import DekiMemory
-from deki_dist.problem.prior import Prior
+from deki_dist.problem.priors.prior import Prior
 from deki_dist.runtime.coordination.coordinates import Coordinates
 from deki_dist.runtime.coordination.stage import signature_probe
 from deki_dist.store.calibration_folder import CalibrationFolder, format_of

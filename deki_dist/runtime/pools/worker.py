@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from deki_dist.arrays import Array
 from deki_dist.errors import SimulatorError
-from deki_dist.problem.frames import curves_of, has_curves
 from deki_dist.problem.labels import by_label
+from deki_dist.problem.observations.frames import curves_of, has_curves
+from deki_dist.problem.observations.schedule import Schedule, some_values
 from deki_dist.problem.problem import Problem
-from deki_dist.problem.schedule import Schedule, some_values
 from deki_dist.problem.simulator import Forward, Outputs, Simulator
 
 #: A worker starts no further run of a chunk after this long, so that a lost worker takes little with it.

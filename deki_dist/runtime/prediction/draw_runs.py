@@ -15,7 +15,7 @@ from deki_dist.arrays import Array, digest
 from deki_dist.errors import InputError
 from deki_dist.methods.method import Batch, Info, Method, Setup
 from deki_dist.problem.names import grids_in
-from deki_dist.problem.prior import Prior
+from deki_dist.problem.priors.prior import Prior
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.simulator import Simulator
 from deki_dist.runtime.coordination.calibration import Calibration, changed_parts

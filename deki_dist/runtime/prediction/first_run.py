@@ -15,10 +15,10 @@ import numpy as np
 
 from deki_dist.arrays import Array
 from deki_dist.errors import InputError, SimulatorError
-from deki_dist.problem.frames import readings_of
 from deki_dist.problem.labels import labels_of
 from deki_dist.problem.names import Coded, Numbered, checked_names
-from deki_dist.problem.schedule import Schedule, ScheduledNames
+from deki_dist.problem.observations.frames import readings_of
+from deki_dist.problem.observations.schedule import Schedule, ScheduledNames
 from deki_dist.problem.simulator import Forward, Outputs, Simulator
 from deki_dist.runtime.pools.worker import OutputSpec
 from deki_dist.times import Times

@@ -12,8 +12,8 @@ from deki_dist.loading.pest.binary import is_binary, read_binary
 from deki_dist.loading.pest.control.sections import ControlFile
 from deki_dist.loading.pest.control.settings import Settings
 from deki_dist.loading.pest.prior import Sampled
-from deki_dist.problem.prior import HUGE
-from deki_dist.problem.sample_correlation import FEWEST_MEMBERS, SampleCorrelation, varying
+from deki_dist.problem.priors.prior import HUGE
+from deki_dist.problem.priors.sample_correlation import FEWEST_MEMBERS, SampleCorrelation, varying
 
 #: A sparse binary file can promise any size in few bytes.
 _MOST_NUMBERS = 3 * 10**8

@@ -10,7 +10,7 @@ from deki_dist.loading.pest.control.ensemble import members_of
 from deki_dist.loading.pest.control.rows import Rows
 from deki_dist.loading.pest.control.sections import ControlFile
 from deki_dist.loading.pest.control.settings import Settings
-from deki_dist.problem.sample_correlation import varying
+from deki_dist.problem.priors.sample_correlation import varying
 
 
 def stated_noise(

@@ -17,7 +17,7 @@ from deki_dist.loading.pest.model.instructions import Instructions
 from deki_dist.loading.pest.model.template import Template
 from deki_dist.loading.pest.paths import Folder
 from deki_dist.models.exchange import InputFile, OutputFile
-from deki_dist.problem.prior import Prior
+from deki_dist.problem.priors.prior import Prior
 from deki_dist.problem.simulator import ProblemLayout
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from deki_dist.arrays import Array
 from deki_dist.errors import InputError, SimulatorError
 from deki_dist.problem.names import Coded
-from deki_dist.problem.schedule import UNNAMED, Curve, Schedule
+from deki_dist.problem.observations.schedule import UNNAMED, Curve, Schedule
 from deki_dist.times import Clock, Times, converted, times_of
 
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from deki_dist import Gaussian, InputError, Parameter, Parameters, Problem, RandomField, solve
-from deki_dist.problem.random_field import KERNELS
+from deki_dist.problem.priors.random_field import KERNELS
 
 NODES = np.linspace(-14, 14, 56_001)
 WEIGHTS = scipy.stats.norm.pdf(NODES) * (NODES[1] - NODES[0])

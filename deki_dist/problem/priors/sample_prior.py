@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from deki_dist.arrays import Array, digest
 from deki_dist.checks import finite_array, real_array, refuse
 from deki_dist.errors import InputError
-from deki_dist.problem.axes import Axes
-from deki_dist.problem.cushion import confine, release
 from deki_dist.problem.labels import aligned
 from deki_dist.problem.names import Indexed, checked_names
-from deki_dist.problem.prior import HUGE, Prior, tamed
-from deki_dist.problem.sample_correlation import FEWEST_MEMBERS, SampleCorrelation, varying
+from deki_dist.problem.priors.axes import Axes
+from deki_dist.problem.priors.cushion import confine, release
+from deki_dist.problem.priors.prior import HUGE, Prior, tamed
+from deki_dist.problem.priors.sample_correlation import FEWEST_MEMBERS, SampleCorrelation, varying
 
 #: The logarithm of the largest value, and about that of the reciprocal of the smallest.
 _MOST_LOG = 690

@@ -9,10 +9,10 @@ import numpy as np
 from deki_dist.arrays import Mask
 from deki_dist.checks import real_array
 from deki_dist.errors import InputError, suggestion
-from deki_dist.problem.frames import readings_of
 from deki_dist.problem.labels import labels_of
 from deki_dist.problem.names import Coded, refuse_repeats
-from deki_dist.problem.observations import plain_values
+from deki_dist.problem.observations.arguments import plain_values
+from deki_dist.problem.observations.frames import readings_of
 
 #: What an added forecast gets in an argument that has a value for each observation. Any other gets 0.
 _FILLERS = {"fitted": False, "validate": False, "groups": ""}

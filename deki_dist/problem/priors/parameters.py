@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from deki_dist.arrays import Array, digest
 from deki_dist.checks import real_array, refuse, whole_number
 from deki_dist.errors import InputError
-from deki_dist.problem.axes import Axes, SideBySide
-from deki_dist.problem.marginals import Marginals
 from deki_dist.problem.names import Indexed, Joined, refuse_repeats
-from deki_dist.problem.prior import Prior
+from deki_dist.problem.priors.axes import Axes, SideBySide
+from deki_dist.problem.priors.marginals import Marginals
+from deki_dist.problem.priors.prior import Prior
 
 MAX_ENTRIES = 10**8
 _NUMBERS = ("mean", "sd", "lower", "upper")

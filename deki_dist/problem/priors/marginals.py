@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from deki_dist.arrays import Array, Mask, digest
 from deki_dist.errors import InputError
-from deki_dist.problem.prior import HUGE, tamed
+from deki_dist.problem.priors.prior import HUGE, tamed
 
 # A bound more sds away than this only clips. Measuring from it would cost digits and change nothing else.
 FAR = 1e3

@@ -8,11 +8,11 @@ import numpy as np
 from deki_dist.arrays import Array, Mask
 from deki_dist.checks import real_array
 from deki_dist.errors import InputError
-from deki_dist.problem.frames import Readings
 from deki_dist.problem.labels import aligned, labels_of
 from deki_dist.problem.names import Coded, Numbered, checked_names
-from deki_dist.problem.schedule import ScheduledNames
-from deki_dist.problem.uses import USES
+from deki_dist.problem.observations.frames import Readings
+from deki_dist.problem.observations.schedule import ScheduledNames
+from deki_dist.problem.observations.uses import USES
 from deki_dist.times import Clock, converted, moment
 
 

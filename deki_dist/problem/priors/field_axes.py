@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from deki_dist.arrays import Array
-from deki_dist.problem.axes import Axes, Selected
+from deki_dist.problem.priors.axes import Axes, Selected
 
 #: The most cosine modes, in all and along one axis. No budget of runs resolves more, and L takes 134 MB.
 _MOST_MODES, _MOST_ALONG = 4096, 512

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from deki_dist.arrays import Array, digest
 from deki_dist.checks import refuse, vector
 from deki_dist.errors import InputError
-from deki_dist.problem.axes import Axes, Turned
 from deki_dist.problem.covariance import cholesky_factor, decorrelate, square_matrix
 from deki_dist.problem.labels import aligned, labels_of
 from deki_dist.problem.names import Indexed, Numbered, checked_names
+from deki_dist.problem.priors.axes import Axes, Turned
 
 #: The largest size of a mean, an sd or a whitened coordinate. Products of two such numbers are finite.
 HUGE = 1e150

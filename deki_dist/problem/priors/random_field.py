@@ -14,12 +14,12 @@ from numpy.typing import ArrayLike
 from deki_dist.arrays import Array, digest
 from deki_dist.checks import refuse, vector
 from deki_dist.errors import InputError, suggestion
-from deki_dist.problem.axes import Axes
-from deki_dist.problem.field_axes import field_axes
-from deki_dist.problem.marginals import Marginals
 from deki_dist.problem.names import Indexed
-from deki_dist.problem.parameters import Independent, Parameter, columns_of
-from deki_dist.problem.prior import tamed
+from deki_dist.problem.priors.axes import Axes
+from deki_dist.problem.priors.field_axes import field_axes
+from deki_dist.problem.priors.marginals import Marginals
+from deki_dist.problem.priors.parameters import Independent, Parameter, columns_of
+from deki_dist.problem.priors.prior import tamed
 
 #: Correlation at a distance of r correlation lengths.
 KERNELS: dict[str, Callable[[Array], Array]] = {
