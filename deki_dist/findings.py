@@ -16,6 +16,7 @@ class Gravity(IntEnum):
 class Kind(StrEnum):
     """Causes come before their symptoms, since the verdict takes its next step from the first."""
 
+    MATCHING = auto()
     NO_RESPONSE = auto()
     SIMULATOR_NOISE = auto()
     WALL = auto()

@@ -30,7 +30,7 @@ from deki_dist.runtime.pools.machine import local_workers
 from deki_dist.runtime.pools.worker import Outcome, OutputSpec, Worker, describe
 from deki_dist.store.kept_files import write_files
 from deki_dist.store.records import Caller, duration
-from deki_dist.times import spelt as spelt_times
+from deki_dist.times.axis import spelt as spelt_times
 
 _ROWS = 10
 _BIG_COPY = 50 * 2**20
@@ -65,6 +65,10 @@ class CheckReport:
             first = self._run(worker)
             yield from self._files(first.files)
             values = _values(first, "The run")
+            notes = (*self._problem.notes, *first.notes)
+            if told := [f"  {note.text}" for note in notes if not note.is_doubt]:
+                yield "\n".join(["How the model was matched to the observations:", *told])
+            yield from (f"Warning: {note.text}" for note in notes if note.is_doubt)
             yield self._misfits(values)
             for finding in self._problem.scoring.findings_at_start(values):
                 yield f"Warning: {finding.sentence} {worded(finding.remedy, Caller(source=self._problem.loaded_from))}"

@@ -6,15 +6,13 @@ The order of day and month is settled by the whole column or by the user, never 
 import datetime
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from deki_dist.errors import InputError
-from deki_dist.times import Times, dated
-
-#: Headings by which a column of times, and one of sites, is known without being named.
-TIME_HEADINGS = ("time", "date", "datetime", "date time", "date_time", "date/time", "timestamp")
-SITE_HEADINGS = ("site", "station", "node", "well", "gauge", "sensor", "location")
+from deki_dist.times.axis import Times, dated
+from deki_dist.times.zones import ABBREVIATIONS, instants_of, is_known
 
 _MONTHS = ["january", "february", "march", "april", "may", "june"]
 _MONTHS += ["july", "august", "september", "october", "november", "december"]
@@ -34,7 +32,7 @@ _DAY = re.compile(
 )
 _TIME_OF_DAY = re.compile(
     r"(?:(?:,? |t|_)(\d\d?)(?::?(\d\d)(?::?(\d\d(?:[.,]\d+)?))?)? ?(?:([ap])\.?m\.?)?)?"
-    r" ?(z|utc|gmt|(?:utc|gmt)?([+-])(\d\d?)(?::?(\d\d))?)?",
+    r" ?([a-z]{1,4}|(?:utc|gmt)?([+-])(\d\d?)(?::?(\d\d))?)?",
     re.I | re.ASCII,
 )
 #: A time of day, or a duration in hours and minutes.
@@ -43,6 +41,8 @@ _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 #: As in POSIX, a two-digit year from this one on lies in the 1900s.
 _PIVOT_YEAR = 69
+_IN_THE_US = {"CST": -6, "AST": -4, "ADT": -3, "HDT": -9, "SST": -11, "GST": 10}
+_UNKNOWN_ZONE = "is not known, or has several meanings. Write it as an offset, as -06:00"
 
 
 def is_date(cell: str) -> bool:
@@ -64,7 +64,31 @@ def read_times(cells: Sequence[str], place: Callable[[int], str], day_first: boo
         return InputError(f"{place(cells.index(list(distinct)[number]))}: {texts[number][:60]!r} {cause}")
 
     times = _dates(texts, fault, day_first) if is_date(first) else _durations(texts, fault)
-    return Times(times.values[np.fromiter(map(distinct.__getitem__, cells), int, len(cells))], times.kind)
+    return times.at(np.fromiter(map(distinct.__getitem__, cells), int, len(cells)))
+
+
+def unpacked_days(cells: list[str]) -> list[str]:
+    """Under the heading "date", eight digits are a day and not a count."""
+    return [f"{day[:4]}-{day[4:6]}-{day[6:]}" if len(day) == 8 and day.isdigit() else day for day in cells]
+
+
+def in_zones(times: Times, zones: Sequence[str], heading: str, place: Callable[[int], str]) -> Times:
+    """Dates with a column that gives each its zone, as instants."""
+    if times.kind != "date":
+        return times
+    values, names = times.values.copy(), np.array(zones)
+    for name in dict.fromkeys(zones):
+        rows = np.flatnonzero((names == name) & ~np.isnan(values))
+        hours = (ABBREVIATIONS | (_IN_THE_US if heading.lower() == "tz_cd" else {})).get(name.upper())
+        try:
+            if hours is None and rows.size and not is_known(name):
+                raise InputError(f"the time zone {name[:40]!r} {_UNKNOWN_ZONE}.")
+            if rows.size:
+                values[rows] = instants_of(values[rows], name if hours is None else f"{hours:+03}:00")
+        except InputError as error:
+            raise InputError(f"{place(int(rows[0]))}: {error}") from None
+    zone = zones[0] if "/" in zones[0] and len(set(zones)) == 1 else None
+    return replace(times, values=values, kind="zoned", zone=zone, offsets=times.values - values)
 
 
 Fault = Callable[[int, str], InputError]
@@ -89,7 +113,7 @@ def _dates(texts: list[str], fault: Fault, day_first: bool | None) -> Times:
     days = {number: _DAY.match(text) for number, text in enumerate(texts) if text}
     if day_first is None:
         day_first = _order({number: day for number, day in days.items() if day and day["a"]}, fault)
-    microseconds, zoned = np.full(len(texts), np.nan), None
+    microseconds, offsets, zoned = np.full(len(texts), np.nan), np.zeros(len(texts)), None
     for number, day in days.items():
         clock = day and _TIME_OF_DAY.fullmatch(texts[number], day.end())
         try:
@@ -97,12 +121,15 @@ def _dates(texts: list[str], fault: Fault, day_first: bool | None) -> Times:
                 raise ValueError("write it as 2024-03-01 or 2024-03-01 06:00")
             whole = _ordinal(day, day_first) - _EPOCH
             microseconds[number] = whole * 86_400_000_000 + round(1e6 * _seconds(clock))
+            offsets[number] = _offset(clock)
         except ValueError as error:
             raise fault(number, f"is not a date: {error}.") from None
         if zoned is not None and zoned != bool(clock[5]):
             raise fault(number, "differs from the dates above: either all must have a time zone, or none.")
         zoned = bool(clock[5])
-    return Times(microseconds / 1e6, "zoned" if zoned else "date")
+    if zoned:
+        return Times((microseconds - 1e6 * offsets) / 1e6, "zoned", offsets=offsets)
+    return Times(microseconds / 1e6, "date")
 
 
 def _order(days: dict[int, re.Match[str]], fault: Fault) -> bool:
@@ -133,7 +160,7 @@ def _ordinal(parts: re.Match[str], day_first: bool) -> int:
 
 
 def _seconds(clock: re.Match[str]) -> float:
-    """The seconds since midnight, less the zone's offset."""
+    """Since midnight."""
     hour, minute, second = (float((part or "0").replace(",", ".")) for part in clock.group(1, 2, 3))
     if minute >= 60 or second > 60 or (hour, minute, second) > ((12, 60, 0) if clock[4] else (24, 0, 0)):
         raise ValueError("there is no such time of day")
@@ -141,8 +168,15 @@ def _seconds(clock: re.Match[str]) -> float:
         raise ValueError("it has an offset but no time of day")
     if clock[4]:
         hour = hour % 12 + 12 * (clock[4].lower() == "p")
-    offset = 3600 * int(clock[7] or 0) + 60 * int(clock[8] or 0)
-    return 3600 * hour + 60 * minute + second - (-offset if clock[6] == "-" else offset)
+    return 3600 * hour + 60 * minute + second
+
+
+def _offset(clock: re.Match[str]) -> float:
+    if clock[6] or (name := (clock[5] or "Z").upper()) in ("Z", "UTC", "GMT"):
+        return (3600 * int(clock[7] or 0) + 60 * int(clock[8] or 0)) * (-1 if clock[6] == "-" else 1)
+    if name not in ABBREVIATIONS:
+        raise ValueError(f"its time zone {_UNKNOWN_ZONE}")
+    return 3600 * ABBREVIATIONS[name]
 
 
 def time_key(text: str) -> tuple[bool, float] | None:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from deki_dist.errors import InputError
 from deki_dist.files.sheets import Row, Sheet
-from deki_dist.files.text import UNIT
+from deki_dist.headings import UNIT
 
 #: The header must come within this many lines of the top.
 HEADER_LINES = 100

@@ -32,6 +32,10 @@ class Sheet:
 
     def __init__(self, rows: Callable[[], Iterator[Row]], *, separator: str = "", title: str = "") -> None:
         self.rows, self.separator, self.title = rows, separator, title
+        #: What a logger's export states of a column or a site: its unit, aggregate, period and stamp.
+        self.stated: dict[str, dict[str, str]] = {}
+        #: True if brackets in the headings are part of the names, as in Temp(1).
+        self.has_whole_headings = False
 
 
 class Number(str):
@@ -160,4 +164,7 @@ def _text(cell: Any, *, styled: bool) -> str:
         return (Percent if styled and cell.number_format.endswith("%") else Number)(repr(value))
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
+    if isinstance(value, datetime.timedelta) and value >= datetime.timedelta(0):
+        minutes, seconds = divmod(round(value.total_seconds(), 3), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
     return str(value)

@@ -12,16 +12,31 @@ from numpy.typing import NDArray
 from deki_dist.arrays import Array
 from deki_dist.errors import InputError, suggestion
 from deki_dist.files.cells import MISSING, numbers_in
-from deki_dist.files.dates import SITE_HEADINGS, TIME_HEADINGS, is_date
+from deki_dist.files.dates import is_date
+from deki_dist.files.exports import recast
 from deki_dist.files.headers import column_of, find_header, folded, is_remark
 from deki_dist.files.sheets import sheets_of, shown_as_percent
-from deki_dist.files.text import UNIT
+from deki_dist.headings import (
+    END_HEADINGS,
+    SIDES,
+    SITE_HEADINGS,
+    START_HEADINGS,
+    TIME_HEADINGS,
+    UNIT,
+    UNIT_HEADINGS,
+    ZONE_HEADINGS,
+    unit_in,
+)
 
 #: The column whose numbers are shares, and so may be given in percent.
 SHARE = "relative_sd"
 
 _TRUE = frozenset({"true", "t", "yes", "y", "1", "1.0", "x", "wahr", "vrai", "verdadero"})
 _FALSE = MISSING | {"false", "f", "no", "n", "0", "0.0", "falsch", "faux", "falso"}
+#: Columns that say more of a row. They count for nothing in the search for the header.
+_ASIDES = {"unit": UNIT_HEADINGS, "remark": ("remark", "remarks", "remark_cd"), "zone": ZONE_HEADINGS}
+_ASIDES |= {"start": START_HEADINGS, "end": END_HEADINGS}
+_SIGN = re.compile(r"\s*([<>]=?|[≤≥])")
 _CELL_ERROR = re.compile(r"#(N/[AD]|NV|[A-Z/0]+[!?])")
 
 
@@ -51,22 +66,36 @@ class Table:
         for key in headings or ():
             if key not in known:
                 raise InputError(f"The {role} have no column {key!r}. {suggestion(key, known)}")
-        titles = {folded(key): key for key in known if key not in (headings or {})}
+        sheets = sheets_of(path, sheet, encoding)
+        if "time" in known and (export := recast(path, sheets, headings or {})):
+            sheets, headings = [export[0]], export[1]
+        titles = {folded(key): key for key in known if key not in (headings or {}) and key not in _ASIDES}
         if "time" in titles:
             titles = dict.fromkeys(TIME_HEADINGS, "time") | titles
         titles |= {folded(heading): key for key, heading in (headings or {}).items()}
         titles |= {heading: key for key, heading in (headings or {}).items()}  # t and T can both be there
-        self._sheet, (self._header_line, header) = find_header(
-            path, role, sheets_of(path, sheet, encoding), titles
-        )
+        asides = {word: key for key in known if key not in (headings or {}) for word in _ASIDES.get(key, ())}
+        edges = {word: key for word, key in asides.items() if key in ("start", "end")}
+        try:
+            self._sheet, (self._header_line, header) = find_header(path, role, sheets, titles)
+        except InputError as fault:
+            try:
+                self._sheet, (self._header_line, header) = find_header(path, role, sheets, edges)
+            except InputError:
+                raise fault from None
+        if not {"start", "end"} <= {column_of(heading, edges | titles) for heading in header}:
+            asides = {word: key for word, key in asides.items() if word not in edges}
+        titles = asides | titles
         named = {column_of(heading, titles) for heading in header}
         #: The key of each site's column, if the table is wide.
         self.sites: dict[str, str] = {}
-        is_wide = bool(named & {"time", "date"}) and not named & {"value", "site", "name"}
-        if "site" in titles and named & {"time", "date"} and not is_wide and "site" not in named:
+        is_wide = bool(named & {"time", "date", "start"}) and not named & {"value", "site", "name"}
+        if "site" in titles and named & {"time", "date", "start"} and not is_wide and "site" not in named:
             titles = dict.fromkeys(SITE_HEADINGS, "site") | titles
         places = self._places(header, titles, headings or {}, wide=is_wide)
-        self._units = {key: _unit_of(header[place]) for key, place in places.items()}
+        self._headings = {key: header[place].strip() for key, place in places.items()}
+        whole = self._sheet.has_whole_headings
+        self._units = {key: "" if whole else _unit_of(heading) for key, heading in self._headings.items()}
         #: The number of each row's line.
         self.lines: list[int] = []
         self._cells: dict[str, list[str]] = {key: [] for key in places}
@@ -117,8 +146,29 @@ class Table:
         """The unit in a column's heading, or ""."""
         return self._units.get(column, "")
 
-    def numbers(self, *columns: str, blank: Collection[str] = ()) -> list[Array]:
-        """These columns as numbers, with NaN where a cell is empty or in `blank`, or the column is missing."""
+    def heading(self, column: str) -> str:
+        """As the file has it, and with the unit from a row of units."""
+        heading, unit = self._headings.get(column, ""), self.unit(column)
+        return f"{heading} ({unit})" if unit and unit not in (unit_in(heading), "%") else heading
+
+    def stated(self, column: str, site: str) -> Mapping[str, str]:
+        """What a logger's export states of a site in a column."""
+        return self._sheet.stated.get(site) or self._sheet.stated.get(self._headings.get(column, ""), {})
+
+    def take_signs(self, column: str) -> Array:
+        """Take < and > off a column's numbers, and give −1, 0 or +1 for each."""
+        cells, sides = self._cells.get(column, []), np.zeros(len(self.lines))
+        if any(map("".join(cells).__contains__, SIDES)):
+            for row, cell in enumerate(cells):
+                if (sign := _SIGN.match(cell)) and re.search(r"\d", cell):
+                    sides[row], cells[row] = SIDES[sign[1]], cell[sign.end() :]
+        return sides
+
+    def numbers(self, *columns: str, blank: Collection[str] = (), converts: bool = False) -> list[Array]:
+        """These columns as numbers, with NaN where a cell is empty or in `blank`, or the column is missing.
+
+        Unless the caller `converts` them, different units in their headings get a warning.
+        """
         present = [column for column in columns if column in self]
 
         def place(column: int, row: int) -> str:
@@ -126,7 +176,12 @@ class Table:
             return f"{self.place(self.lines[row])}, {present[column]}{name}"
 
         self._compare_units(
-            [key for key in present if key not in (SHARE, "time", "date", *self.sites.values())]
+            [
+                key
+                for key in present
+                if key not in (SHARE, "time", "date", "start", "end", *self.sites.values())
+            ],
+            converts,
         )
         cells = [self._cells[column] for column in present]
         if blank:
@@ -138,14 +193,13 @@ class Table:
             read[SHARE] = read[SHARE] / divisors
         return [read[column] if column in read else np.full(len(self.lines), np.nan) for column in columns]
 
-    def _compare_units(self, columns: Sequence[str]) -> None:
-        """Units are not converted, so say if these columns' headings or formats show different ones."""
+    def _compare_units(self, columns: Sequence[str], converts: bool) -> None:
         units = {key: "%" if shown_as_percent(self._cells[key]) else self._units[key] for key in columns}
         where, first = self.place(self._header_line), next(iter(columns), "")
         if units.get("sd") == "%" != units[first]:
             remedy = "call the column relative_sd" if first == "value" else f"give it in the units of {first}"
             raise InputError(f"{where}: sd is in percent, but {first} is not. If it is a share, {remedy}.")
-        if len(named := sorted(set(units.values()) - {""})) > 1:
+        if len(named := sorted(set(units.values()) - {""})) > 1 and not (converts and "%" not in named):
             logging.getLogger("deki_dist").warning(
                 "%s: the columns are in %s, and units are not converted.", where, " and ".join(named)
             )
@@ -173,10 +227,11 @@ class Table:
             if key and key in own and heading.strip() != own[key] and own[key] in map(str.strip, header):
                 continue  # another column has the very heading
             if key:
-                if places.setdefault(key, place) != place:
+                if places.setdefault(key, place) != place and not is_remark(heading):
                     raise InputError(f"{where}: there are two columns for {key!r}. Remove one.")
             elif wide and not is_remark(heading):
-                site = unicodedata.normalize("NFC", UNIT.sub("", heading.strip()) or heading.strip())
+                site = "" if self._sheet.has_whole_headings else UNIT.sub("", heading.strip())
+                site = unicodedata.normalize("NFC", site or heading.strip())
                 if site in self.sites:
                     raise InputError(f"{where}: there are two columns for the site {site!r}. Rename one.")
                 self.sites[site] = f"column {site!r}"
@@ -184,7 +239,8 @@ class Table:
             elif not (own or is_remark(heading)):
                 raise InputError(
                     f"{where}: the column {heading.strip()!r} is unknown. {suggestion(folded(heading), titles)} "
-                    f"The columns that are read are {', '.join(titles)}; start another's heading with # to keep it."
+                    f"The columns that are read are {', '.join(dict.fromkeys(titles.values()))}; start another's "
+                    "heading with # to keep it."
                 )
         for key, heading in own.items():
             if key not in places:
@@ -216,6 +272,8 @@ class Table:
                     f"that holds {self._sheet.separator!r}, or save the table with another separator."
                 )
             if line == self._header_line + 1 and _is_units(cells, places):
+                for key, place in places.items():
+                    self._units[key] = self._units[key] or unit_in(cells[place]) or cells[place].strip()
                 continue
             self.lines.append(line)
             for append, place in targets:
@@ -225,9 +283,7 @@ class Table:
 
 
 def _unit_of(heading: str) -> str:
-    if "%" in heading:
-        return "%"
-    return unit[0].strip()[1:-1].strip() if (unit := UNIT.search(heading.strip()[:200])) else ""
+    return "%" if "%" in heading and "/" not in unit_in(heading) else unit_in(heading)
 
 
 def _without_percent(cells: list[str], unit: str) -> tuple[list[str], Array]:
@@ -249,5 +305,5 @@ def is_comment(cells: list[str]) -> bool:
 def _is_units(cells: list[str], places: Mapping[str, int]) -> bool:
     """Whether a row has neither a name nor a number, as the units below a header."""
     nameless = "name" in places and cells[places["name"]].strip() in ("", "-")
-    nameless |= bool(places.keys() & {"time", "date"}) and not any(map(is_date, cells))
+    nameless |= bool(places.keys() & {"time", "date", "start"}) and not any(map(is_date, cells))
     return nameless and not any(re.match(r"\s*[+-]?[.,]?\d+(?![\d/])", cell) for cell in cells)

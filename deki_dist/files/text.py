@@ -10,8 +10,6 @@ from pathlib import Path
 from deki_dist.errors import InputError
 
 MAX_FILE_BYTES = 2**30
-#: The unit in brackets that may end a column's heading.
-UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {

@@ -55,6 +55,10 @@ class OutputFile(ABC):
         """Where the file should be in a finished run's folder."""
         return folder / self.path
 
+    def companions(self, file: Path) -> list[Path]:
+        """The other files that `file` is read with, which are kept beside it."""
+        return []
+
     @abstractmethod
     def read(self, file: Path) -> Mapping[str, Any] | ArrayLike:
         """The values in `file`, which exists, by name, in the observations' order, or as series by site.

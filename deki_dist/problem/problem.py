@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from deki_dist.arrays import Array, Mask, digest
 from deki_dist.checks import real_array, refuse, vector
 from deki_dist.errors import InputError
+from deki_dist.notes import Note, Notes
 from deki_dist.problem.labels import aligned
 from deki_dist.problem.names import Coded, Numbered
 from deki_dist.problem.noise.arguments import read_noise
@@ -25,17 +26,18 @@ from deki_dist.problem.observations.arguments import (
     later_than,
     plain_values,
     scheduled_values,
+    stated_readings,
 )
-from deki_dist.problem.observations.frames import Readings, readings_of, spread
+from deki_dist.problem.observations.frames import Readings, spread
 from deki_dist.problem.observations.named_forecasts import NamedForecasts
 from deki_dist.problem.observations.schedule import UNNAMED, Schedule, ScheduledNames, check_interpolation
-from deki_dist.problem.observations.uses import mask, report_gaps, uses
+from deki_dist.problem.observations.uses import codes_of_outputs, mask, report_gaps, uses
 from deki_dist.problem.outcomes import Conclusions
 from deki_dist.problem.priors.parameters import Parameter, Parameters
 from deki_dist.problem.priors.prior import Prior
 from deki_dist.problem.scoring import Scoring
 from deki_dist.problem.simulator import Forward, Simulator, checked_simulator
-from deki_dist.times import Clock
+from deki_dist.times.clock import Clock
 
 # Writes further result files: (run folder, estimate in the user's units, the simulator's outputs there).
 Export = Callable[[Path, Array, Array], None]
@@ -50,6 +52,10 @@ class Problem:
     mapping from site to Series. The simulator may then return the same at its own times, and is interpolated:
     `interpolation` is "linear" or "step". `start_date` and `time_unit` tie elapsed times to dates, and
     `time_zone` is the zone of dates that state none.
+
+    These hold for all sites, or are a mapping from sites. `aggregate` is "mean" or "total" for observations over a
+    `period`, as "1 d", and `stamp` says whether their times are its "start", "middle" or "end". `unit` is theirs, to
+    which the model's is converted. `after_end` is "hold" or a number, for a model's series that may end early.
 
     The noise is the sum, in variance, of whichever of these are given: `noise`, a standard deviation;
     `relative_noise`, a share of the observed value; and `covariance`, a full matrix. The first two are one
@@ -70,6 +76,8 @@ class Problem:
 
     #: The observations' sites and times, or None if they are no time series.
     schedule: Schedule | None = None
+    #: What was done to the observations as they were read, and what is doubtful in them.
+    notes: tuple[Note, ...] = ()
     #: Like `exports`, but called only at the end, with the run folder and all that was found.
     final_exports: tuple[Callable[[Path, Conclusions], None], ...] = ()
     #: The kind of file that it was loaded from, and what `load_problem` was told of its noise.
@@ -99,6 +107,11 @@ class Problem:
         start_date: Any = None,
         time_unit: str | None = None,
         time_zone: str | None = None,
+        aggregate: str | Mapping[str, str] | None = None,
+        period: Any = None,
+        stamp: str | Mapping[str, str] | None = None,
+        unit: str | Mapping[str, str] | None = None,
+        after_end: float | str | Mapping[str, float | str] | None = None,
         inequality: ArrayLike | None = None,
         observation_names: Sequence[str] | None = None,
         truth: ArrayLike | None = None,
@@ -120,7 +133,14 @@ class Problem:
         named, observations, observation_names = NamedForecasts.read(
             forecast, observations, observation_names
         )
-        readings, clock = readings_of(observations), Clock.of(start_date, time_unit, time_zone)
+        keys = {
+            "aggregate": aggregate,
+            "period": period,
+            "stamp": stamp,
+            "unit": unit,
+            "after_end": after_end,
+        }
+        readings, clock = stated_readings(observations, keys), Clock.of(start_date, time_unit, time_zone)
         check_interpolation(interpolation)
         #: One value for each output of the simulator, fitted or not, and one name.
         self.observations, self.observation_names = (
@@ -171,12 +191,18 @@ class Problem:
                 interpolation,
                 readings.implicit,
                 readings.shape,
+                readings.quantities or None,
+                codes_of_outputs(missing) + codes_of_outputs(readings.missing),
             )
+            (notes := Notes()).add(readings.notes)
+            self.schedule.check(notes)
+            self.notes = notes.all()
+            notes.log()
         if (groups := each("groups", groups)) is not None:
             self.groups = checked_groups(groups, size)
         #: −1, 0 or +1 for each observation.
-        sides = 0 if inequality is None else each("inequality", inequality)
-        self.inequality = vector("inequality", sides, self.fitted.size)
+        sides = each("inequality", inequality)
+        self.inequality = vector("inequality", 0 if sides is None else sides, self.fitted.size)
         unknown = ~np.isin(self.inequality, (-1, 0, 1))
         refuse("inequality", self.inequality, unknown, "-1, 0 or 1", self.observation_names)
         self._counted = slice(None) if self.fitted.all() else np.flatnonzero(self.fitted)
@@ -289,7 +315,7 @@ class Problem:
         )
         values = np.where(self.fitted, self.observations, 0)
         series = self.schedule if self.schedule and not self.schedule.implicit else None
-        return ({"the observations' sites and times": series.fingerprint()} if series else {}) | {
+        return (series.fingerprints() if series else {}) | {
             "the observations": digest(values, names, self.fitted.astype(float), self.inequality),
             "the noise": self._modelled.model.fingerprint() if self._modelled else self._noise.fingerprint,
             "the prior": self.prior.fingerprint(),

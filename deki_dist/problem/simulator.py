@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from deki_dist.arrays import Array, Mask
 from deki_dist.checks import positive_number, whole_number
 from deki_dist.errors import InputError
+from deki_dist.notes import Note
 from deki_dist.problem.observations.schedule import Schedule
 from deki_dist.problem.priors.prior import Prior
 
@@ -59,6 +60,8 @@ class Outputs:
     files: Mapping[str, bytes] = field(default_factory=dict)
     #: If `values` are interpolated, some of the values that the model itself gave.
     printed: Array | None = None
+    #: What was done to the model's series to match them to the observations.
+    notes: tuple[Note, ...] = ()
 
 
 # Parameters in the user's units -> outputs in the observations' order, by name, or as series. Any exception

@@ -14,7 +14,7 @@ from deki_dist.report.result import history_columns, posterior_columns
 from deki_dist.store.observed import Observed
 from deki_dist.store.saving import replacing
 from deki_dist.store.snapshot import Snapshot
-from deki_dist.times import spelt
+from deki_dist.times.axis import spelt
 
 Columns = dict[str, Any]
 

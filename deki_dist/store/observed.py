@@ -1,7 +1,7 @@
 """The observations as a result keeps them, and how well outputs fit them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import Any, Self, cast
 
@@ -12,7 +12,8 @@ from deki_dist.problem.names import Coded
 from deki_dist.problem.observations.schedule import Schedule
 from deki_dist.problem.observations.uses import uses
 from deki_dist.problem.problem import Problem
-from deki_dist.times import Clock, Kind, Times, as_dates
+from deki_dist.times.axis import Kind, Times, as_dates
+from deki_dist.times.clock import Clock
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +36,9 @@ class Observed:
     time_kind: str = "number"
     time_unit: str | None = None
     #: The rest of the problem's `Schedule`: its interpolation, the unit of its times, and its clock's three parts.
-    matching: tuple[str, str | None, tuple[Array, Any] | None, str | None, str | None] | None = None
+    matching: tuple[str, str | None, tuple[Any, ...] | None, str | None, str | None] | None = None
+    #: Its units, zones, periods and no-data codes, as `Schedule.stated` gives them.
+    stated: Mapping[str, Any] | None = None
 
     @staticmethod
     def fields_of(problem: Problem) -> dict[str, Any]:
@@ -54,6 +57,7 @@ class Observed:
             "time_kind": schedule.times.kind if schedule else "number",
             "time_unit": problem.time_unit,
             "matching": schedule and _matching(schedule),
+            "stated": schedule and schedule.stated(),
         }
 
     @classmethod
@@ -90,9 +94,8 @@ class Observed:
             return None
         interpolation, own_unit, start, unit, zone = self.matching
         times = Times(self.times, cast(Kind, self.time_kind), own_unit)
-        return Schedule(
-            self.sites, times, self.needed, Clock(start and Times(*start), unit, zone), interpolation
-        )
+        clock = Clock(Times(*start) if start else None, unit, zone)
+        return Schedule(self.sites, times, self.needed, clock, interpolation).with_stated(self.stated or {})
 
     @cached_property
     def sites(self) -> Coded:
@@ -140,5 +143,5 @@ class Observed:
 
 def _matching(schedule: Schedule) -> tuple[Any, ...]:
     clock = schedule.clock
-    start = clock.start and (clock.start.values, clock.start.kind)
+    start = clock.start and astuple(clock.start)
     return schedule.interpolation, schedule.times.unit, start, clock.unit, clock.zone

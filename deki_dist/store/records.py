@@ -88,6 +88,8 @@ class Run:
     parameters: Array | None = None
     outputs: Array | None = None
     error: str | None = None
+    #: What was doubtful in matching the outputs. The journal keeps each doubt once, and not with its run.
+    doubts: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

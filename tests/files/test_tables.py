@@ -121,7 +121,7 @@ def test_the_users_own_headings_and_a_default_sd(tmp_path):
         ("name,sd\na,1\n", "needs a column 'value'"),
         ("name,value,Value,sd\na,1,1,1\n", "two columns"),
         ("name,value,sd\na,1,5,0,1\n", "line 2 has 5 cells under 3 headings"),
-        ("name,value,sd\na,<0.1,1\n", "line 2, value of 'a': '<0.1' is not a number"),
+        ("name,value,sd\na,~0.1,1\n", "line 2, value of 'a': '~0.1' is not a number"),
         ("name,value,sd\na,1_0,1\n", "not a number"),
         ('name,value,sd\n"a,1,1\nb,2,1\n', "line 2 .* never closed"),
         ('name,value,sd\na,"1,234",1\n', "could be 1234 or 1.234"),
@@ -230,7 +230,9 @@ def test_headings_that_differ_only_in_case_or_unit(tmp_path, caplog):
         tmp_path, "t;T (K);sd (mK)\n1;2,5;1\n2;#NV;1\n", columns={"name": "t", "value": "T (K)"}
     )
     assert (read[0], read[1][0], np.isnan(read[1][1])) == (["1", "2"], 2.5, True)
-    assert "in K and mK" in caplog.text
+    assert read[2][0] == pytest.approx(0.001)
+    observations(tmp_path, "name,value (K),sd (m)\na,2,1\n")
+    assert "sd is in m, which is not the values' unit" in caplog.text
     assert observations(tmp_path, "t,T,sd\n1,2,1\n", columns={"name": "t", "value": "T"})[:2] == (["1"], [2])
 
 

@@ -1,9 +1,8 @@
 """One table of observations, plain, long or wide, as a row for each value."""
 
-import logging
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,17 +10,26 @@ import numpy as np
 from deki_dist.arrays import Array, Mask
 from deki_dist.checks import real_array
 from deki_dist.errors import InputError, suggestion
-from deki_dist.files.dates import read_times
 from deki_dist.files.table import Table
 from deki_dist.loading.problem_file.named_files import NamedFiles
+from deki_dist.loading.problem_file.netcdf_rows import holds_netcdf, netcdf_readings
 from deki_dist.loading.problem_file.schema import ObservationFileSection
+from deki_dist.loading.problem_file.table_quantities import quantities_of, sd_scales, sides_of
+from deki_dist.loading.problem_file.table_times import TableTimes
+from deki_dist.notes import Notes
 from deki_dist.problem.names import Coded, Numbered, refuse_repeats
+from deki_dist.problem.observations.frames import in_usual_calendar
+from deki_dist.problem.observations.quantity import PLAIN, Quantity, by_site, overlaid
 from deki_dist.problem.observations.schedule import UNNAMED
+from deki_dist.problem.observations.unit_column import in_one_unit
 from deki_dist.problem.observations.uses import USES
-from deki_dist.times import Times, unit_named
+from deki_dist.times.axis import Times
+from deki_dist.times.stated import WRAPS, wraps
 
-_PLAIN_COLUMNS = ("name", "value", "sd", "relative_sd")
-_FURTHER_COLUMNS = ("site", "time", "date", "group", "use")
+_PLAIN_COLUMNS = ("name", "value", "sd", "relative_sd", "unit", "remark")
+_FURTHER_COLUMNS = ("site", "time", "date", "group", "use", "start", "end", "zone")
+#: The keys that say what the values are, for all sites or for each.
+QUANTITY_KEYS = {"unit", "aggregate", "period", "stamp", "after_end"}
 _USE_WORDS = {use: use for use in USES} | {"calibrate": "fit", "calibration": "fit", "validation": "validate"}
 
 
@@ -39,6 +47,8 @@ class Rows:
     groups: Coded
     uses: Coded
     place: Callable[[int], str]
+    sides: Array
+    quantities: Mapping[str, Quantity] = field(default_factory=dict)
 
 
 def listed_rows(listed: list[Any] | dict[str, float], section: ObservationFileSection) -> Rows:
@@ -48,55 +58,61 @@ def listed_rows(listed: list[Any] | dict[str, float], section: ObservationFileSe
     values = real_array("values", list(listed.values()) if isinstance(listed, dict) else listed)
     if values.ndim > 1:
         raise InputError(f"values must be a flat list of numbers, but has shape {values.shape}.")
+    rows = _bare_rows(values, section, "[observations]")
+    return replace(rows, names=list(listed) if isinstance(listed, dict) else None)
+
+
+def _bare_rows(values: Array, section: ObservationFileSection, place: str) -> Rows:
     size = values.size
     return Rows(
         values=values,
-        coded=np.isin(values, _codes(section)[0]),
+        coded=np.isin(values, no_data_codes(section)[0]),
         sd=np.full(size, np.nan),
         relative_sd=np.full(size, np.nan),
-        names=list(listed) if isinstance(listed, dict) else None,
+        sides=np.zeros(size),
+        names=None,
         sites=Coded.same(UNNAMED, size),
         times=None,
         groups=Coded.same(section.group or "", size),
         uses=Coded.same(section.use or "fit", size),
-        place=lambda row: "[observations]",
+        place=lambda row: place,
     )
 
 
-def table_rows(files: NamedFiles, section: ObservationFileSection, default_site: str) -> Rows:
+def file_rows(files: NamedFiles, section: ObservationFileSection, default_site: str, notes: Notes) -> Rows:
+    if not holds_netcdf(path := files.path(section.file or "")):
+        return _table_rows(_table(files, section), section, default_site, notes)
+    readings = netcdf_readings(path, (section.columns or {}).get("value"))
+    sites, stated = readings.sites, readings.quantities
+    if section.site and len(sites.labels) == 1:
+        stated = {section.site: stated.get(sites.labels[0], PLAIN)}
+        sites = Coded([section.site], sites.codes)
+    quantities = overlaid(_keys(section, sites), stated)
+    rows = _bare_rows(readings.values, section, str(path))
+    return replace(rows, sites=sites, times=in_usual_calendar(readings.times), quantities=quantities)
+
+
+def _table_rows(table: Table, section: ObservationFileSection, default_site: str, notes: Notes) -> Rows:
     """A wide table is read row by row, with an observation for each of its cells."""
-    table = _table(files, section)
     if not (table.sites or section.use == "forecast"):
         table.require("value")
+    (numbers, words), clock = no_data_codes(section), TableTimes(table, section)
     keys = list(table.sites.values()) or ["value"]
-    width, (numbers, words) = len(keys), _codes(section)
-
-    def place(row: int) -> str:
-        return table.place(table.lines[row])
-
-    when = "time" if "time" in table else "date" if "date" in table else None
-    times = when and read_times(_time_cells(table, place), place, section.day_first)
+    sides = sides_of(table, keys, notes)
     # Numbers are read together, as one column's decimal mark may settle another's.
-    *columns, sd, relative, elapsed = table.numbers(
-        *keys, "sd", "relative_sd", "" if times else when or "", blank=words
-    )
-    if when == "date" and not times and section.start_date is None:
-        logging.getLogger("deki_dist").warning(
-            "%s: the dates are plain numbers. If they are a spreadsheet's serial numbers, set "
-            'start_date = 1899-12-30 and time_unit = "d".',
-            place(0),
-        )
-    if when:
-        times = times or Times(elapsed, "number", unit_named(table.unit(when)))
-        if (timeless := ~np.isfinite(times.values)).any() and "name" not in table:
-            raise InputError(
-                f"{place(int(timeless.argmax()))}: the time is missing. Give one, or remove the row."
-            )
-        times = Times(np.repeat(times.values, width), times.kind, times.unit)
-    values = np.column_stack(columns).ravel()
+    wanted = (*keys, "sd", "relative_sd", *clock.numeric)
+    read = dict(zip(wanted, table.numbers(*wanted, blank=words, converts=True), strict=True))
+    times = clock.read([read[key] for key in clock.numeric])
+    if added := list(table.sites.values())[len(keys) :]:  # sites that are called start and end
+        sides = np.pad(sides.reshape(-1, len(keys)), ((0, 0), (0, len(added)))).ravel()
+    keys += added
+    width, values = len(keys), np.column_stack([read[key] for key in keys]).ravel()
     coded = np.isin(values, numbers)
     if words:
         coded |= np.column_stack([[cell in words for cell in table.texts(key)] for key in keys]).ravel()
+
+    def place(row: int) -> str:
+        return table.place(table.lines[row // width])
 
     def repeated(column: str, default: str) -> Coded:
         if column not in table:
@@ -105,34 +121,70 @@ def table_rows(files: NamedFiles, section: ObservationFileSection, default_site:
         return Coded(cells.labels, np.repeat(cells.codes, width))
 
     if table.sites:
-        labels = [section.site] if section.site and width == 1 else list(table.sites)
-        sites = Coded(labels, np.tile(np.arange(width), len(table.lines)))
-    else:
-        sites = repeated("site", section.site or (default_site if when and "site" not in table else UNNAMED))
-    names = None
-    if "name" in table and when and "site" not in table:
+        sites = Coded(list(table.sites), np.tile(np.arange(width), len(table.lines)))
+    elif "name" in table and times and "site" not in table:
         sites = repeated("name", UNNAMED)  # beside times, a name is the name of a series
-    elif "name" in table:
-        names = table.names()
-    if when and UNNAMED in sites.labels and len(sites.labels) > 1:
+    else:
+        sites = repeated("site", section.site or (default_site if times and "site" not in table else UNNAMED))
+    own_names = sites.labels
+    if section.site and len(own_names) == 1 and (table.sites or table.stated("", own_names[0])):
+        sites = Coded([section.site], sites.codes)
+    if times and UNNAMED in sites.labels and len(sites.labels) > 1:
         raise InputError(f"{place(sites.index(UNNAMED))}: the site is empty. Give each row its site.")
     uses = repeated("use", section.use or "fit")
     for word in uses.labels:
         if word.lower() not in _USE_WORDS:
-            where = place(uses.index(word) // width)
-            raise InputError(f"{where}: the use {word[:40]!r} is unknown. {suggestion(word.lower(), USES)}")
+            raise InputError(
+                f"{place(uses.index(word))}: the use {word[:40]!r} is unknown. {suggestion(word.lower(), USES)}"
+            )
+    sd, relative = (
+        np.repeat(np.where(np.isin(read[key], numbers), np.nan, read[key]), width)
+        for key in ("sd", "relative_sd")
+    )
+    quantities: dict[str, Quantity] = {}
+    units: list[str | None] = [table.unit("value") or None] * len(sites.labels)
+    if times:
+        times, said = times.repeated(width), _keys(section, sites)
+        for rows in sites.rows().values() if times.kind == "duration" else ():
+            if wraps(times.at(rows)):
+                raise InputError(f"{place(int(rows[0]))}: the times that start here {WRAPS}")
+        columns = dict(zip(sites.labels, zip(keys * len(own_names), own_names, strict=False), strict=True))
+        quantities = quantities_of(table, columns, times, said, notes)
+        if "unit" in table and width == 1:
+            try:
+                scale, offset, found = in_one_unit(sites, repeated("unit", ""), said, notes)
+            except InputError as error:
+                raise InputError(f"{table.path}: {error}") from None
+            values, sd = values * scale + offset, sd if table.unit("sd") else sd * scale
+            quantities, notes.site = overlaid(found, quantities), ""
+        units = [quantities[site].unit if site in quantities else None for site in sites.labels]
+        quantities = overlaid(said, quantities)
+    if (scales := sd_scales(table, units, notes)) is not None:
+        sd = sd * scales[sites.codes]
     return Rows(
         values=values,
         coded=coded,
-        sd=np.repeat(np.where(np.isin(sd, numbers), np.nan, sd), width),
-        relative_sd=np.repeat(np.where(np.isin(relative, numbers), np.nan, relative), width),
-        names=names,
+        sd=sd,
+        relative_sd=relative,
+        sides=sides,
+        names=table.names() if "name" in table and not (times and "site" not in table) else None,
         sites=sites,
-        times=times or None,
+        times=times,
         groups=repeated("group", section.group or ""),
         uses=Coded([_USE_WORDS[word.lower()] for word in uses.labels], uses.codes),
-        place=lambda row: place(row // width),
+        place=place,
+        quantities=quantities,
     )
+
+
+def _keys(section: ObservationFileSection, sites: Coded) -> dict[str, Quantity]:
+    """What the section says of these sites. A table by site may name others, which are in other files."""
+    keys, own = section.model_dump(include=QUANTITY_KEYS, exclude_none=True), set(sites.labels)
+    for key, given in keys.items():
+        keys[key] = (
+            {site: part for site, part in given.items() if site in own} if isinstance(given, dict) else given
+        )
+    return by_site(sites.labels, keys)
 
 
 def with_forecasts(rows: Rows, wanted: Sequence[str]) -> Rows:
@@ -153,9 +205,11 @@ def with_forecasts(rows: Rows, wanted: Sequence[str]) -> Rows:
         coded=longer(rows.coded, False),
         sd=longer(rows.sd),
         relative_sd=longer(rows.relative_sd),
+        sides=longer(rows.sides, 0),
+        quantities=rows.quantities,
         names=[*names, *added] if names else None,
         sites=Coded.of([*rows.sites, *(added if rows.times else [UNNAMED] * len(added))]),
-        times=rows.times and replace(rows.times, values=longer(rows.times.values)),
+        times=rows.times and rows.times.joined([rows.times, len(added)]),
         groups=Coded.of([*rows.groups, *added]),
         uses=Coded([*rows.uses.labels, "forecast"], longer(np.where(chosen, uses, rows.uses.codes), uses)),
         place=lambda row: rows.place(row) if row < size else "[observations]",
@@ -171,29 +225,8 @@ def _table(files: NamedFiles, section: ObservationFileSection) -> Table:
     return files.table(section, "observations", (*_PLAIN_COLUMNS, *_FURTHER_COLUMNS))
 
 
-def _codes(section: ObservationFileSection) -> tuple[list[float], set[str]]:
+def no_data_codes(section: ObservationFileSection) -> tuple[list[float], set[str]]:
     """The no-data codes that are numbers, and those that are words."""
     codes = section.missing if isinstance(section.missing, list) else [section.missing]
     words = {code for code in codes if isinstance(code, str) and not re.fullmatch(r"-?\d+(\.\d*)?", code)}
     return [float(code) for code in codes if code not in words], words
-
-
-def _time_cells(table: Table, place: Callable[[int], str]) -> list[str]:
-    """The column of times, joined to that of dates if there are both."""
-    if "date" not in table:
-        return table.texts("time")
-    # Under the heading "date", eight digits are a day and not a count.
-    days = [
-        f"{day[:4]}-{day[4:6]}-{day[6:]}" if len(day) == 8 and day.isdigit() else day
-        for day in table.texts("date")
-    ]
-    if "time" not in table:
-        return days
-    clocks = table.texts("time")
-    for row, (day, clock) in enumerate(zip(days, clocks, strict=True)):
-        if ":" not in clock or not re.search(r"\d.*[-/. ]\d", day):
-            raise InputError(
-                f"{place(row)}: with a column each for date and time, these must be as 2024-03-01 and 06:00, but "
-                f"are {day[:40]!r} and {clock[:40]!r}. To ignore one column, start its heading with #."
-            )
-    return [f"{day} {clock}" for day, clock in zip(days, clocks, strict=True)]

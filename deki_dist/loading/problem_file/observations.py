@@ -12,14 +12,26 @@ from deki_dist.arrays import Array, Mask
 from deki_dist.checks import real_array
 from deki_dist.errors import InputError, suggestion
 from deki_dist.loading.problem_file.named_files import NamedFiles
-from deki_dist.loading.problem_file.observation_rows import Rows, listed_rows, table_rows, with_forecasts
+from deki_dist.loading.problem_file.observation_rows import (
+    QUANTITY_KEYS,
+    Rows,
+    file_rows,
+    listed_rows,
+    no_data_codes,
+    with_forecasts,
+)
 from deki_dist.loading.problem_file.schema import Level, ObservationFileSection, ObservationsSection
+from deki_dist.notes import Notes
 from deki_dist.problem.names import Coded, Numbered
 from deki_dist.problem.noise.settings import ESTIMATE, Noise
 from deki_dist.problem.observations.frames import Readings
+from deki_dist.problem.observations.quantity import PLAIN, Quantity, by_site
 from deki_dist.problem.observations.schedule import UNNAMED, ScheduledNames
+from deki_dist.problem.observations.units import SAME, conversion
 from deki_dist.problem.observations.uses import report_gaps
-from deki_dist.times import Clock, Times, converted
+from deki_dist.times.axis import Times
+from deki_dist.times.clock import Clock, converted
+from deki_dist.times.zones import is_known
 
 log = logging.getLogger("deki_dist")
 
@@ -37,7 +49,7 @@ def read_observations(files: NamedFiles, given: str | list[Any] | dict[str, Any]
     section = _section(given)
     if [section.file, section.files or None, section.values].count(None) != 2:
         raise InputError("[observations] needs either file or values, and not both.")
-    rows = _all_rows(files, section)
+    rows = _all_rows(files, section, notes := Notes())
     given_size = rows.values.size
     if section.forecasts:
         lists: dict[str, Any] = {
@@ -92,7 +104,8 @@ def read_observations(files: NamedFiles, given: str | list[Any] | dict[str, Any]
     if covariance is not None and real_array("covariance", covariance).shape == (given_size, given_size):
         covariance = np.pad(covariance, (0, size - given_size))
     return {
-        "observations": Readings(rows.sites, rows.times, values) if rows.times else values,
+        "observations": _observations(rows, values, section, notes),
+        "inequality": rows.sides,
         "observation_names": rows.names if rows.times else names,
         "fitted": fitted,
         "validate": validate & ~gaps,
@@ -112,14 +125,26 @@ def read_wanted(files: NamedFiles, given: str | list[Any] | dict[str, Any]) -> d
         if not section.forecasts:
             raise InputError("[observations] needs file or forecasts, to say which outputs are wanted.")
         return {"observations": np.zeros(len(section.forecasts)), "observation_names": section.forecasts}
-    rows = _all_rows(files, section)
+    rows = _all_rows(files, section, notes := Notes())
     rows = with_forecasts(rows, section.forecasts) if section.forecasts else rows
     zeros = np.zeros(rows.values.size)
     return {
-        "observations": Readings(rows.sites, rows.times, zeros) if rows.times else zeros,
+        "observations": _observations(rows, zeros, section, notes),
         "observation_names": rows.names,
         **section.model_dump(include=_MATCHING_KEYS),
     }
+
+
+def _observations(rows: Rows, values: Array, section: ObservationsSection, notes: Notes) -> Readings | Array:
+    if rows.times is None:
+        notes.log()
+        return values
+    entries = [entry for entry in section.files or () if isinstance(entry, dict) and "missing" in entry]
+    sections = [section, *(section.model_copy(update={"missing": entry["missing"]}) for entry in entries)]
+    codes = [code for part in sections for code in no_data_codes(part)[0]]
+    return Readings(
+        rows.sites, rows.times, values, quantities=rows.quantities, notes=notes, missing=tuple(codes)
+    )
 
 
 def _section(given: str | list[Any] | dict[str, Any]) -> ObservationsSection:
@@ -140,23 +165,36 @@ def _marked(uses: Coded, use: str) -> Mask:
     return np.array([label == use for label in uses.labels])[uses.codes]
 
 
-def _all_rows(files: NamedFiles, section: ObservationsSection) -> Rows:
+def _all_rows(files: NamedFiles, section: ObservationsSection, notes: Notes) -> Rows:
+    sections: list[ObservationFileSection] = [section]
     if section.values is not None:
-        return listed_rows(section.values, section)
-    if not section.files:
-        return _grouped(table_rows(files, section, UNNAMED))
-    shared = section.model_dump(include=set(ObservationFileSection.model_fields) - {"sd", "relative_sd"})
-    parts, clocks = [], []
-    for entry in section.files:
-        own = {"file": entry} if isinstance(entry, str) else entry
-        part = ObservationFileSection.read(shared | own, "an entry of the observations' files")
-        if part.file is None:
-            raise InputError("Each entry of the observations' files needs file.")
-        rows = _grouped(table_rows(files, part, PurePath(part.file.replace("\\", "/")).stem))
-        noise: dict[str, Any] = {key: _filled(rows, key, getattr(part, key)) for key in ("sd", "relative_sd")}
-        parts.append(replace(rows, **noise))
-        clocks.append(Clock.of(part.start_date, part.time_unit, part.time_zone))
-    return _joined(parts, clocks, Clock.of(section.start_date, section.time_unit, section.time_zone))
+        rows = listed_rows(section.values, section)
+    elif not section.files:
+        rows = _grouped(file_rows(files, section, UNNAMED, notes))
+    else:
+        shared = section.model_dump(include=set(ObservationFileSection.model_fields) - {"sd", "relative_sd"})
+        parts, clocks = [], []
+        for entry in section.files:
+            own = {"file": entry} if isinstance(entry, str) else entry
+            sections.append(
+                part := ObservationFileSection.read(shared | own, "an entry of the observations' files")
+            )
+            if part.file is None:
+                raise InputError("Each entry of the observations' files needs file.")
+            rows = _grouped(file_rows(files, part, PurePath(part.file.replace("\\", "/")).stem, notes))
+            noise: dict[str, Any] = {
+                key: _filled(rows, key, getattr(part, key)) for key in ("sd", "relative_sd")
+            }
+            parts.append(replace(rows, **noise))
+            clocks.append(Clock.of(part.start_date, part.time_unit, part.time_zone))
+        rows = _joined(parts, clocks, Clock.of(section.start_date, section.time_unit, section.time_zone))
+    for part in sections:
+        if (keys := part.model_dump(include=QUANTITY_KEYS, exclude_none=True)) and rows.times is None:
+            raise InputError(
+                f"{min(keys)} in [observations] is for time series, but the observations have no times."
+            )
+        by_site(rows.sites.labels, keys)  # refuses a site that no file has
+    return rows
 
 
 def _grouped(rows: Rows) -> Rows:
@@ -173,7 +211,7 @@ def _joined(parts: Sequence[Rows], clocks: Sequence[Clock], clock: Clock) -> Row
     """Several files' rows, with their times on the axis of the first that has dates, or else of the first."""
     timed = [(part.times, own) for part, own in zip(parts, clocks, strict=True) if part.times]
     axis, axis_clock = next((pair for pair in timed if pair[0].dated), timed[0]) if timed else (None, clock)
-    if axis and axis_clock.zone != clock.zone:
+    if axis and (axis_clock.zone != clock.zone or len({times.zone for times, _ in timed if times.dated}) > 1):
         axis = Times(axis.values, "zoned" if axis.dated else axis.kind, axis.unit)
     elif axis and axis.kind == "number":
         axis = Times(axis.values, "number", clock.unit or axis_clock.unit or axis.unit)
@@ -181,18 +219,18 @@ def _joined(parts: Sequence[Rows], clocks: Sequence[Clock], clock: Clock) -> Row
             axis = Times(axis.values, "date")
     sites: list[str] = []
     names: list[str] = []
-    times = []
+    times: list[Times | int] = []
     for part, own in zip(parts, clocks, strict=True):
         if part.times and axis:
             try:
-                times.append(converted(part.times, own, axis, clock))
+                times.append(converted(part.times, own, axis, clock, part.sites.rows().values))
             except InputError as error:
                 raise InputError(f"{part.place(0)}: beside the other files, {error}") from None
             sites += part.sites
         elif part.names is None and (axis or any(other.names for other in parts)):
             raise InputError(f"{part.place(0)}: beside the other files, this table needs names or times.")
         else:
-            times.append(np.full(part.values.size, np.nan))
+            times.append(part.values.size)
             sites += part.names or part.sites
         names += part.names or ()
     starts = np.cumsum([0, *(part.values.size for part in parts)])
@@ -201,16 +239,49 @@ def _joined(parts: Sequence[Rows], clocks: Sequence[Clock], clock: Clock) -> Row
         number = int(np.searchsorted(starts, row, side="right")) - 1
         return parts[number].place(row - int(starts[number]))
 
-    arrays = ("values", "coded", "sd", "relative_sd")
+    arrays = ("values", "coded", "sd", "relative_sd", "sides")
     return Rows(
         **{key: np.concatenate([getattr(part, key) for part in parts]) for key in arrays},
         names=names if len(names) == starts[-1] else None,
         sites=Coded.of(sites),
-        times=axis and replace(axis, values=np.concatenate(times)),
+        times=axis and axis.joined(times),
+        quantities=_shared_quantities(parts, clocks, axis, clock),
         groups=Coded.of([group for part in parts for group in part.groups]),
         uses=Coded.of([use for part in parts for use in part.uses]),
         place=place,
     )
+
+
+def _shared_quantities(
+    parts: Sequence[Rows], clocks: Sequence[Clock], axis: Times | None, clock: Clock
+) -> dict[str, Quantity]:
+    """Each site's quantity. Its days and months are those of its own file's zone."""
+    found: dict[str, Quantity] = {}
+    for part, own in zip(parts, clocks, strict=True):
+        for site in part.sites.labels if part.times and axis else ():
+            quantity = part.quantities.get(site, PLAIN)
+            if part.times and axis and quantity.kind(has_bounds=False) != "instant":
+                zone = (
+                    part.times.zone
+                    if is_known(part.times.zone)
+                    else own.zone
+                    if part.times.kind != "zoned"
+                    else None
+                )
+                quantity = replace(quantity, zone=zone if zone != (axis.zone or clock.zone) else None)
+                if quantity.period and quantity.period[1] is None:
+                    quantity = replace(quantity, period=(quantity.period[0], own.unit or part.times.unit))
+            earlier = found.setdefault(site, quantity)
+            found[site] = replace(earlier, unit=earlier.unit or quantity.unit)
+            same_unit = (
+                not (earlier.unit and quantity.unit) or conversion(quantity.unit, earlier.unit) == SAME
+            )
+            if not same_unit or replace(earlier, unit=None) != replace(quantity, unit=None):
+                raise InputError(
+                    f"{part.place(0)}: an earlier file gives the site {site!r} another unit, period or zone. Make "
+                    "them agree, or give them different sites, and list the output once for each with site_name."
+                )
+    return {site: quantity for site, quantity in found.items() if quantity != PLAIN}
 
 
 def _number(level: Any) -> Any:

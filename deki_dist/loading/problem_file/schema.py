@@ -19,6 +19,7 @@ _LONG_KEY = re.compile(rf"(?:^|[\[{{,])(?:{_KEY_PART}\.){{{MAX_KEY_PARTS}}}", re
 
 Level = float | Literal["estimate"]
 Numbers = float | list[Any] | str | None
+_OR_BY_SITE = ", or a table of one for each site"
 _NUMBERS = "a number, a list of numbers or the name of a file of numbers"
 
 
@@ -91,6 +92,11 @@ class ObservationFileSection(TableSection, ClockSection):
     group: str | None = _key("the name of a group")
     use: Literal["fit", "validate", "forecast"] | None = _key('"fit", "validate" or "forecast"')
     missing: float | str | list[float | str] = _key("a list of no-data codes, as [-9999]", [])
+    unit: str | dict[str, str] | None = _key(f'a unit, as "m3/s"{_OR_BY_SITE}')
+    aggregate: str | dict[str, str] | None = _key(f'"mean", "total" or "instant"{_OR_BY_SITE}')
+    period: float | str | dict[str, float | str] | None = _key(f'a length of time, as "1 d"{_OR_BY_SITE}')
+    stamp: str | dict[str, str] | None = _key(f'"start", "middle" or "end"{_OR_BY_SITE}')
+    after_end: float | str | dict[str, float | str] | None = _key(f'"hold" or a number{_OR_BY_SITE}')
     sd: Level | list[Any] | dict[str, Level] | None = _key(
         'a number, "estimate", a list of one for each observation, or a table of one for each group'
     )
@@ -168,6 +174,11 @@ class OutputSection(ClockSection):
     site_name: str | None = _key('the observed site\'s name, as "weir" or "{site} depth"')
     variable: str | None = _key("the name of a NetCDF variable")
     interpolation: Literal["linear", "step"] | None = _key('"linear" or "step"')
+    unit: str | None = _key('a unit, as "m3/s"')
+    aggregate: str | None = _key('"mean", "total", "cumulative" or "instant"')
+    period: float | str | None = _key('a length of time, as "1 d"')
+    stamp: str | None = _key('"start", "middle" or "end"')
+    missing: float | list[float] = _key("a list of no-data codes, as [-9999]", [])
     instructions: str | None = _key("the name of an instruction file")
 
 

@@ -19,8 +19,9 @@ from deki_dist.models.exchange import InputFile, OutputFile
 from deki_dist.models.model_folder import Copier, ModelFolder
 from deki_dist.models.readers.output_file import STDOUT_FILE, describe
 from deki_dist.models.readers.plain_text import missing_names
+from deki_dist.notes import Notes
 from deki_dist.problem.labels import by_label
-from deki_dist.problem.observations.frames import curves_of, has_curves
+from deki_dist.problem.observations.returned import curves_of, has_curves
 from deki_dist.problem.observations.schedule import Schedule, some_values
 from deki_dist.problem.simulator import Outputs, Resources
 from deki_dist.processes.environment import environment
@@ -83,9 +84,14 @@ class CommandRunner:
             ending = self._guard.run(self._steps, start, self._environment, self._command.timeout, capture)
             self._refuse_bad_ending(ending, start)
             files = [output.locate(folder) for output in self._outputs]
-            values, printed = self._read(files)
+            values, printed = self._read(files, notes := Notes())
+            files += [
+                other
+                for output, file in zip(self._outputs, files, strict=True)
+                for other in output.companions(file)
+            ]
             files += [folder / file.path for file in self._command.inputs]
-            return Outputs(values, _contents(folder, files), printed)
+            return Outputs(values, _contents(folder, files), printed, notes.all())
         except SimulatorError as error:
             message = "\n".join(filter(None, [str(error), _last_words(ending)]))
             message = message.replace(f"{folder}/", "").replace(str(folder), ".")
@@ -127,7 +133,7 @@ class CommandRunner:
         step = spelt(steps[ending.step])
         raise SimulatorError(f"{cause}\n$ {step}\n{remedy(step, folder)}".rstrip())
 
-    def _read(self, files: Sequence[Path]) -> tuple[Array, Array | None]:
+    def _read(self, files: Sequence[Path], notes: Notes) -> tuple[Array, Array | None]:
         """The outputs and, if they are interpolated, some of the values that they come from."""
         readings, schedule, printed = [], self._command.schedule, None
         for output, file in zip(self._outputs, files, strict=True):
@@ -142,7 +148,7 @@ class CommandRunner:
                 f"{named[0][0]} has names but {bare} has none; all outputs must be of one kind"
             )
         if schedule and any(has_curves(values) for _, values in named):
-            values, printed = _from_series(named, schedule)
+            values, printed = _from_series(named, schedule, notes)
         else:
             values = self._by_name(named) if named else self._in_order(readings)
         if (bad := self._command.fitted & ~np.isfinite(values)).any():
@@ -199,7 +205,7 @@ class CommandRunner:
 
 
 def _from_series(
-    readings: Sequence[tuple[str, Mapping[str, Any]]], schedule: Schedule
+    readings: Sequence[tuple[str, Mapping[str, Any]]], schedule: Schedule, notes: Notes
 ) -> tuple[Array, Array]:
     merged: dict[str, Any] = {}
     for path, series in readings:
@@ -211,7 +217,7 @@ def _from_series(
                 )
         merged.update(series)
     try:
-        return schedule.sample(merged), some_values(merged)
+        return schedule.sample(merged, notes), some_values(merged)
     except SimulatorError as error:
         raise SimulatorError(f"{_listed(readings)}: {error}") from None
 

@@ -8,7 +8,7 @@ import re
 from collections.abc import Sequence
 
 from deki_dist.files.dates import CLOCK, is_date
-from deki_dist.files.text import UNIT
+from deki_dist.headings import UNIT
 from deki_dist.models.readers.layouts import Unreadable, split_cells
 
 Span = tuple[int, int]
@@ -47,7 +47,7 @@ def stamp_in(cells: Sequence[str]) -> slice | None:
     for place in range(1, len(cells)):
         if CLOCK.match(cells[place]):
             end = place + 1
-            while end < len(cells) and re.fullmatch(r"[ap]m|utc|z|[+-]\d\d:\d\d", cells[end], re.I):
+            while end < len(cells) and re.fullmatch(r"[ap]m|utc|gmt|z|[+-]\d\d:\d\d", cells[end], re.I):
                 end += 1
             for start in (place - 1, place - 3):  # 2024-03-01, or 1 Mar 2024
                 if start >= 0 and ":" not in cells[place - 1] and is_date(" ".join(cells[start:place])):

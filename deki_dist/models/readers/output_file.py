@@ -4,6 +4,7 @@ import copy
 import inspect
 import io
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import astuple, replace
 from functools import cached_property
@@ -14,26 +15,30 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deki_dist.arrays import Array, digest
-from deki_dist.checks import whole_number
+from deki_dist.checks import real_array, whole_number
 from deki_dist.errors import InputError, SimulatorError
+from deki_dist.files.netcdf import is_netcdf
 from deki_dist.files.text import decode, plain_lines
 from deki_dist.models.exchange import OutputFile
 from deki_dist.models.model_folder import relative_path
 from deki_dist.models.python_code.reference import Reference
 from deki_dist.models.readers import layouts
 from deki_dist.models.readers.layouts import Unreadable
-from deki_dist.models.readers.netcdf import is_netcdf, read_netcdf
+from deki_dist.models.readers.netcdf import read_netcdf
 from deki_dist.models.readers.plain_text import PlainText
 from deki_dist.models.readers.series_layout import NoSeries, SeriesLayout
 from deki_dist.models.readers.series_text import SeriesText
-from deki_dist.problem.observations.frames import curves_of, has_curves
+from deki_dist.problem.observations.quantity import PLAIN, Quantity
+from deki_dist.problem.observations.returned import curves_of, has_curves
 from deki_dist.problem.observations.schedule import Curve, Schedule, check_interpolation
 from deki_dist.problem.simulator import ProblemLayout
-from deki_dist.times import Clock, Times
+from deki_dist.times.clock import Clock
 
 #: The name by which standard output is given as an output, and the file in which a run's is collected.
 STDOUT, STDOUT_FILE = "stdout", "deki-stdout.txt"
 MAX_OUTPUT_BYTES = 256 * 2**20
+_CONTROL = re.compile(r"[\0-\x08\x0e-\x1a\x1c-\x1f]")
+_BINARY = 'Give it a function from its path to its values, as with reader = "read.py:read".'
 
 
 class Output(OutputFile):
@@ -48,13 +53,17 @@ class Output(OutputFile):
     pick those columns where their headings do not tell, and `time=False` matches rows by order instead. In a
     report with a table for each site, `block` is the line above each, as "Node {site}". `site_name` is what the
     observations call the file's site, as "weir" or "{site} depth". `variable` picks one of a NetCDF file.
-    `day_first` settles dates such as 01/02/2024. The remaining arguments override those of `Problem`.
+    `day_first` settles dates such as 01/02/2024. `unit`, `aggregate`, `period` and `stamp` say what the file's values
+    are, as those of `Problem` do for the observations, and `aggregate` may also be "cumulative". `missing` lists its
+    no-data codes. The remaining arguments override those of `Problem`.
     """
 
     # Defaults for outputs that were pickled before there were series.
     _layout, _clock, _timeless = SeriesLayout(), Clock(), False
     _interpolation: str | None = None
     _schedule: Schedule | None = None
+    _quantity = PLAIN
+    _missing: tuple[float, ...] = ()
 
     def __init__(
         self,
@@ -76,6 +85,11 @@ class Output(OutputFile):
         time_unit: str | None = None,
         time_zone: str | None = None,
         interpolation: str | None = None,
+        unit: str | None = None,
+        aggregate: str | None = None,
+        period: Any = None,
+        stamp: str | None = None,
+        missing: ArrayLike = (),
     ) -> None:
         self.path = STDOUT_FILE if file == STDOUT else relative_path("An output", file)
         for key, value in (("column", column), ("names", names)):
@@ -105,6 +119,8 @@ class Output(OutputFile):
             )
         check_interpolation(interpolation)
         self._clock, self._interpolation = Clock.of(start_date, time_unit, time_zone), interpolation
+        self._quantity = Quantity.of(unit, aggregate, period, stamp)
+        self._missing = tuple(real_array("missing", missing).ravel().tolist())
         self._column, self._label, self._reader = column, names, reader
         self._skip, self._after, self._before = skip, after, before
         self._names: Sequence[str] = ()
@@ -116,6 +132,14 @@ class Output(OutputFile):
         part = (self._column, self._label, self._skip, self._after, self._before)
         return PlainText(self.path, *part, self._names, self._fitted, self._alone)
 
+    @property
+    def _stated(self) -> str:
+        return (
+            ""
+            if self._quantity == PLAIN and not self._missing
+            else f"{astuple(self._quantity)} {self._missing}"
+        )
+
     def __getstate__(self) -> dict[str, Any]:
         """Each copy makes its own reader."""
         return {name: value for name, value in vars(self).items() if name != "_plain"}
@@ -124,7 +148,7 @@ class Output(OutputFile):
         bound = copy.copy(self)
         bound._names, bound._fitted = problem.observation_names, problem.fitted
         schedule = getattr(problem, "schedule", None)
-        if schedule is None and (self._layout.is_series or self._layout.variable):
+        if schedule is None and (self._layout.is_series or self._layout.variable or self._stated):
             raise InputError(
                 f"The output {describe(self.path)} is read as a time series, but the observations have no times. "
                 "Give their table a column time."
@@ -151,6 +175,7 @@ class Output(OutputFile):
         return digest(
             repr((self._column, self._label, self._skip, self._after, reader))
             + (self._before or "")
+            + self._stated
             + ("" if is_plain else " ".join(map(str, (astuple(series[0]), *series[1:]))))
         )
 
@@ -181,7 +206,12 @@ class Output(OutputFile):
             if data.startswith(b"\x93NUMPY") or self.path.endswith(".npy"):
                 return self._read_array(data)
             text = plain_lines(decode(data))
-            return self._read_series(text) or self._read_plain(text)
+            try:
+                return self._read_series(text) or self._read_plain(text)
+            except Unreadable:
+                if len(_CONTROL.findall(text[:4096].rstrip("\0"))) > max(min(len(text), 4096) / 50, 1):
+                    raise Unreadable(0, "it is not text", _BINARY) from None
+                raise
         except Unreadable as fault:
             place = f"{where}, line {fault.line}" if fault.line else where
             raise SimulatorError(f"{place}: {fault.cause}\n{fault.detail[:400]}".rstrip()) from None
@@ -197,15 +227,23 @@ class Output(OutputFile):
         )
         if not has_curves(given := curves_of(given, self._schedule)):
             return given
-        series = {site: (part.times, part.values) for site, part in given.items() if isinstance(part, Curve)}
+        series = {site: part for site, part in given.items() if isinstance(part, Curve)}
         return {name: part for name, part in given.items() if name not in series} | self._curves(series)
 
-    def _curves(self, series: Mapping[str, tuple[Times, Array]]) -> dict[str, Curve]:
+    def _curves(self, series: Mapping[str, Curve]) -> dict[str, Curve]:
         if self._layout.has_one_site and len(series) > 1:
             raise Unreadable(0, f"it has {len(series)} sites, so its site_name must hold {{site}}")
         return {
-            self._layout.renamed(site): Curve(times, values, self._clock, self._interpolation)
-            for site, (times, values) in series.items()
+            self._layout.renamed(site): Curve(
+                curve.times,
+                np.where(np.isin(curve.values, self._missing), np.nan, curve.values)
+                if self._missing
+                else curve.values,
+                self._clock,
+                self._interpolation,
+                self._quantity.over(curve.quantity),
+            )
+            for site, curve in series.items()
         }
 
     def _read_series(self, text: str) -> dict[str, Curve] | None:
@@ -213,7 +251,7 @@ class Output(OutputFile):
         schedule, layout = self._schedule, self._layout
         if schedule is None or self._timeless or self._label is not None:
             return None
-        if not layout.is_series and (schedule.implicit or self._plain.is_json(text[:1000])):
+        if not (layout.is_series or self._stated) and (schedule.implicit or self._plain.is_json(text[:1000])):
             return None
         reader = SeriesText(layout, schedule)
         try:
@@ -221,7 +259,7 @@ class Output(OutputFile):
                 list(layouts.content_lines(text, None, self._skip, self._after, self._before))
             )
         except NoSeries:
-            if layout.is_series:
+            if layout.is_series or self._stated:
                 raise
             return None
         if not series:

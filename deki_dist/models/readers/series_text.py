@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,16 +10,30 @@ import numpy as np
 from deki_dist.arrays import Array
 from deki_dist.errors import InputError
 from deki_dist.files.cells import MISSING
-from deki_dist.files.dates import SITE_HEADINGS, read_times
-from deki_dist.files.text import UNIT, parse_number
+from deki_dist.files.dates import in_zones, read_times, unpacked_days
+from deki_dist.files.text import parse_number
+from deki_dist.headings import (
+    END_HEADINGS,
+    SITE_HEADINGS,
+    START_HEADINGS,
+    UNIT,
+    UNIT_HEADINGS,
+    ZONE_HEADINGS,
+    bare,
+    unit_in,
+)
 from deki_dist.models.readers.layouts import Cell, Line, Unreadable
 from deki_dist.models.readers.series_layout import SeriesLayout
 from deki_dist.models.readers.timed_table import TimedTable, find_table, is_value
+from deki_dist.notes import Notes
 from deki_dist.problem.names import Coded
-from deki_dist.problem.observations.schedule import UNNAMED, Schedule
-from deki_dist.times import Times, unit_named
-
-Series = tuple[Times, Array]
+from deki_dist.problem.observations.quantity import PLAIN, Quantity
+from deki_dist.problem.observations.schedule import UNNAMED, Curve, Schedule
+from deki_dist.problem.observations.unit_column import in_one_unit
+from deki_dist.times.axis import Times
+from deki_dist.times.objects import between
+from deki_dist.times.stated import WRAPS, are_intervals, described, wraps
+from deki_dist.times.units import unit_named
 
 
 class SeriesText:
@@ -29,7 +43,14 @@ class SeriesText:
         self._layout, self._schedule = layout, schedule
         self.last_cells: list[Cell] = []
 
-    def read(self, lines: Sequence[Line]) -> dict[str, Series]:
+    def read(self, lines: Sequence[Line]) -> dict[str, Curve]:
+        curves = self._read(lines)
+        for times in {id(curve.times): curve.times for curve in curves.values()}.values():
+            if wraps(times):
+                raise Unreadable(0, "its times are times of day", f"They {WRAPS}")
+        return curves
+
+    def _read(self, lines: Sequence[Line]) -> dict[str, Curve]:
         lines = [line for line in lines if line[1].strip("-=+|_*#: \t")]  # without rules
         if self._layout.block is None:
             return self._series(find_table(lines, self._layout, ends_at_words=False))
@@ -42,29 +63,49 @@ class SeriesText:
         times = self._times([table for _, table in parts]) if parts else Times(np.empty(0))
         values = [self._values(table, self._value_place(table)) for _, table in parts]
         sites = Coded.of([site for site, table in parts for _ in table.numbers])
-        return _by_site(sites, times, np.concatenate([[], *values])) if parts else {}
+        quantities = {site: _quantity(table, self._value_place(table)) for site, table in parts}
+        return _by_site(sites, times, np.concatenate([[], *values]), quantities) if parts else {}
 
     def _is_wanted(self, site: str) -> bool:
         return self._schedule.site_named(self._layout.renamed(site)) is not None
 
-    def _series(self, table: TimedTable) -> dict[str, Series]:
+    def _series(self, table: TimedTable) -> dict[str, Curve]:
         layout, times = self._layout, self._times([table])
         if (site := self._site_place(table)) is not None:
-            values = self._values(table, self._value_place(table, site))
-            return _by_site(Coded.of(table.column(site)), times, values)
+            return self._long(table, Coded.of(table.column(site)), times, self._value_place(table, site))
         others = [place for place in range(table.width) if place != table.time]
         if layout.column is None and not layout.has_one_site:
             titles = [(title, place) for place in others if (title := self._site_over(table, place))]
             if len(dict(titles)) < len(titles):
                 raise Unreadable(table.numbers[0], "it has two columns for one site")
-            if titles:
-                return {title: (times, self._values(table, place)) for title, place in titles}
+            if len(titles) > 1 or (titles and _place_of(table, UNIT_HEADINGS) < 0):
+                return {
+                    title: Curve(times, self._values(table, place), quantity=_quantity(table, place))
+                    for title, place in titles
+                }
         place = self._value_place(table)
         title = self._site_over(table, place)
         if not (title or layout.column or layout.has_one_site or self._schedule.sites.labels == [UNNAMED]):
             # A lone column under another heading may well be another site, or another quantity.
-            title = next((row[place] for row in table.headings if row[place].casefold() != "value"), "")
-        return {title: (times, self._values(table, place))}
+            title = next((row[place] for row in table.headings if bare(row[place]) != "value"), "")
+        return self._long(table, Coded.same(title, len(table.rows)), times, place)
+
+    def _long(self, table: TimedTable, sites: Coded, times: Times, place: int) -> dict[str, Curve]:
+        values, quantities = self._values(table, place), dict.fromkeys(sites.labels, _quantity(table, place))
+        if (units := _place_of(table, UNIT_HEADINGS)) not in (-1, place) and not is_value(
+            table.rows[0][units]
+        ):
+            try:
+                wanted = [self._is_wanted(site) or len(sites.labels) == 1 for site in sites.labels]
+                cells = [
+                    cell * wanted[code]
+                    for cell, code in zip(table.column(units), sites.codes.tolist(), strict=True)
+                ]
+                scale, offset, found = in_one_unit(sites, Coded.of(cells), {}, Notes())
+            except InputError as error:
+                raise Unreadable(0, "one of its sites has several units", str(error)) from None
+            values, quantities = values * scale + offset, quantities | found
+        return _by_site(sites, times, values, quantities)
 
     def _site_over(self, table: TimedTable, place: int) -> str:
         parts = [row[place] for row in table.headings if row[place]]
@@ -89,7 +130,13 @@ class SeriesText:
             return table.require(self._layout.column)
         if (place := table.place("value")) >= 0:
             return place
-        others = [place for place in range(table.width) if place not in (table.time, site)]
+        taken = (
+            table.time,
+            site,
+            *_edges(table),
+            *(_place_of(table, own) for own in (UNIT_HEADINGS, ZONE_HEADINGS)),
+        )
+        others = [place for place in range(table.width) if place not in taken]
         if len(others) != 1:
             seen = ", ".join(table.titles()[place] or str(place + 1) for place in others[:12])
             raise Unreadable(
@@ -100,24 +147,43 @@ class SeriesText:
         return others[0]
 
     def _times(self, tables: Sequence[TimedTable]) -> Times:
-        cells = [cell for table in tables for cell in table.column(table.time)]
-        numbers = [number for table in tables for number in table.numbers]
-        first = tables[0]
-        if first.place("date") == first.time:  # under this heading, eight digits are a day and not a count
-            cells = (
-                [re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", c) for c in cells]
-                if cells[0].isdigit()
-                else cells
-            )
+        first, numbers = tables[0], [number for table in tables for number in table.numbers]
+        zones = _place_of(first, ZONE_HEADINGS)
+
+        def line(row: int) -> str:
+            return str(numbers[row])
+
+        def read(place: int) -> Times:
+            cells = [
+                cell
+                for table in tables
+                for cell in table.column(table.time if place == first.time else place)
+            ]
+            cells = unpacked_days(cells) if first.place("date") == place else cells
+            if (times := read_times(cells, line, self._layout.day_first)) is None:
+                columns = [
+                    self._values(table, table.time if place == first.time else place) for table in tables
+                ]
+                return Times(np.concatenate(columns))
+            if zones >= 0:
+                cells = [cell for table in tables for cell in table.column(zones)]
+                return in_zones(times, cells, first.titles()[zones], line)
+            return times
+
         try:
-            if times := read_times(cells, lambda row: f"{numbers[row]}", self._layout.day_first):
-                return times
+            times = read(first.time)
+            if edges := [read(place) for place in _edges(first)]:
+                bounds = between(*edges).bounds
+                times = replace(times, bounds=bounds) if are_intervals(times.values, bounds) else times
         except InputError as error:
-            line, _, cause = str(error).partition(": ")
-            raise Unreadable(int(line), cause) from None
-        units = (unit_named(word) for word in re.findall(r"\w+", first.titles()[first.time])[::-1])
-        values = np.concatenate([self._values(table, table.time) for table in tables])
-        return Times(values, "number", next(filter(None, units), None))
+            number, _, cause = str(error).partition(": ")
+            raise Unreadable(int(number), cause) from None
+        title, *below = [row[first.time] for row in first.headings] or [""]
+        title = " ".join([title, *(f"({word})" if unit_named(word) else word for word in below)])
+        try:
+            return described(times, title)
+        except InputError as error:
+            raise Unreadable(first.numbers[0], str(error)) from None
 
     def _values(self, table: TimedTable, place: int) -> Array:
         """A column's numbers. NaN or an overflowed field fails the run only if an observation needs it."""
@@ -146,10 +212,35 @@ def _blocks(lines: Sequence[Line], block: str) -> Iterator[tuple[str, Sequence[L
         yield name, lines[at + 1 : end]
 
 
-def _by_site(sites: Coded, times: Times, values: Array) -> dict[str, Series]:
+def _by_site(
+    sites: Coded, times: Times, values: Array, quantities: Mapping[str, Quantity]
+) -> dict[str, Curve]:
     return {
-        site: (replace(times, values=times.values[rows]), values[rows]) for site, rows in sites.rows().items()
+        site: Curve(times.at(rows), values[rows], quantity=quantities[site])
+        for site, rows in sites.rows().items()
     }
+
+
+def _place_of(table: TimedTable, headings: Sequence[str]) -> int:
+    titles = table.headings[0] if table.headings else []
+    return next(
+        (place for place, title in enumerate(titles) if title.casefold().partition(" (")[0] in headings), -1
+    )
+
+
+def _edges(table: TimedTable) -> list[int]:
+    """The columns of each row's start and end, if it has both."""
+    start = _place_of(table, START_HEADINGS)
+    return [start, end] if start >= 0 and (end := _place_of(table, END_HEADINGS)) >= 0 else []
+
+
+def _quantity(table: TimedTable, place: int) -> Quantity:
+    """A unit stands in brackets. Without them, the last of several rows of headings may be one."""
+    parts = [row[place] for row in table.headings if row[place]]
+    for part in parts[::-1]:
+        if part.endswith((")", "]")) and (unit := unit_in(part)):
+            return Quantity(unit=unit)
+    return Quantity(unit=parts[-1], unit_is_guess=True) if len(parts) > 1 else PLAIN
 
 
 def _number(cell: str, line: int) -> float:

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from deki_dist.files.cells import MISSING
-from deki_dist.files.dates import CLOCK, TIME_HEADINGS, is_date
-from deki_dist.files.text import UNIT
+from deki_dist.files.dates import CLOCK, is_date
+from deki_dist.headings import START_HEADINGS, TIME_HEADINGS, UNIT
 from deki_dist.models.readers.headings import headings_over, joined, place_of, stamp_in, unclear, words_of
 from deki_dist.models.readers.layouts import VALUE_LIKE, Line, Unreadable, separator_of, split_cells
 from deki_dist.models.readers.series_layout import NoSeries, SeriesLayout
-from deki_dist.times import unit_named
+from deki_dist.times.units import unit_named
 
 #: A table's first row comes within this many lines of words below the heading of its times.
 _HEADING_LINES = 3
@@ -169,9 +169,10 @@ def _unheaded(lines: Sequence[Line], layout: SeriesLayout) -> tuple[int, TimedTa
 
 
 def _names_elapsed_time(heading: str) -> bool:
-    """Whether a first column's heading is t or a unit spelt out. Single letters, as h, are more often heads."""
+    """Whether a first column's heading is t, start or a unit spelt out. Single letters, as h, are more often heads."""
     word = UNIT.sub("", heading)
-    return word == "t" or (len(word) > 2 and word.lower() != "min" and unit_named(word) is not None)
+    is_unit = len(word) > 2 and word.lower() not in ("min", "month", "mon") and unit_named(word) is not None
+    return is_unit or word == "t" or word.lower() in START_HEADINGS
 
 
 def _bared(line: str) -> str:

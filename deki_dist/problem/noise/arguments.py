@@ -1,7 +1,5 @@
 """From the user's `Noise` to a `NoiseModel`, with every setting checked before a run is spent."""
 
-import datetime
-import re
 from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
@@ -15,11 +13,10 @@ from deki_dist.problem.noise.settings import ESTIMATE, Noise
 from deki_dist.problem.noise.stated import checked_part
 from deki_dist.problem.noise.whitening import Series
 from deki_dist.problem.observations.measured import Measured
-from deki_dist.times import SECONDS, unit_named
+from deki_dist.times.units import SECONDS, length_of
 
 #: The fewest fitted readings from which a group's sd, and its correlation time, are estimated.
 FEWEST_FOR_SD, FEWEST_FOR_TIME = 3, 5
-_DURATION = re.compile(r"\s*(\d+\.?\d*(?:[eE][-+]?\d+)?)\s*([A-Za-z]+)\s*")
 
 
 def read_noise(
@@ -167,11 +164,7 @@ def _correlation_time(problem: Measured, given: Any) -> float:
     if given is None or _is_estimate(given):
         return 0.0 if given is None else np.nan
     stated_unit = problem.schedule.clock.unit if problem.schedule else None
-    seconds = None
-    if isinstance(given, datetime.timedelta | np.timedelta64):
-        seconds = float(np.timedelta64(given) / np.timedelta64(1, "s"))
-    elif isinstance(given, str) and (match := _DURATION.fullmatch(given)) and (unit := unit_named(match[2])):
-        seconds = float(match[1]) * SECONDS[unit]
+    seconds = length[0] * SECONDS[length[1]] if (length := length_of(given)) else None
     value = given if seconds is None else seconds
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
         raise InputError(
@@ -179,12 +172,12 @@ def _correlation_time(problem: Measured, given: Any) -> float:
             f"but is {given!r:.60}."
         )
     if seconds is not None:
-        if problem.time_unit is None:
+        if problem.time_unit not in SECONDS:
             raise InputError(
                 f"correlation_time is {given!r:.60}, but the observations have no times with a unit. Give a "
                 "plain number, or set time_unit."
             )
-        return seconds / SECONDS[problem.time_unit]
+        return seconds / SECONDS[problem.time_unit or ""]
     if given and _in_seconds(problem):
         if stated_unit is None:
             raise InputError(

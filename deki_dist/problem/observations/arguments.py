@@ -1,6 +1,7 @@
 """The arguments of `Problem` that describe its observations, checked and put in one order."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,35 @@ import numpy as np
 from deki_dist.arrays import Array, Mask
 from deki_dist.checks import real_array
 from deki_dist.errors import InputError
+from deki_dist.headings import SIDES
 from deki_dist.problem.labels import aligned, labels_of
 from deki_dist.problem.names import Coded, Numbered, checked_names
-from deki_dist.problem.observations.frames import Readings
+from deki_dist.problem.observations.frames import Readings, in_usual_calendar, readings_of
+from deki_dist.problem.observations.quantity import by_site
 from deki_dist.problem.observations.schedule import ScheduledNames
 from deki_dist.problem.observations.uses import USES
-from deki_dist.times import Clock, converted, moment
+from deki_dist.times.clock import Clock, converted
+from deki_dist.times.objects import moment
+
+
+def stated_readings(observations: Any, keys: Mapping[str, Any]) -> Readings | None:
+    """Observations that are series, with what the `keys` of `Quantity.of` say of them."""
+    keys = {key: given for key, given in keys.items() if given is not None}
+    if (readings := readings_of(observations)) is None:
+        if keys:
+            raise InputError(f"{min(keys)} is for time series, but the observations have no times.")
+        return None
+    readings = readings.in_one_unit(by_site(readings.sites.labels, keys))
+    for quantity in readings.quantities.values():
+        if quantity.aggregate == "cumulative":
+            raise InputError(
+                'Observations that are running totals are of their instant: set aggregate = "instant".'
+            )
+        if quantity.aggregate == "total" and quantity.after_end not in (None, "hold", 0):
+            raise InputError('For totals, after_end must be "hold" or 0.')
+    if keys.get("aggregate") == "instant" and keys.keys() & {"period", "stamp"}:
+        raise InputError('aggregate is "instant", so there can be no period or stamp.')
+    return replace(readings, times=in_usual_calendar(readings.times))
 
 
 def plain_values(observations: Any, names: Sequence[str] | None) -> tuple[Array, Sequence[str]]:
@@ -57,6 +81,8 @@ def from_columns(what: str, columns: Mapping[str, Any]) -> Any:
         if unknown := set(words).difference(USES):
             raise InputError(f"use must be fit, validate or forecast, but is {min(unknown)!r:.60}.")
         return (words == what).to_numpy()
+    if what == "inequality" and (remarks := columns.get("remark", columns.get("remarks"))) is not None:
+        return remarks.astype(str).str.strip().map(SIDES).fillna(0).to_numpy(float)
     column = columns.get({"noise": "sd", "relative_noise": "relative_sd", "groups": "group"}.get(what, ""))
     return None if column is None else column.to_numpy()
 
@@ -66,7 +92,7 @@ def later_than(validate_after: Any, readings: Readings | None, clock: Clock) -> 
         raise InputError("validate_after needs observations with times. Mark the rows to hold out instead.")
     given = moment("validate_after", validate_after)
     try:
-        return readings.times.values > converted(given, clock, readings.times, clock)
+        return readings.times.values > converted(given, clock, readings.times, clock).values
     except InputError as error:
         raise InputError(f"validate_after cannot be matched: {error}") from None
 

@@ -1,7 +1,4 @@
-"""Series that come as pandas objects, observed or simulated.
-
-They are known by their attributes, so that nobody else pays for importing pandas.
-"""
+"""Observed series in any of their Python forms, as a row for each value."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -10,15 +7,31 @@ from typing import Any
 import numpy as np
 
 from deki_dist.arrays import Array
-from deki_dist.errors import InputError, SimulatorError
+from deki_dist.errors import InputError
+from deki_dist.headings import SITE_HEADINGS, bare
+from deki_dist.notes import Notes
 from deki_dist.problem.names import Coded
-from deki_dist.problem.observations.schedule import UNNAMED, Curve, Schedule
-from deki_dist.times import Clock, Times, converted, times_of
+from deki_dist.problem.observations.quantity import PLAIN, Quantity, overlaid
+from deki_dist.problem.observations.schedule import UNNAMED
+from deki_dist.problem.observations.unit_column import in_one_unit
+from deki_dist.problem.observations.wide import (
+    Wide,
+    as_frame,
+    headed,
+    numbers,
+    quantity_of,
+    times_in_columns,
+    wide_of,
+)
+from deki_dist.times.axis import Times, spelt_one
+from deki_dist.times.calendars import by_date
+from deki_dist.times.clock import Clock, converted
+from deki_dist.times.objects import times_of
 
 
 @dataclass(frozen=True)
 class Readings:
-    """Values with a site and a time each. `implicit` and `shape` are as in `Schedule`."""
+    """Values with a site and a time each. `implicit`, `shape` and `quantities` are as in `Schedule`."""
 
     sites: Coded
     times: Times
@@ -27,66 +40,102 @@ class Readings:
     shape: tuple[int, int] | None = None
     #: The further columns of a long table, as sd, group and use.
     columns: Mapping[str, Any] = field(default_factory=dict)
+    quantities: Mapping[str, Quantity] = field(default_factory=dict)
+    notes: Notes = field(default_factory=Notes)
+    #: The no-data codes that have been taken out of the values already.
+    missing: tuple[float, ...] = ()
+
+    def in_one_unit(self, keys: Mapping[str, Quantity]) -> "Readings":
+        """With each site's rows in one unit, if a column gives each row its own, and with the user's `keys`."""
+        if (column := self.columns.get("unit", self.columns.get("units"))) is None:
+            return replace(self, quantities=overlaid(keys, self.quantities))
+        units = Coded.of(column.fillna("").astype(str).str.strip().tolist())
+        scale, offset, found = in_one_unit(self.sites, units, keys, self.notes)
+        columns = {**self.columns, **({"sd": self.columns["sd"] * scale} if "sd" in self.columns else {})}
+        quantities = overlaid(keys, overlaid(found, self.quantities))
+        return replace(self, values=self.values * scale + offset, columns=columns, quantities=quantities)
 
 
 def readings_of(given: Any) -> Readings | None:
-    """A Series, a wide or a long DataFrame, or a Series for each site, as readings. Anything else gives None."""
+    """A wide or a long table, or a series for each site, as readings. Anything else gives None."""
     if isinstance(given, Readings):
         return given
-    if isinstance(given, Mapping):
-        return _joined(given) if any(hasattr(part, "iloc") for part in given.values()) else None
-    if not hasattr(given, "iloc") or not given.size:
+    if isinstance(given, Mapping) and not hasattr(given, "coords"):
+        return _joined(given) if any(map(_is_series, given.values())) else None
+    if hasattr(given := as_frame(given), "iloc") and not given.size:
         return None
-    if given.ndim == 2:
-        columns = {str(title).casefold(): given[title] for title in given.columns}
-        if "value" in columns and (when := columns.get("time", columns.get("date"))) is not None:
-            return _long(columns.get("site"), when, columns["value"], columns)
-        if (when := columns.get("time", columns.get("date"))) is not None and _is_default(given.index):
-            given = given.set_index(when.name)
-    elif given.index.nlevels == 2:
-        return _stacked(given)
-    if given.index.nlevels > 1 or (times := times_of(given.index)) is None:
-        return None
-    implicit = _is_default(given.index)
+    if is_long(given):
+        return _long(given) if given.ndim == 2 else _stacked(given)
+    return _from_wide(wide) if (wide := wide_of(given)) else None
+
+
+def is_long(given: Any) -> bool:
+    if not hasattr(given, "iloc"):
+        return False
     if given.ndim == 1:
-        site = given.name if isinstance(given.name, str) else UNNAMED
-        return Readings(Coded.same(site, len(given)), times, _numbers(given), implicit)
-    labels = _sites_across(given)
-    sites = Coded(labels, np.tile(np.arange(len(labels)), len(given)))
-    times = replace(times, values=np.repeat(times.values, len(labels)))
-    return Readings(sites, times, _numbers(given).ravel(), implicit, given.shape)
+        return bool(given.index.nlevels == 2)
+    titles = {bare(title) for title in given.columns.tolist() if isinstance(title, str)}
+    return "value" in titles and (times_in_columns(given)[0] is not None or bool(titles & set(SITE_HEADINGS)))
 
 
-def _is_default(index: Any) -> bool:
-    return getattr(index, "start", None) == 0 and index.step == 1 and index.name is None
-
-
-def _numbers(given: Any) -> Array:
-    try:
-        if np.iscomplexobj(given):
-            raise TypeError("they must be real")
-        return np.array(
-            given.to_numpy(dtype=float, na_value=np.nan) if hasattr(given, "iloc") else given, float
-        )
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The values of a series must be numbers: {error}.") from None
-
-
-def _sites_across(frame: Any) -> list[str]:
-    if frame.columns.has_duplicates:
-        raise InputError(f"The site {frame.columns[frame.columns.duplicated()][0]!r} has two columns.")
-    return [str(title) for title in frame.columns]
-
-
-def _long(sites: Any, when: Any, values: Any, columns: Mapping[str, Any]) -> Readings:
-    if (times := times_of(when)) is None:
+def in_usual_calendar(times: Times) -> Times:
+    """Observed dates are real ones, even if a model with a calendar of its own made them."""
+    if not times.calendar:
+        return times
+    values, lacking = by_date(times.values, times.calendar, None)
+    if lacking.any():
+        month = spelt_one(values[lacking.argmax()], "date")[:7]
         raise InputError(
-            "The times of a series must be dates or numbers. Turn texts into dates with to_datetime."
+            f"The observations have a day in {month} that only the calendar {times.calendar} has."
         )
-    if sites is None:
-        return Readings(Coded.same(UNNAMED, len(values)), times, _numbers(values), columns=columns)
-    codes, labels = sites.factorize(use_na_sentinel=False)
-    return Readings(Coded([str(label) for label in labels], codes), times, _numbers(values), columns=columns)
+    bounds = (
+        None
+        if times.bounds is None
+        else by_date(times.bounds.ravel(), times.calendar, None)[0].reshape(-1, 2)
+    )
+    return replace(times, values=values, bounds=bounds, calendar=None)
+
+
+def _is_series(part: Any) -> bool:
+    is_pair = isinstance(part, tuple) and len(part) == 2 and np.ndim(part[0]) == 1
+    return is_pair or hasattr(part, "iloc") or (hasattr(part, "coords") and bool(part.dims))
+
+
+def _from_wide(wide: Wide) -> Readings:
+    count, width = wide.values.shape
+    return Readings(
+        Coded(wide.sites, np.tile(np.arange(width), count)),
+        wide.times.repeated(width),
+        wide.values.ravel(),
+        wide.implicit,
+        None if wide.is_single else (count, width),
+        quantities={site: own for site, own in zip(wide.sites, wide.quantities, strict=True) if own != PLAIN},
+    )
+
+
+def _long(frame: Any) -> Readings | None:
+    columns = {bare(str(title)): frame[title] for title in frame.columns}
+    times = times_in_columns(frame)[0]
+    if (
+        times is None
+        and getattr(frame.index.dtype, "kind", "") not in "iu"
+        and (times := times_of(frame.index))
+    ):
+        times = headed(times, frame.index.name)
+    if times is None:
+        return _from_wide(wide) if (wide := wide_of(frame)) else None
+    sites = next((columns[title] for title in (*SITE_HEADINGS, "name") if title in columns), None)
+    return _rows(sites, times, columns["value"], columns)
+
+
+def _rows(labels: Any, times: Times, values: Any, columns: Mapping[str, Any]) -> Readings:
+    sites = Coded.same(UNNAMED, len(values))
+    if labels is not None:
+        codes, distinct = labels.factorize(use_na_sentinel=False)
+        sites = Coded([str(label) for label in distinct], codes)
+    attrs, title = values.attrs, str(values.name)
+    stated = {site: own for site in sites.labels if (own := quantity_of(attrs, site, title)) != PLAIN}
+    return Readings(sites, times, numbers(values), columns=columns, quantities=stated)
 
 
 def _stacked(series: Any) -> Readings | None:
@@ -94,98 +143,63 @@ def _stacked(series: Any) -> Readings | None:
     levels = [series.index.get_level_values(level) for level in (0, 1)]
     timed = [level for level in levels if times_of(level[:1]) is not None]
     if len(timed) == 2:
-        timed = [level for level in levels if level.dtype.kind in "mM" or level.name in ("time", "date")]
-    if len(timed) != 1:
+        timed = [
+            level for level in levels if level.dtype.kind in "mM" or bare(str(level.name)) in ("time", "date")
+        ]
+    if len(timed) != 1 or (times := times_of(timed[0])) is None:
         return None
-    return _long(levels[timed[0] is levels[0]], timed[0], series, {})
+    return _rows(levels[timed[0] is levels[0]], headed(times, timed[0].name), series, {})
 
 
 def _joined(given: Mapping[Any, Any]) -> Readings:
-    parts = []
+    parts: list[tuple[Times | int, Array]] = []
+    quantities = {}
     for site, series in given.items():
-        if not hasattr(series, "iloc"):
-            parts.append(Readings(Coded.same("", 1), Times(np.full(1, np.nan)), _numbers(series).reshape(-1)))
-        elif series.ndim == 1 and (part := readings_of(series)):
-            parts.append(part)
+        stated = quantity_of({}, str(site))
+        if not _is_series(series):
+            parts.append((1, numbers(series).reshape(-1)))
+        elif isinstance(series, tuple) and (own := times_of(series[0])) and len(series[1]) == own.values.size:
+            parts.append((own, numbers(series[1]).ravel()))
+        elif getattr(series, "ndim", 0) == 1 and len(series) and (wide := wide_of(series)):
+            parts.append((in_usual_calendar(wide.times), wide.values[:, 0]))
+            stated = wide.quantities[0].over(stated)
         else:
             raise InputError(f"The observations of {site!r} must be a Series indexed by dates or by numbers.")
-    kinds = {part.times.kind for part in parts if not np.isnan(part.times.values).all()}
-    if len(kinds) != 1:
+        quantities[str(site)] = stated
+    axes = [times for times, _ in parts if isinstance(times, Times)]
+    if len({times.kind for times in axes}) != 1:
         raise InputError(
             "The sites' times must be all numbers or all dates, and all with a time zone or none."
         )
-    codes = np.repeat(np.arange(len(parts)), [part.values.size for part in parts])
-    times = Times(np.concatenate([part.times.values for part in parts]), kinds.pop())
+    first = next((times for times in axes if times.unit), axes[0])
+    if len({times.zone for times in axes}) > 1:
+        first = replace(first, zone=None, kind="zoned" if any(times.zone for times in axes) else first.kind)
+    placed: list[Times | int] = []
+    for site, (times, _) in zip(quantities, parts, strict=True):
+        if isinstance(times, Times) and (times.unit, times.zone) != (first.unit, first.zone):
+            quantities[site] = replace(quantities[site], zone=times.zone)
+            try:
+                times = converted(times, Clock(), first, Clock())
+            except InputError as error:
+                raise InputError(
+                    f"The observations of {site!r} cannot stand beside the others: {error}"
+                ) from None
+        placed.append(times)
+    codes = np.repeat(np.arange(len(parts)), [values.size for _, values in parts])
     return Readings(
-        Coded([str(site) for site in given], codes), times, np.concatenate([p.values for p in parts])
+        Coded(list(quantities), codes),
+        first.joined(placed),
+        np.concatenate([values for _, values in parts]),
+        quantities={site: own for site, own in quantities.items() if own != PLAIN},
     )
-
-
-def curves_of(returned: Any, schedule: Schedule | None) -> Any:
-    """What a simulator returned, as a `Curve` for each site if it is series, and otherwise as it is."""
-    if schedule is None:
-        return returned
-    try:
-        if isinstance(returned, Mapping):
-            curves = {str(site): _curve(part) for site, part in returned.items()}
-            return curves if has_curves(curves) else returned
-        if hasattr(returned, "to_pandas") and len(getattr(returned, "dims", ())) in (1, 2):  # xarray
-            returned = returned.transpose("time", ..., missing_dims="ignore").to_pandas()
-        if not hasattr(returned, "iloc"):
-            return np.ravel(returned) if getattr(returned, "shape", ()) == schedule.shape else returned
-        return _pandas_curves(returned, schedule)
-    except InputError as error:
-        raise SimulatorError(f"the simulator's series cannot be read\n{error}") from None
-
-
-def has_curves(given: Any) -> bool:
-    return isinstance(given, Mapping) and any(isinstance(part, Curve) for part in given.values())
-
-
-def _curve(part: Any) -> Any:
-    if hasattr(part, "iloc") and part.ndim == 1:
-        part = (part.index, part)
-    if not (isinstance(part, tuple) and len(part) == 2 and np.ndim(part[0]) == 1):
-        return part
-    if (times := times_of(part[0])) is None or (values := _numbers(part[1])).shape != times.values.shape:
-        raise InputError("A site's series must have a date or a number as the time of each value.")
-    return Curve(times, values)
-
-
-def _pandas_curves(returned: Any, schedule: Schedule) -> Any:
-    is_wide = returned.ndim == 2 and not {"time", "date"} & {
-        str(title).casefold() for title in returned.columns
-    }
-    if is_wide and returned.index.nlevels == 1 and (times := times_of(returned.index)) is not None:
-        columns = np.ascontiguousarray(_numbers(returned).T)
-        if _goes_by_order(times, _is_default(returned.index), returned.size, schedule):
-            times = replace(schedule.times, values=schedule.times.values[:: len(columns)])
-        return {
-            site: Curve(times, column) for site, column in zip(_sites_across(returned), columns, strict=True)
-        }
-    if (readings := readings_of(returned)) is None:
-        return returned
-    if returned.ndim == 1 and returned.index.nlevels == 1:
-        if _goes_by_order(readings.times, readings.implicit, returned.size, schedule):
-            return readings.values
-        return {UNNAMED: Curve(readings.times, readings.values)}
-    return {
-        site: Curve(replace(readings.times, values=readings.times.values[rows]), readings.values[rows])
-        for site, rows in readings.sites.rows().items()
-    }
-
-
-def _goes_by_order(times: Times, implicit: bool, size: int, schedule: Schedule) -> bool:
-    """pandas' default index says nothing of time, unless the other side has the same numbers in another order."""
-    if not (implicit or schedule.implicit) or size != len(schedule.sites):
-        return False
-    if times.values.size != size and schedule.shape != (times.values.size, size // times.values.size):
-        return False
-    return not np.array_equal(np.unique(times.values), np.unique(schedule.times.values))
 
 
 def spread(what: str, given: Any, readings: Readings) -> Any:
     """A value for each of the readings, from one for each site or from a pandas object with their times."""
+    if hasattr(given, "coords") and len(given.dims) in (1, 2) and hasattr(given, "ndim"):
+        given = (
+            given.transpose("time", ..., missing_dims="ignore").to_pandas() if given.indexes else given.values
+        )
     if isinstance(given, Mapping) or (hasattr(given, "iloc") and given.ndim == 1):
         keys = {str(key): key for key in (given if isinstance(given, Mapping) else given.index[:100_000])}
         if keys.keys() >= set(readings.sites.labels):
@@ -199,7 +213,7 @@ def spread(what: str, given: Any, readings: Readings) -> Any:
     if (own := readings_of(numbered)) is None or ((own.implicit or readings.implicit) and given.ndim == 1):
         return given
     try:
-        times = converted(own.times, Clock(), readings.times, Clock())
+        times = converted(own.times, Clock(), readings.times, Clock()).values
     except InputError as error:
         raise InputError(f"{what} cannot be matched to the observations: {error}") from None
     for_all_sites = given.ndim == 1 and given.index.nlevels == 1

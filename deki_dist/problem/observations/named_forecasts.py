@@ -34,7 +34,7 @@ class NamedForecasts:
         ):
             return cls(), observations, names
         refuse_repeats("The forecasts", wanted)
-        if isinstance(observations, Mapping):
+        if isinstance(observations, Mapping) and not hasattr(observations, "coords"):
             added = [name for name in wanted if name not in observations]
             return cls(wanted, added), {**observations, **dict.fromkeys(added, np.nan)}, names
         if readings_of(observations):

@@ -1,8 +1,10 @@
-"""The site and time of each observation, and how a model's series are interpolated to them."""
+"""The site and time of each observation, and which of a model's series belongs to each site."""
 
+import decimal
+import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,13 +12,22 @@ import numpy as np
 
 from deki_dist.arrays import Array, Indices, Mask, digest
 from deki_dist.errors import InputError, SimulatorError
+from deki_dist.headings import UNIT, unit_in
+from deki_dist.notes import Notes
 from deki_dist.problem.names import Coded, LazyNames
-from deki_dist.times import Clock, Times, as_dates, converted, spelt
+from deki_dist.problem.observations.common_axis import Calendar, PlacedObservations
+from deki_dist.problem.observations.matching import Mismatch, ModelAxis, sampled
+from deki_dist.problem.observations.quantity import PLAIN, Quantity
+from deki_dist.problem.observations.units import is_unit
+from deki_dist.times.axis import Times, as_dates, spelt
+from deki_dist.times.clock import Clock, Placing, tie
+from deki_dist.times.periods import counts_months
 
-#: Times within this share of a series' length are the same. It covers the rounding of a model that adds up its steps.
-_SAME_TIME = 1e-9
 #: The site of a series that has no name.
 UNNAMED = ""
+#: The parts of a problem's fingerprint. Folders of format 2 lack the second.
+TIMES, STATED = "the observations' sites and times", "the observations' units, zones and periods"
+_NUMBER = re.compile(r"[+-]?\d{1,25}(\.\d{0,25})?", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -27,6 +38,7 @@ class Curve:
     values: Array
     clock: Clock = Clock()  # noqa: RUF009 (it is frozen)
     interpolation: str | None = None
+    quantity: Quantity = PLAIN
 
 
 def some_values(given: Mapping[str, Any]) -> Array:
@@ -54,6 +66,13 @@ class Schedule:
     implicit: bool = False
     #: The (times, sites) of the wide DataFrame that the observations came as, if they did.
     shape: tuple[int, int] | None = None
+    #: What is stated of each site's values.
+    quantities: Mapping[str, Quantity] | None = None
+    #: The values that stand for no data in a model's series.
+    missing: tuple[float, ...] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
     def _plan(self) -> dict[str, tuple[Indices, Array]]:
@@ -62,123 +81,173 @@ class Schedule:
         return {site: (rows, times[rows]) for site, rows in self.sites.rows(times).items() if rows.size}
 
     @cached_property
-    def _folded_sites(self) -> dict[str, str | None]:
-        folded: dict[str, str | None] = {}
+    def _sites_by_key(self) -> dict[str, str | None]:
+        keyed: dict[str, str | None] = {}
         for site in self._plan:
-            folded[_folded(site)] = None if _folded(site) in folded else site
-        return folded
+            keyed[_key(site)] = None if _key(site) in keyed else site
+        return keyed
+
+    @cached_property
+    def _placings(self) -> dict[tuple[Placing, Calendar | None], PlacedObservations]:
+        return {}
+
+    @cached_property
+    def _counts_months(self) -> bool:
+        return any(counts_months(quantity.period) for quantity in (self.quantities or {}).values())
 
     def site_named(self, name: str) -> str | None:
-        """The observed site that a model's name stands for. Letter case counts only where it tells two apart."""
-        return name if name in self._plan else self._folded_sites.get(_folded(name))
+        """The observed site that a model's name stands for.
+
+        Letter case, and how a number is written, count only where they tell two sites apart.
+        """
+        return name if name in self._plan else self._sites_by_key.get(_key(name))
 
     def wanted(self) -> dict[str, Any]:
         """Each site's distinct times in order, as numbers, or as NumPy's dates (in UTC if they have a zone)."""
         distinct = {site: np.unique(times[~np.isnan(times)]) for site, (_, times) in self._plan.items()}
         return {site: as_dates(times) if self.times.dated else times for site, times in distinct.items()}
 
-    def fingerprint(self) -> str:
-        how = f"{self.times.kind} {self.times.unit} {self.clock} {self.interpolation}"
-        return digest(self.sites.labels, self.sites.codes.astype(float), self.times.values, how)
+    def fingerprints(self) -> dict[str, str]:
+        times, quantities = self.times, sorted((self.quantities or {}).items())
+        how = f"{times.kind} {times.unit} {self.clock} {self.interpolation}"
+        stated = [f"{site} {astuple(own)}" for site, own in quantities]
+        return {
+            TIMES: digest(self.sites.labels, self.sites.codes.astype(float), times.values, how),
+            STATED: digest(
+                stated, f"{self.missing} {times.zone}", "" if times.bounds is None else times.bounds
+            ),
+        }
 
-    def sample(self, given: Mapping[str, Any]) -> Array:
+    def stated(self) -> dict[str, Any]:
+        """What is stated of the times and the values, as plain data that `with_stated` takes."""
+        times = {key: getattr(self.times, key) for key in ("unit", "zone", "offsets", "bounds", "rounding")}
+        quantities = [[site, vars(own)] for site, own in (self.quantities or {}).items()]
+        return {"times": times, "quantities": quantities, "missing": self.missing}
+
+    def with_stated(self, stated: Mapping[str, Any]) -> "Schedule":
+        quantities = {
+            site: Quantity(**{**own, "period": own["period"] and tuple(own["period"])})
+            for site, own in stated.get("quantities", ())
+        }
+        times = replace(self.times, **stated.get("times", {}))
+        return replace(
+            self, times=times, quantities=quantities or None, missing=tuple(stated.get("missing", ()))
+        )
+
+    def check(self, notes: Notes) -> None:
+        """Refuse now what no model could be matched to, and note what is doubtful."""
+        if not (self.quantities or self.clock.zone or self.times.zone or self.times.bounds is not None):
+            return
+        _, placing = tie(
+            self.times, self.clock, self.times, self.clock, Notes(), by_months=self._counts_months
+        )
+        try:
+            try:
+                placed = self._placed(placing)
+            except InputError as error:
+                placed = self._placed(replace(placing, zone=None))
+                notes.doubt(f"Among the observations, {error}")
+        except InputError as error:
+            raise InputError(f"The observations cannot be used: {error}") from None
+        notes.add(placed.notes)
+
+    def sample(self, given: Mapping[str, Any], notes: Notes | None = None) -> Array:
         """The value of each observation, from a `Curve` for each site and a number for each row without a time."""
-        matched = self._matched(given)
+        matched, notes = self._matched(given), notes or Notes()
         values = np.full(len(self.sites), np.nan)
         # The columns of a wide table share their times, which are then converted and checked once.
-        axes: dict[int, _Axis] = {}
+        axes: dict[int, tuple[ModelAxis, PlacedObservations]] = {}
+        ties: dict[tuple[Any, ...], tuple[Placing, Placing]] = {}
         for site, (rows, times) in self._plan.items():
             curve = matched.get(site)
-            if isinstance(curve, Curve) and curve.values.size and not np.isnan(times[-1]):
-                if id(curve.times) not in axes:
-                    axes[id(curve.times)] = self._axis(site, curve)
-                values[rows] = self._interpolated(site, curve, axes[id(curve.times)])
+            if isinstance(curve, Curve) and curve.values.size and times[-1] == times[-1]:  # which NaN is not
+                own = curve.values
+                if self.missing:
+                    own = np.where(np.isin(own, self.missing), np.nan, own)
+                try:
+                    if id(curve.times) not in axes:
+                        axes[id(curve.times)] = self._axes(curve, ties, notes)
+                    (axis, placed), notes.site = axes[id(curve.times)], site
+                    held = (curve.interpolation or self.interpolation) == "step"
+                    values[rows] = sampled(axis, own, curve.quantity, placed.wanted[site], notes, held=held)
+                except (InputError, Mismatch) as fault:
+                    cause = f"cannot be matched: {fault}" if isinstance(fault, InputError) else fault
+                    raise SimulatorError(f"the series of {_called(site)} {cause}") from None
             elif np.isnan(times[0]) and isinstance(curve, int | float | np.number):
                 values[rows] = curve
             elif self.needed[rows].any():
-                found = ", ".join(map(repr, list(given)[:8])) + ", ..." * (len(given) > 8)
-                what = "value" if np.isnan(times[0]) else "series"
-                raise SimulatorError(
-                    f"there is no {what} for {_called(site)}\nThe model gave {found or 'none'}."
-                )
+                raise SimulatorError(_absent(site, curve, given, is_series=not np.isnan(times[0])))
         return values
 
+    def _placed(self, placing: Placing, calendar: Calendar | None = None) -> PlacedObservations:
+        if (key := (placing, calendar)) not in self._placings:
+            rows = {site: rows for site, (rows, _) in self._plan.items()}
+            self._placings[key] = PlacedObservations(
+                self.times, rows, self.needed, self.quantities or {}, *key
+            )
+        return self._placings[key]
+
+    def _axes(
+        self, curve: Curve, ties: dict[tuple[Any, ...], tuple[Placing, Placing]], notes: Notes
+    ) -> tuple[ModelAxis, PlacedObservations]:
+        times, notes.site = curve.times, ""
+        by_months = self._counts_months or counts_months(curve.quantity.period)
+        if (key := (times.kind, times.unit, times.zone, id(curve.clock), by_months)) not in ties:
+            ties[key] = tie(times, curve.clock, self.times, self.clock, notes, by_months=by_months)
+        own, observed = ties[key]
+        try:
+            placed = self._placed(observed, (times.calendar, own.zone) if times.calendar else None)
+            on_axis = own(times)
+        except InputError as error:
+            if not (own.zone and own.zone == observed.zone and times.kind == self.times.kind == "date"):
+                raise
+            placed = self._placed(
+                replace(observed, zone=None), (times.calendar, None) if times.calendar else None
+            )
+            on_axis = times
+            notes.doubt(f"Both sides' dates were compared as their clocks show them, since {error}")
+        if times.calendar:
+            notes.add(placed.calendar_notes)
+        counted = own.unit if times.kind == "number" else None
+        rate_unit = counted or curve.clock.unit or self.clock.unit or self.times.unit
+        return ModelAxis(on_axis, own.unit, rate_unit, placed.spelt), placed
+
     def _matched(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        matched = dict(given)
+        if not (unmet := self._plan.keys() - given.keys()):
+            return matched
+        found: dict[str, list[str]] = {}
+        for name in given:
+            if (site := self.site_named(name)) in unmet:
+                found.setdefault(site, []).append(name)
+        if (
+            unmet := unmet - found.keys()
+        ):  # "weir (m3/s)" is "weir (L/s)", but "A (deep)" is not "A (shallow)"
+            stems = {_key(UNIT.sub("", site)): site for site in unmet}
+            for name in given.keys() - self._plan.keys():
+                if (site := stems.get(_key(UNIT.sub("", name)))) and all(
+                    map(is_unit, map(unit_in, (name, site)))
+                ):
+                    found.setdefault(site, []).append(name)
+        for site, names in found.items():
+            if len(names) > 1:
+                raise SimulatorError(f"both {min(names)!r} and {max(names)!r} could be the site {site!r}")
+            matched[site] = given[names[0]]
         series = [site for site, (_, times) in self._plan.items() if not np.isnan(times[0])]
         curves = [name for name, curve in given.items() if isinstance(curve, Curve)]
-        matched = {self.site_named(name) or name: curve for name, curve in given.items()} | dict(given)
         if len(series) == len(curves) == 1 and UNNAMED in (series[0], curves[0]):
             matched[series[0]] = given[curves[0]]
         return matched
 
-    def _axis(self, site: str, curve: Curve) -> "_Axis":
-        try:
-            times = converted(curve.times, curve.clock, self.times, self.clock)
-        except InputError as error:
-            raise SimulatorError(f"the series of {_called(site)} cannot be matched: {error}") from None
-        order = None
-        if not (times[1:] > times[:-1]).all():
-            order = np.argsort(times, kind="stable")
-            times = times[order]
-        first, last = float(times[0]), float(times[-1])
-        if not np.isfinite(last - first):
-            raise SimulatorError(f"the series of {_called(site)} has a time that is missing or not finite")
-        return _Axis(times, order, _SAME_TIME * (last - first) + 1e-15 * max(abs(first), abs(last)))
 
-    def _interpolated(self, site: str, curve: Curve, axis: "_Axis") -> Array:
-        (rows, wanted), times, values = self._plan[site], axis.times, curve.values
-        if axis.order is not None:
-            values = values[axis.order]
-            clash = (times[1:] == times[:-1]) & (np.abs(values[1:] - values[:-1]) > 0)
-            if clash.any():
-                raise SimulatorError(
-                    f"the series of {_called(site)} has two different values at one time\n"
-                    f"It is {self._spelt(times[clash.argmax()])}. If the model prints its times too coarsely, "
-                    "let it print more digits. If it prints several sites or passes, tell them apart."
-                )
-        if (curve.interpolation or self.interpolation) == "step":
-            result = values[np.searchsorted(times, wanted + axis.slack, side="right") - 1]
-        else:
-            result = np.interp(wanted, times, values)
-        first, last = times[0] - axis.slack, times[-1] + axis.slack
-        if wanted[0] < first or wanted[-1] > last:
-            outside = (wanted < first) | (wanted > last)
-            if (missed := wanted[outside & self.needed[rows]]).size:
-                raise SimulatorError(
-                    self._too_short(site, times, missed, wanted, disjoint=bool(outside.all()))
-                )
-            result[outside] = np.nan
-        return result
-
-    def _too_short(self, site: str, times: Array, missed: Array, wanted: Array, *, disjoint: bool) -> str:
-        start, end = self._spelt(times[0]), self._spelt(times[-1])
-        if disjoint:
-            return (
-                f"the series of {_called(site)} has no time in common with its observations\nIt runs from {start} "
-                f"to {end}, and they from {self._spelt(wanted[0])} to {self._spelt(wanted[-1])}."
-            )
-        if missed[-1] > times[-1]:
-            cause, detail = "ends before its last", f"ends at {end}, and that is at {self._spelt(missed[-1])}"
-        else:
-            cause, detail = (
-                "starts after its first",
-                f"starts at {start}, and that is at {self._spelt(missed[0])}",
-            )
+def _absent(site: str, found: Any, given: Mapping[str, Any], *, is_series: bool) -> str:
+    if isinstance(found, Curve) and not is_series:
         return (
-            f"the series of {_called(site)} {cause} observation\nIt {detail}. A series is never extrapolated."
+            f"the model gives {_called(site)} as a series, but it is wanted with no time\nSay at which time, in a row "
+            'of the observations that has its site, the time and the use "forecast".'
         )
-
-    def _spelt(self, time: float) -> str:
-        return spelt(np.array([time]), self.times.kind)[0]
-
-
-@dataclass(frozen=True)
-class _Axis:
-    """A curve's times in the observations' terms and in order. `order` sorts its values, if they need it."""
-
-    times: Array
-    order: Indices | None
-    slack: float
+    names = ", ".join(map(repr, list(given)[:8])) + ", ..." * (len(given) > 8)
+    return f"there is no {'series' if is_series else 'value'} for {_called(site)}\nThe model gave {names or 'none'}."
 
 
 class ScheduledNames(LazyNames):
@@ -217,5 +286,7 @@ def _called(site: str) -> str:
     return repr(site) if site else "the observed site"
 
 
-def _folded(site: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", site).casefold().split())
+def _key(site: str) -> str:
+    if _NUMBER.fullmatch(site := " ".join(unicodedata.normalize("NFC", site).casefold().split())):
+        return str(decimal.Decimal(site).normalize(decimal.Context(prec=60)))
+    return site

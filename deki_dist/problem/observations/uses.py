@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from deki_dist.arrays import Mask
+from deki_dist.checks import real_array
 from deki_dist.errors import InputError
 from deki_dist.problem.names import Coded
 
@@ -19,6 +20,11 @@ def mask(what: str, given: Any, size: int, default: bool = False) -> Mask:
     if flags.dtype != bool or flags.shape != (size,):
         raise InputError(f"{what} must be {size} values, each True or False, but got {given!r:.60}.")
     return flags
+
+
+def codes_of_outputs(missing: Any) -> tuple[float, ...]:
+    """The observations' no-data codes that also hold for a model's series. It may well give 0 or −1."""
+    return tuple(code for code in real_array("missing", missing).ravel().tolist() if abs(code) >= 99)
 
 
 def uses(fitted: Mask, validate: Mask, forecast: Mask) -> Coded:

@@ -9,6 +9,7 @@ from deki_dist.arrays import Array
 from deki_dist.errors import RunError
 from deki_dist.runtime.coordination.answers import Answers
 from deki_dist.runtime.coordination.calibration import Calibration
+from deki_dist.runtime.coordination.doubts import Doubts
 from deki_dist.runtime.coordination.inversion import Inversion
 from deki_dist.runtime.coordination.recorder import Recorder
 from deki_dist.runtime.coordination.restarts import InFlightNote
@@ -57,6 +58,7 @@ class Dispatcher:
         #: Whether a run has succeeded since the coordinator last cleared this.
         self.succeeded = False
         self.max_time = math.inf
+        self.doubts = Doubts(calibration.problem, journal.settings().get("doubts", ()))
         self.scheduler = Scheduler(
             pool,
             calibration.simulator,
@@ -180,6 +182,8 @@ class Dispatcher:
             self.answers.add(run)
         if run.verdict == "ok":
             self.last_success, self.succeeded, self.failure_streak = self._inversion.step, True, 0
+        if run.doubts and self.doubts.add(run.doubts):
+            self._journal.set(doubts=self.doubts.of_runs)
         self.failure_streak += run.verdict == "failed"
         if run.error is not None:
             count_cause(self.failures, run.error)

@@ -5,7 +5,7 @@ import os
 import time
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,10 +19,12 @@ from deki_dist.loading import loaded_again
 from deki_dist.methods.method import Method
 from deki_dist.methods.registry import make_method, settings_of
 from deki_dist.methods.remembering import Fitting
+from deki_dist.notes import Notes
 from deki_dist.problem.problem import Problem
 from deki_dist.report.result import Result
 from deki_dist.runtime.coordination.calibration import changed_parts, check_method, with_starts
 from deki_dist.runtime.coordination.conclusions import conclusions_of, objection_to_draws, result_of
+from deki_dist.runtime.coordination.doubts import Doubts
 from deki_dist.runtime.coordination.inversion import DrawOrder, Inversion
 from deki_dist.runtime.coordination.migration.checkpoints import ask_tell_origin
 from deki_dist.runtime.coordination.stage import Query
@@ -108,7 +110,7 @@ class AskTell:
         self._method, self._starts = method, progress.get("starts", 1)
         with threadpool_limits(1):
             self._inversion = Inversion(problem, with_starts(method, self._starts), setup, checkpoint, origin)
-        self._spec = OutputSpec.of(problem)
+        self._spec, self._doubts = OutputSpec.of(problem), Doubts(problem, progress.get("doubts", ()))
         self._max_runs: float = progress["max_runs"]
         self._draws: int = progress.get("draws", 0)
         self._force_draws: bool = progress.get("force_draws", False)
@@ -137,6 +139,7 @@ class AskTell:
             "runs": self._runs,
             "history": tuple(astuple(step) for step in self._history),
             "failures": dict(self._failures),
+            "doubts": tuple(self._doubts.of_runs),
             "wall_time": time.time() - self._began,
             "handed": tuple(self._handed),
             "held": tuple(self._held.items()),
@@ -282,14 +285,14 @@ class AskTell:
         )
 
     def _arranged(self, outputs: Any, complaint: str) -> Array:
+        if outputs is None:
+            return np.full(self._spec.fitted.size, np.nan)
         try:
-            return (
-                np.full(self._spec.fitted.size, np.nan)
-                if outputs is None
-                else np.array(self._spec.arrange(outputs), dtype=float)
-            )
+            values = np.array(self._spec.arrange(outputs, notes := Notes()), dtype=float)
         except SimulatorError as error:
             raise InputError(f"{complaint}: {error}.") from None
+        self._doubts.add(note.text for note in notes.all() if note.is_doubt)
+        return values
 
     def _take_step(self, table: Array, rows: Indices | None) -> None:
         inversion, told = self._inversion, time.time()
@@ -358,7 +361,7 @@ class AskTell:
         spent = StopReason.MAX_RUNS if self.done or inversion.drawing else StopReason.UNFINISHED
         return result_of(
             inversion,
-            snapshot,
+            replace(snapshot, found=(*snapshot.found, *self._doubts.findings())),
             stop_reason=StopReason(inversion.verdict or spent),
             runs=self._runs,
             history=list(self._history),

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 from deki_dist.arrays import Array
 from deki_dist.errors import SimulatorError
+from deki_dist.notes import Note, Notes
 from deki_dist.problem.labels import by_label
-from deki_dist.problem.observations.frames import curves_of, has_curves
+from deki_dist.problem.observations.returned import curves_of, has_curves
 from deki_dist.problem.observations.schedule import Schedule, some_values
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.simulator import Forward, Outputs, Simulator
@@ -35,10 +36,10 @@ class OutputSpec:
     def of(cls, problem: Problem) -> "OutputSpec":
         return cls(problem.observation_names, problem.fitted, problem.schedule, problem.must_be_finite)
 
-    def arrange(self, returned: Any) -> Array:
+    def arrange(self, returned: Any, notes: Notes | None = None) -> Array:
         """A private copy of the outputs in the observations' order. Raises `SimulatorError` if there is none."""
         if has_curves(returned := curves_of(returned, self.schedule)) and self.schedule:
-            return self.schedule.sample(returned)
+            return self.schedule.sample(returned, notes)
         if isinstance(returned := by_label(returned, self.names), Mapping):
             if absent := [
                 n for n, used in zip(self.names, self.fitted, strict=True) if used and n not in returned
@@ -59,9 +60,9 @@ class OutputSpec:
             )
         return np.asarray(values)
 
-    def read(self, returned: Any) -> Array:
+    def read(self, returned: Any, notes: Notes | None = None) -> Array:
         """As `arrange`, and the fitted outputs must be finite, or at least numbers."""
-        values = self.arrange(returned)
+        values = self.arrange(returned, notes)
         if (bad := self.fitted & (~np.isfinite(values) if self.must_be_finite else np.isnan(values))).any():
             first = int(bad.argmax())
             raise SimulatorError(f"an output is not finite\n{self.names[first]!r} is {values[first]}")
@@ -78,6 +79,7 @@ class Outcome:
     files: Mapping[str, bytes] = field(default_factory=dict)
     #: If `values` are interpolated, some of the values that the model itself gave.
     printed: Array | None = None
+    notes: tuple[Note, ...] = ()
 
 
 class Function(Simulator):
@@ -103,13 +105,17 @@ class Worker:
         started = time.perf_counter()
         files: Mapping[str, bytes] = {}
         try:
-            printed = None
+            printed, notes = None, None
             returned = self._forward(parameters.copy())
             if isinstance(returned, Outputs):
-                files, printed, returned = _as_bytes(returned.files), returned.printed, returned.values
+                files, printed, notes = _as_bytes(returned.files), returned.printed, Notes(returned.notes)
+                returned = returned.values
             elif has_curves(returned := curves_of(returned, self._spec.schedule)):
-                printed = some_values(returned)
-            return Outcome(self._spec.read(returned), None, time.perf_counter() - started, files, printed)
+                printed, notes = some_values(returned), Notes()
+            values = self._spec.read(returned, notes)
+            return Outcome(
+                values, None, time.perf_counter() - started, files, printed, notes.all() if notes else ()
+            )
         except (Exception, SystemExit) as error:
             files = _as_bytes(error.files) or files if isinstance(error, SimulatorError) else files
             return Outcome(None, describe(error), time.perf_counter() - started, files)

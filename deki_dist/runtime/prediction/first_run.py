@@ -6,6 +6,7 @@ and sends what it really returned as a file.
 
 import copy
 import io
+import json
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -17,11 +18,12 @@ from deki_dist.arrays import Array
 from deki_dist.errors import InputError, SimulatorError
 from deki_dist.problem.labels import labels_of
 from deki_dist.problem.names import Coded, Numbered, checked_names
-from deki_dist.problem.observations.frames import readings_of
+from deki_dist.problem.observations.arguments import stated_readings
+from deki_dist.problem.observations.returned import is_pair
 from deki_dist.problem.observations.schedule import Schedule, ScheduledNames
 from deki_dist.problem.simulator import Forward, Outputs, Simulator
 from deki_dist.runtime.pools.worker import OutputSpec
-from deki_dist.times import Times
+from deki_dist.times.axis import Times
 
 FILE = "outputs.npz"
 
@@ -30,16 +32,28 @@ def named_spec(names: Any) -> OutputSpec:
     return OutputSpec(checked_names("The outputs' names", names, len(names)), np.ones(len(names), dtype=bool))
 
 
-def series_spec(sites: Coded, times: Times, implicit: bool, shape: tuple[int, int] | None) -> OutputSpec:
-    needed = np.ones(len(sites), dtype=bool)
-    names = Numbered("y", len(sites)) if implicit and shape is None else ScheduledNames(sites, times)
-    return OutputSpec(names, needed, Schedule(sites, times, needed, implicit=implicit, shape=shape))
+def series_spec(schedule: Schedule) -> OutputSpec:
+    sites = schedule.sites
+    names = (
+        Numbered("y", len(sites))
+        if schedule.implicit and not schedule.shape
+        else ScheduledNames(sites, schedule.times)
+    )
+    return OutputSpec(names, schedule.needed, schedule)
 
 
 def spec_like(example: Any) -> OutputSpec:
     """The outputs of a simulator that returns this: series, named values, or values in order."""
-    if readings := readings_of(example):
-        return series_spec(readings.sites, readings.times, readings.implicit, readings.shape)
+    if readings := stated_readings({"": example} if is_pair(example) else example, {}):
+        schedule = Schedule(readings.sites, readings.times, np.ones(len(readings.sites), dtype=bool))
+        return series_spec(
+            replace(
+                schedule,
+                implicit=readings.implicit,
+                shape=readings.shape,
+                quantities=readings.quantities or None,
+            )
+        )
     if labels := labels_of(example):
         return named_spec(labels)
     if np.ndim(example) > 1 or not np.size(example):
@@ -81,6 +95,7 @@ class _Describing:
             arrays |= {"sites": schedule.sites.labels, "codes": schedule.sites.codes}
             arrays |= {"times": schedule.times.values, "kind": schedule.times.kind}
             arrays |= {"implicit": schedule.implicit, "shape": schedule.shape or ()}
+            arrays["stated"] = json.dumps(schedule.stated(), default=np.ndarray.tolist)
         elif not isinstance(spec.names, Numbered):
             arrays["names"] = spec.names
         np.savez(file := io.BytesIO(), **arrays)
@@ -98,6 +113,10 @@ def read_first_run(path: Path) -> tuple[OutputSpec, Array]:
             Coded(arrays["sites"].tolist(), arrays["codes"]),
             Times(arrays["times"], arrays["kind"].item()),
         )
-        return series_spec(
-            sites, times, bool(arrays["implicit"]), tuple(arrays["shape"].tolist()) or None
-        ), values
+        stated = json.loads(arrays["stated"].item()) if "stated" in arrays else {"times": {}}
+        stated["times"] = {
+            key: np.array(own) if isinstance(own, list) else own for key, own in stated["times"].items()
+        }
+        schedule = Schedule(sites, times, np.ones(len(sites), dtype=bool)).with_stated(stated)
+        shape = tuple(arrays["shape"].tolist()) or None
+        return series_spec(replace(schedule, implicit=bool(arrays["implicit"]), shape=shape)), values

@@ -243,7 +243,8 @@ class Scheduler:
             label = self.roster.labels[event.worker]
             facts = (label, started, outcome.seconds, parameters, outcome.values, outcome.error)
             step, number = step_and_query(query)
-            self._record(Run(step, number, verdict, *facts), outcome.files)
+            doubts = tuple(note.text for note in outcome.notes if note.is_doubt)
+            self._record(Run(step, number, verdict, *facts, doubts), outcome.files)
             started += outcome.seconds
 
     def _take_back(self, chunk: Chunk, started: int) -> Chunk:
