@@ -27,6 +27,10 @@ from deki_dist.times.periods import counts_months
 UNNAMED = ""
 #: The parts of a problem's fingerprint. Folders of format 2 lack the second.
 TIMES, STATED = "the observations' sites and times", "the observations' units, zones and periods"
+_MISREAD = (
+    "An older release made the first runs, and matched them wrongly, since it ignored units, periods and zones. They "
+    "do not agree with the later ones, so the result does not hold. Start a new calibration."
+)
 _NUMBER = re.compile(r"[+-]?\d{1,25}(\.\d{0,25})?", re.ASCII)
 
 
@@ -45,6 +49,12 @@ def some_values(given: Mapping[str, Any]) -> Array:
     """A few hundred of the curves' own values, which show how many digits the model prints."""
     curves = [part.values for part in given.values() if isinstance(part, Curve)]
     return np.concatenate([values[:: values.size // 32 + 1] for values in curves[:: len(curves) // 8 + 1]])
+
+
+def are_alike(values: Array, others: Array, rows: Mask) -> bool:
+    values, others = values[rows], others[rows]
+    sizes = np.abs(values[np.isfinite(values)])
+    return np.allclose(values, others, 1e-6, 1e-6 * np.median(sizes) if sizes.size else 0, equal_nan=True)
 
 
 def check_interpolation(interpolation: str | None) -> None:
@@ -70,6 +80,8 @@ class Schedule:
     quantities: Mapping[str, Quantity] | None = None
     #: The values that stand for no data in a model's series.
     missing: tuple[float, ...] = ()
+    #: The observations as an older release read them, if it made some of the calibration's runs.
+    former: "Schedule | None" = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -177,7 +189,22 @@ class Schedule:
                 values[rows] = curve
             elif self.needed[rows].any():
                 raise SimulatorError(_absent(site, curve, given, is_series=not np.isnan(times[0])))
+        if self.former and not self.former._gave(values, given):
+            notes.site = ""
+            notes.doubt(_MISREAD)
         return values
+
+    def _gave(self, values: Array, given: Mapping[str, Any]) -> bool:
+        """Whether these series gave these values when nothing but their times was read."""
+        bare = {
+            site: replace(part, times=Times(part.times.values, part.times.kind), quantity=PLAIN)
+            for site, part in given.items()
+            if isinstance(part, Curve)
+        }
+        try:
+            return are_alike(values, self.sample({**given, **bare}), self.needed)
+        except SimulatorError:
+            return True  # such runs failed, and left nothing wrong behind
 
     def _placed(self, placing: Placing, calendar: Calendar | None = None) -> PlacedObservations:
         if (key := (placing, calendar)) not in self._placings:

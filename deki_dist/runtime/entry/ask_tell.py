@@ -26,6 +26,7 @@ from deki_dist.runtime.coordination.calibration import changed_parts, check_meth
 from deki_dist.runtime.coordination.conclusions import conclusions_of, objection_to_draws, result_of
 from deki_dist.runtime.coordination.doubts import Doubts
 from deki_dist.runtime.coordination.inversion import DrawOrder, Inversion
+from deki_dist.runtime.coordination.migration import readings
 from deki_dist.runtime.coordination.migration.checkpoints import ask_tell_origin
 from deki_dist.runtime.coordination.stage import Query
 from deki_dist.runtime.entry.arguments import check_is_problem, checked_starts, make_setup
@@ -190,8 +191,8 @@ class AskTell:
                 raise InputError(f"{path} does not name a problem file. Call AskTell.load(path, problem).")
             problem = loaded_again(tree["source"], tree.get("noise"))
         check_is_problem(problem)
-        problem = problem.as_recorded(tree["problem"])
-        if changed := changed_parts(tree["problem"], problem.fingerprint()):
+        problem, recorded = readings.as_read_before(problem.as_recorded(tree["problem"]), tree["problem"])
+        if changed := changed_parts(recorded, problem.fingerprint()):
             raise InputError(f"The problem is not the one that {path} was saved with. Changed: {changed}.")
         loaded = cls.__new__(cls)
         loaded._begin(problem, make_method(tree["method"], tree["method_settings"]), tree["progress"])

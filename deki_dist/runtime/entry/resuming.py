@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from deki_dist.loading import loaded_again
 from deki_dist.methods.registry import make_method, settings_of
 from deki_dist.problem.problem import Problem
 from deki_dist.runtime.coordination.calibration import Calibration, changed_parts
+from deki_dist.runtime.coordination.migration import readings
 from deki_dist.runtime.entry.arguments import (
     check_is_problem,
     described_calibration,
@@ -19,7 +21,7 @@ from deki_dist.runtime.entry.arguments import (
     overlay,
 )
 from deki_dist.runtime.options import OPTION_NAMES, Options
-from deki_dist.store.calibration_folder import JOURNAL, CalibrationFolder
+from deki_dist.store.calibration_folder import FORMAT, JOURNAL, CalibrationFolder
 
 
 def resumed_calibration(
@@ -36,7 +38,7 @@ def resumed_calibration(
     if problem is None or isinstance(problem, Path):
         problem = loaded_again(problem or _find_source(folder, settings), settings.get("noise"))
     check_is_problem(problem)
-    problem = problem.as_recorded(settings["problem"])
+    problem, recorded = readings.as_read_before(problem.as_recorded(settings["problem"]), settings["problem"])
     options, fit_budget = _budgeted(settings, given)
     calibration = Calibration(
         problem=problem,
@@ -50,10 +52,13 @@ def resumed_calibration(
         model=model_fingerprint(problem),
     )
     _note_ignored_budgets(calibration, given)
-    if changed := changed_parts(settings["problem"], problem.fingerprint()):
+    is_older = readings.is_older(recorded, problem)
+    if changed := changed_parts(recorded, problem.fingerprint()):
         raise InputError(
             f"The problem is not the one that {folder.path} was started with. Changed: {changed}. "
             f"Put it back as it was, or start a new calibration that reuses these runs, with --reuse {folder.path}."
+            + readings.READ_OTHERWISE
+            * (settings["format"] < FORMAT and changed != "the prior")
         )
     changed = changed_parts(settings["simulator"], calibration.model)
     if changed and has_results and not accept_model_change:
@@ -61,6 +66,8 @@ def resumed_calibration(
             f"The simulator is not the one that {folder.path} was started with. Changed: {changed}. If its "
             "outputs are still the same, resume with --accept-model-change. Otherwise start a new run."
         )
+    if is_older and has_results:
+        return replace(calibration, problem=readings.checked(folder, problem, accept=accept_model_change))
     return calibration
 
 
