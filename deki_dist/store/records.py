@@ -15,6 +15,9 @@ PREDICTION = "prediction"
 # first, the calibration ended before it did, or it only showed that the code is not broken.
 Verdict = Literal["ok", "failed", "lost", "unused"]
 _QUERIES_A_STEP = 2**24
+_DECIMAL = re.compile(r"-?\d+\.\d+(?:[eE][-+]?\d+)?")
+_QUOTED_OR_DECIMAL = re.compile(rf"""(?<!\w)(?P<quote>['"]).*?(?P=quote)(?!\w)|{_DECIMAL.pattern}""")
+_COMPUTED = re.compile(r"\d\.\d{9}|\d\.\d{4,}[eE][-+]\d")
 
 
 class StopReason(StrEnum):
@@ -152,5 +155,14 @@ def duration(seconds: float) -> str:
 
 
 def cause_of(error: str) -> str:
-    """The first line of an error, less the decimal numbers that differ between runs with one cause."""
-    return re.sub(r"-?\d+\.\d+(?:[eE][-+]?\d+)?", "…", error.partition("\n")[0][:300])
+    """The first line of an error, less the decimal numbers that differ between runs with one cause.
+
+    A name in quotes, as the site '0.5C', stays whole. A quoted command line or computed value is no name.
+    """
+    line = error.partition("\n")[0][:300]
+
+    def masked(found: re.Match[str]) -> str:
+        is_name = found["quote"] and "Command '" not in line and not _COMPUTED.search(found[0])
+        return found[0] if is_name else _DECIMAL.sub("…", found[0])
+
+    return _QUOTED_OR_DECIMAL.sub(masked, line)
