@@ -25,10 +25,13 @@ from deki_dist.models.exchange import InputFile
 from deki_dist.models.readers.output_file import describe as describe_file
 from deki_dist.problem.digits import significant_digits
 from deki_dist.problem.problem import Problem
+from deki_dist.runtime.coordination.calibration import Calibration
+from deki_dist.runtime.coordination.coordinates import Coordinates
 from deki_dist.runtime.entry.arguments import new_calibration
 from deki_dist.runtime.pools.machine import local_workers
 from deki_dist.runtime.pools.worker import Outcome, OutputSpec, Worker, describe
 from deki_dist.store.kept_files import write_files
+from deki_dist.store.origin import Origin
 from deki_dist.store.records import Caller, duration
 from deki_dist.times.axis import spelt as spelt_times
 
@@ -46,7 +49,7 @@ class CheckReport:
         self._calibration = new_calibration(problem, {}, default_backend="local")
         self._calibration.method.start(self._calibration.setup)
         self._simulator = self._calibration.simulator
-        self._start = problem.prior.to_user(np.zeros(problem.prior.size))
+        self._start = _first_point(self._calibration)
 
     def paragraphs(self, *, twice: bool) -> Iterator[str]:
         """The account, each part as soon as it is known. A failed run is a RunError."""
@@ -197,6 +200,18 @@ class CheckReport:
             f"One run took {seconds:.3g} s, after {set_up:.3g} s of set-up. Estimated total time for {runs} on "
             f"{workers} worker{'s' * (workers > 1)}: {times}."
         )
+
+
+def _first_point(calibration: Calibration) -> Array:
+    """Where the calibration begins: at its start, at the reused run that it repeats, or at the prior's centre."""
+    prior, origin = calibration.problem.prior, calibration.origin or Origin()
+    if origin.repeated is not None:
+        return origin.repeated
+    point = origin.start if origin.given is None else origin.given[0]
+    if point is None:
+        return prior.to_user(np.zeros(prior.size))
+    on_axes = origin.on_axes and isinstance(calibration.method, Fitting)
+    return Coordinates(prior, on_axes=on_axes).to_user(point)
 
 
 def _values(outcome: Outcome, which: str) -> Array:

@@ -1,6 +1,9 @@
 import os
+import re
 from pathlib import Path
 
+from deki_dist import load_problem
+from deki_dist.cli.check_report import CheckReport
 from tests.models.projects import write
 
 PROBLEM = """
@@ -69,3 +72,13 @@ def test_check_shows_the_filled_lines_and_the_digits_before_interpolation(deki, 
     }
     shown = deki("check", write(tmp_path, files | {"problem.toml": problem}), "--twice").stdout
     assert "Wrote deck:\n  41: k = 1.25\n" in shown and "4 significant digits" in shown
+
+
+def test_check_runs_the_model_at_the_start(tmp_path):
+    model = "def forward(x): return {'near': x[0], 'far': 9 + x[1]}"
+    file = project(
+        tmp_path, "python = 'model.py:forward'", **{"model.py": model, "s.csv": "name,value\n=1+1,0.75"}
+    )
+    file.write_text(file.read_text() + "start = 's.csv'")
+    shown = "\n".join(CheckReport(load_problem(file)).paragraphs(twice=False))
+    assert re.search(r"=1\+1 +0\.75 ", shown) and re.search(r"far +9\.75 ", shown)
