@@ -29,6 +29,7 @@ SCHEDULES = ("adaptive", "constant", "power")
 ABOVE_ROUNDING = 1000.0
 #: A rise in the loss is accepted after this many steps back, since the simulator may be noisy.
 MOST_RETREATS = 4
+USUAL_MEMBERS = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,7 +116,7 @@ class EnsembleMethod(Method[EnsembleState]):
 
     def start(self, setup: Setup) -> EnsembleState:
         if self.initial_ensemble is None:
-            size = self.ensemble_size or min(20, setup.unknowns + 2)
+            size = self.ensemble_size or min(USUAL_MEMBERS, setup.unknowns + 2)
             members = stream(setup.seed, 0, purpose=1).normal(0, self.initial_spread, (size, setup.unknowns))
             mean = np.zeros(setup.unknowns) if setup.start is None else setup.start
         else:

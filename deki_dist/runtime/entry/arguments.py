@@ -14,6 +14,7 @@ from deki_dist.problem.problem import Problem
 from deki_dist.problem.simulator import Simulator
 from deki_dist.runtime.coordination.calibration import Calibration
 from deki_dist.runtime.entry.origins import origin_of
+from deki_dist.runtime.entry.sizes import check_calibration_fits
 from deki_dist.runtime.options import OPTION_NAMES, Options
 from deki_dist.store.calibration_folder import CalibrationFolder
 
@@ -64,7 +65,7 @@ def described_calibration(problem: Problem, given: Mapping[str, Any], default_ba
     chosen = overlay(chosen, given)
     try:
         options = Options(**{name: chosen[name] for name in OPTION_NAMES if name in chosen})
-        return Calibration(
+        calibration = Calibration(
             problem=problem,
             method=make_method(
                 chosen.get("method", "auto"), chosen.get("settings"), chosen.get("ensemble_size")
@@ -76,12 +77,14 @@ def described_calibration(problem: Problem, given: Mapping[str, Any], default_ba
             folder=CalibrationFolder(chosen["out"]) if "out" in chosen else None,
             model=model_fingerprint(problem),
         )
+        check_calibration_fits(problem, calibration.method, options.draws, calibration.starts)
     except InputError as error:
         if not defaults:
             raise
         raise InputError(
             f"{error} (Run settings come from the arguments and [run] in {problem.source}.)"
         ) from None
+    return calibration
 
 
 def checked_starts(starts: int) -> int:

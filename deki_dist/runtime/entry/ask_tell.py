@@ -31,6 +31,7 @@ from deki_dist.runtime.coordination.migration.checkpoints import ask_tell_origin
 from deki_dist.runtime.coordination.stage import Query
 from deki_dist.runtime.entry.arguments import check_is_problem, checked_starts, make_setup
 from deki_dist.runtime.entry.origins import origin_of
+from deki_dist.runtime.entry.sizes import check_calibration_fits
 from deki_dist.runtime.options import Options, raised
 from deki_dist.runtime.pools.worker import OutputSpec
 from deki_dist.store.calibration_folder import FORMAT
@@ -79,6 +80,7 @@ class AskTell:
             {"draws": draws, "asynchronous": asynchronous},
         )
         check_method(problem, chosen, wishes | {"starts": checked_starts(starts) > 1})
+        check_calibration_fits(problem, chosen, draws, starts)
         progress = {
             "format": FORMAT,
             "seed": seed,

@@ -6,6 +6,7 @@ from deki_dist.runtime.coordination.calibration import Calibration
 from deki_dist.runtime.coordination.coordinator import Coordinator
 from deki_dist.runtime.coordination.progress import Watch, watching
 from deki_dist.runtime.coordination.registration import registered
+from deki_dist.runtime.entry.sizes import within_memory
 from deki_dist.runtime.pools.local_pool import LocalPool
 from deki_dist.runtime.pools.machine import local_workers
 from deki_dist.runtime.pools.pool import Pool
@@ -20,7 +21,7 @@ class NoEstimate(RunError):
 
 def launch(calibration: Calibration, *, progress: bool) -> Result:
     stop = StopRequest()
-    with watching(show=progress) as watch:
+    with watching(show=progress) as watch, within_memory():
         if calibration.options.backend == "ray":
             from deki_dist.runtime.ray.driver import run_attached
 

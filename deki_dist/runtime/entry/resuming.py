@@ -20,6 +20,7 @@ from deki_dist.runtime.entry.arguments import (
     new_calibration,
     overlay,
 )
+from deki_dist.runtime.entry.sizes import check_calibration_fits
 from deki_dist.runtime.options import OPTION_NAMES, Options
 from deki_dist.store.calibration_folder import FORMAT, JOURNAL, CalibrationFolder
 
@@ -51,6 +52,7 @@ def resumed_calibration(
         resumed=True,
         model=model_fingerprint(problem),
     )
+    check_calibration_fits(problem, calibration.method, options.draws, calibration.starts)
     _note_ignored_budgets(calibration, given)
     is_older = readings.is_older(recorded, problem)
     if changed := changed_parts(recorded, problem.fingerprint()):

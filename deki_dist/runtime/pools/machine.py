@@ -1,6 +1,8 @@
 """How many workers this machine has room for."""
 
+import math
 import os
+import sys
 from pathlib import Path
 
 import psutil
@@ -26,6 +28,23 @@ def cores() -> int:
 def memory() -> float:
     """The bytes that this process and its children may use."""
     return min(psutil.virtual_memory().total, ControlGroups().memory())
+
+
+def room(wanted: int) -> float:
+    """The most bytes that this process could allocate. Swap is looked at only if the `wanted` bytes need it."""
+    physical = memory()
+    if wanted > physical:
+        physical += psutil.swap_memory().total
+    return min(physical, _left_by_ulimit())
+
+
+def _left_by_ulimit() -> float:
+    if sys.platform != "linux":  # elsewhere these limits are absent, or not enforced
+        return math.inf
+    process = psutil.Process()
+    used = process.memory_info()
+    limits = (process.rlimit(psutil.RLIMIT_AS)[0], used.vms), (process.rlimit(psutil.RLIMIT_DATA)[0], 0)
+    return min((max(limit - taken, 0) for limit, taken in limits if limit >= 0), default=math.inf)
 
 
 def local_workers(needs: Resources, asked: int | None, granted_memory: float | None = None) -> int:
