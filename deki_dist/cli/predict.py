@@ -30,6 +30,9 @@ def predict(
     out: Annotated[
         Path | None, Option(help="Its folder. Default: predictions/NAME in the run folder.")
     ] = None,
+    new_parameter: Annotated[
+        list[str] | None, Option(help="A name that the scenario adds on purpose, although it looks misspelt.")
+    ] = None,
     backend: Backend = None,
     address: Address = None,
     workers: Workers = None,
@@ -54,6 +57,7 @@ def predict(
                 folder,
                 scenario,
                 {name: value for name, value in arguments.items() if name in SETTINGS},
+                new_parameters=new_parameter or (),
                 out=out,
                 default_backend="local",
                 accept_model_change=accept_model_change,

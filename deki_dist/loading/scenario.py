@@ -5,7 +5,10 @@ and parameters that are fixed.
 """
 
 import logging
-from collections.abc import Mapping, Sequence
+import re
+import shlex
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,9 +23,14 @@ from deki_dist.loading.problem_file.observations import read_wanted
 from deki_dist.loading.problem_file.parameters import read_prior
 from deki_dist.loading.problem_file.project import read_simulator
 from deki_dist.loading.problem_file.schema import ScenarioFile, SimulatorSection, read_document
+from deki_dist.problem.near_names import near_miss, numbers_in_name
 from deki_dist.problem.priors.prior import Gaussian, Prior
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.simulator import Forward, Simulator
+
+_INDEX = re.compile(r"\[[\d,]+\]$")
+#: With more pairs of new and old names than this, only those that hold the same numbers are compared.
+_MOST_PAIRS = 10**5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,8 +56,15 @@ class Scenario:
             defaults=problem.defaults,
         )
 
-    def parameters(self, names: Sequence[str], draws: Array) -> tuple[Sequence[str], Array]:
-        """The names that the simulator takes, and the draws in their order, with the scenario's fixed values."""
+    def parameters(
+        self, names: Sequence[str], draws: Array, meant: Collection[str] = ()
+    ) -> tuple[Sequence[str], Array]:
+        """The names that the simulator takes, and the draws in their order, with the scenario's fixed values.
+
+        The new names in `meant` are not taken for misspellings.
+        """
+        if not isinstance(meant, Collection) or not all(isinstance(name, str) for name in meant):
+            raise InputError(f"new_parameters must be a list of names, but got {meant!r:.60}.")
         if (prior := self.prior) is None:
             return names, draws
         low, high = (prior.to_user(np.full(prior.size, side)) for side in (-1.0, 1.0))
@@ -57,6 +72,14 @@ class Scenario:
             name: value for name, value, other in zip(prior.names, low, high, strict=True) if value == other
         }
         places = {name: place for place, name in enumerate(names)}
+        vouched, listed = {meant} if isinstance(meant, str) else set(meant), set(prior.names)
+        _refuse_misspellings(
+            _stems(
+                name for name in fixed if name not in places and vouched.isdisjoint([name, *_stems([name])])
+            ),
+            _stems(name for name in names if name not in listed),
+            adds=len(fixed) == len(low),
+        )
         if len(fixed) == len(low):
             taken = list(dict.fromkeys([*names, *fixed]))
             if added := taken[len(names) :]:
@@ -72,6 +95,33 @@ class Scenario:
         values = draws[:, [places.get(name, 0) for name in taken]]
         values[:, [name in fixed for name in taken]] = [fixed[name] for name in taken if name in fixed]
         return taken, values
+
+
+def _stems(names: Iterable[str]) -> list[str]:
+    """The names, with an array's once and without its indices."""
+    return list(dict.fromkeys(_INDEX.sub("", name) for name in names))
+
+
+def _refuse_misspellings(new: list[str], unmentioned: list[str], *, adds: bool) -> None:
+    """Such a value would be passed over, and the scenario would give the baseline.
+
+    `adds`: the simulator gets the calibration's parameters too, so an array cannot change its shape.
+    """
+    by_numbers = defaultdict(list)
+    for name in unmentioned if new else ():
+        by_numbers[numbers_in_name(name)].append(name)
+    for name in new:
+        alike = by_numbers[numbers_in_name(name)]
+        if name not in alike:
+            old = near_miss(name, unmentioned if len(new) * len(unmentioned) <= _MOST_PAIRS else alike)
+            fault = old and f"is new, and the calibration has {old!r}. To set that one, spell it so"
+        else:
+            fault = "does not have the shape that it has in the calibration. Give it that shape" * adds
+        if fault:
+            raise InputError(
+                f"The scenario's parameter {name!r} {fault}. If it is meant as it is, add --new-parameter "
+                f"{shlex.quote(name)}, or in Python new_parameters=[{name!r}]."
+            )
 
 
 def load_scenario(path: Path) -> Scenario:

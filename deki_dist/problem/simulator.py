@@ -1,6 +1,5 @@
 """What a worker needs to know about a simulator."""
 
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,6 +12,7 @@ from deki_dist.arrays import Array, Mask
 from deki_dist.checks import positive_number, whole_number
 from deki_dist.errors import InputError
 from deki_dist.notes import Note
+from deki_dist.problem.by_name import Layout, checked_function
 from deki_dist.problem.observations.schedule import Schedule
 from deki_dist.problem.priors.prior import Prior
 
@@ -65,8 +65,9 @@ class Outputs:
 
 
 # Parameters in the user's units -> outputs in the observations' order, by name, or as series. Any exception
-# fails the run. If the object has a `close` method, its worker calls that when it ends.
-Forward = Callable[[Array], ArrayLike | Mapping[str, Any] | Outputs]
+# fails the run. If the object has a `close` method, its worker calls that when it ends. The parameters are one array,
+# or arguments by name, as `by_name.py` decides.
+Forward = Callable[..., ArrayLike | Mapping[str, Any] | Outputs]
 
 
 class Simulator(ABC):
@@ -106,10 +107,4 @@ def checked_simulator(simulator: Any, prior: Prior) -> Forward | Simulator | Non
         return simulator
     if not callable(simulator):
         raise InputError(f"simulator must be a function or a Simulator, but got {simulator!r:.60}.")
-    try:
-        inspect.signature(simulator, follow_wrapped=False).bind(None)
-    except TypeError as error:
-        raise InputError(f"simulator must take one argument, the 1-D array of parameters: {error}.") from None
-    except ValueError:
-        pass  # compiled functions may have no signature
-    return simulator
+    return checked_function(simulator, Layout(prior), "simulator")

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import types
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,14 @@ from deki_dist.errors import InputError
 from deki_dist.models.folder_simulator import FolderSimulator
 from deki_dist.models.model_folder import ModelFolder
 from deki_dist.models.python_code.reference import Reference, Workspace
+from deki_dist.problem.by_name import Layout, checked_function, taking_array
 from deki_dist.problem.simulator import Forward, ProblemLayout, Resources, Simulator
 
 
 class PythonSimulator(FolderSimulator):
     """A function, a class that each worker makes once, or a `Simulator`, from a file in the model's folder."""
+
+    _layout: Layout | None = None
 
     def __init__(
         self,
@@ -43,12 +47,19 @@ class PythonSimulator(FolderSimulator):
         self._declared_fingerprint = inner.fingerprint() if inner else {}
 
     def for_problem(self, problem: ProblemLayout) -> Simulator:
-        if not self._needs_problem:
-            return self
-        self._reference.load()[1].for_problem(problem)  # to refuse wrong names now
-        bound = copy.copy(self)
-        bound._problem = problem
+        bound, found = copy.copy(self), self._reference.load()[1]
+        bound._layout = Layout(problem.prior)
+        if self._needs_problem:
+            found.for_problem(problem)  # to refuse wrong names now
+            bound._problem = problem
+        elif (function := _known_function(found)) is not None:
+            checked_function(function, bound._layout, str(self._reference))
         return bound
+
+    @property
+    def learns_outputs(self) -> bool:
+        """Whether the code is told by its problem which outputs to give."""
+        return self._needs_problem
 
     def build(self) -> Forward:
         workspace, found = self._reference.moved_to(self.folder).load()
@@ -61,7 +72,13 @@ class PythonSimulator(FolderSimulator):
                     recipe.timeout = self.timeout
                 forward = recipe.build()
         self.check_unchanged(workspace.sources())  # not its data, which the code may itself rewrite
-        return _Confined(workspace, forward, getattr(forward, "close", None) if is_ours else None)
+        close = getattr(forward, "close", None) if is_ours else None
+        if self._layout:
+            who = str(self._reference)
+            if _known_function(found) is None:
+                forward = checked_function(forward, self._layout, who := f"What {who} builds")
+            forward = taking_array(forward, self._layout, who)
+        return _Confined(workspace, forward, close)
 
     def files(self) -> list[Path]:
         return self._listing.shipped()
@@ -87,6 +104,18 @@ class _Confined:
                 self._close()
 
 
+def _known_function(found: Any) -> Callable[..., Any] | None:
+    """Something with the signature that runs will call, if that is known without any set-up."""
+    if not inspect.isclass(found):
+        return None if isinstance(found, Simulator) else found
+    call = inspect.getattr_static(found, "__call__", None)
+    return (
+        types.MethodType(call, found)
+        if inspect.isfunction(call) and not issubclass(found, Simulator)
+        else None
+    )
+
+
 def _check_signature(reference: Reference, found: Any) -> None:
     is_class = inspect.isclass(found)
     runs = issubclass(found, Simulator) or "__call__" in dir(found) if is_class else callable(found)
@@ -95,11 +124,9 @@ def _check_signature(reference: Reference, found: Any) -> None:
             f"{reference} must be a function, a class with __call__ or a Simulator: {found!r:.60}."
         )
     try:
-        inspect.signature(found).bind(*([] if is_class else [None]))
+        if is_class:
+            inspect.signature(found).bind()
     except TypeError as error:
-        rule = (
-            "be a class that takes no arguments" if is_class else "take one argument, the array of parameters"
-        )
-        raise InputError(f"{reference} must {rule}: {error}.") from None
+        raise InputError(f"{reference} must be a class that takes no arguments: {error}.") from None
     except ValueError:
-        pass  # compiled functions may have no signature
+        pass  # compiled classes may have no signature

@@ -10,10 +10,10 @@ from deki_dist.methods.memory.deki_memory import DekiMemory
 from deki_dist.methods.method import Method, Setup
 from deki_dist.methods.several_starts import SeveralStarts
 from deki_dist.models.folder_simulator import FolderSimulator
+from deki_dist.models.python_code.with_names import with_names
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.simulator import Simulator
 from deki_dist.runtime.options import Options
-from deki_dist.runtime.pools.worker import as_simulator
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.origin import Origin
 from deki_dist.store.records import Caller
@@ -64,7 +64,7 @@ class Calibration:
     def simulator(self) -> Simulator:
         if self.problem.simulator is None:
             raise InputError("This problem has no simulator. Give it one, or drive it with AskTell.")
-        simulator = as_simulator(self.problem.simulator)
+        simulator = with_names(self.problem.simulator, self.problem.prior)
         if isinstance(simulator, FolderSimulator):
             simulator = copy.copy(simulator)
             simulator.pinned = self.model

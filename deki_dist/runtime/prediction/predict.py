@@ -6,7 +6,7 @@ import os
 import shutil
 import tempfile
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,9 @@ from deki_dist.arrays import Array
 from deki_dist.checks import whole_number
 from deki_dist.errors import InputError, RunError
 from deki_dist.loading.scenario import Scenario, load_scenario
+from deki_dist.models.python_code.python_simulator import PythonSimulator
+from deki_dist.models.python_code.with_names import with_names
+from deki_dist.problem.by_name import Layout, checked_function
 from deki_dist.problem.names import Numbered
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.simulator import Forward, Simulator
@@ -26,6 +29,7 @@ from deki_dist.report.result import Result
 from deki_dist.runtime.coordination.calibration import Calibration
 from deki_dist.runtime.entry.arguments import overlay
 from deki_dist.runtime.entry.launch import NoEstimate, launch
+from deki_dist.runtime.entry.sizes import check_prediction_fits, within_memory
 from deki_dist.runtime.options import Options
 from deki_dist.runtime.pools.worker import OutputSpec, as_simulator
 from deki_dist.runtime.prediction import first_run
@@ -52,6 +56,7 @@ def predict(
     simulator: Forward | Simulator | Problem | Place,
     *,
     outputs: Any = None,
+    new_parameters: Collection[str] = (),
     out: Place | None = None,
     backend: str | None = None,
     address: str | None = None,
@@ -71,6 +76,7 @@ def predict(
         simulator: a function, a `Simulator`, a `Problem` whose simulator and outputs are meant, or a scenario file.
         outputs: their number, their names, or a pandas object that has the wanted sites and times. Without it, Python
             code gives whatever its first run returns, and a command gives the outputs of the calibration.
+        new_parameters: names that the scenario adds on purpose, although they look like the calibration's misspelt.
         out: a folder, which makes the prediction durable. The same call goes on there and repeats no finished run.
 
     The other arguments are those of `solve` and `resume`.
@@ -81,6 +87,7 @@ def predict(
         simulator,
         given,
         outputs=outputs,
+        new_parameters=new_parameters,
         out=out,
         accept_model_change=accept_model_change,
         progress=progress,
@@ -93,6 +100,7 @@ def prediction_of(
     given: Mapping[str, Any],
     *,
     outputs: Any = None,
+    new_parameters: Collection[str] = (),
     out: Place | None,
     default_backend: str = "serial",
     accept_model_change: bool,
@@ -100,7 +108,7 @@ def prediction_of(
 ) -> Prediction:
     result, draws = _drawn(result)
     scenario = _scenario(simulator)
-    table = DrawTable(*scenario.parameters(result.names, draws))
+    table = DrawTable(*scenario.parameters(result.names, draws, new_parameters))
     recipe, spec = _bound(scenario, table, outputs, result)
     filed = {name: value for name, value in scenario.defaults.items() if name in SETTINGS}
     given = overlay(overlay({"backend": default_backend}, filed), given)
@@ -108,11 +116,12 @@ def prediction_of(
     runs = DrawRuns(
         table, recipe.fingerprint(), given | ({} if out else {"keep_failures": 0}), accept_model_change
     )
-    with _folder(out) as folder:
+    with _folder(out) as folder, within_memory():
         known: dict[int, Array] = {}
         failures: Counter[str] = Counter()
         if spec is None:
             spec, known = _first(runs, recipe, folder, failures, progress)
+            _check_fits(table, len(spec.names))
         if (first := max(known, default=-1) + 1) < len(draws):
             _launch(runs.calibration(recipe, spec, EachDraw(first=first, end=len(draws)), folder), progress)
             with folder.journal() as journal:
@@ -155,27 +164,38 @@ def _bound(
     scenario: Scenario, table: DrawTable, outputs: Any, result: Result
 ) -> tuple[Simulator, OutputSpec | None]:
     """The simulator once it knows its parameters and outputs, and those outputs if no run is needed to learn them."""
-    simulator = as_simulator(scenario.simulator)
+    given = scenario.simulator
+    simulator = as_simulator(
+        given if isinstance(given, Simulator) else checked_function(given, Layout(table), "simulator")
+    )
     if scenario.wanted is not None:
         if outputs is not None:
             raise InputError("The scenario lists its own outputs, so leave out the argument outputs.")
         spec = _spec_of(Observed.of(scenario.wanted))
     elif outputs is not None:
-        spec = _wanted(outputs)
+        spec = _wanted(outputs, table)
     else:
         spec = _spec_of(result.outlook.observed)
     bound = simulator if scenario.is_whole else simulator.for_problem(problem_of(table, spec))
-    is_open = scenario.wanted is None and outputs is None and bound is simulator
+    is_told = bound.learns_outputs if isinstance(bound, PythonSimulator) else bound is not simulator
+    is_open = scenario.wanted is None and outputs is None and not is_told
+    if not is_open:
+        _check_fits(table, len(spec.names))
     return bound, None if is_open else spec
+
+
+def _check_fits(table: DrawTable, outputs: int) -> None:
+    check_prediction_fits(len(table.draws), len(table.names), outputs)
 
 
 def _spec_of(observed: Observed) -> OutputSpec:
     return OutputSpec(observed.observation_names, observed.needed, observed.schedule())
 
 
-def _wanted(outputs: Any) -> OutputSpec:
+def _wanted(outputs: Any, table: DrawTable) -> OutputSpec:
     if isinstance(outputs, Integral):
         whole_number("outputs", outputs, 1)
+        _check_fits(table, int(outputs))
         return first_run.named_spec(Numbered("y", int(outputs)))
     if isinstance(outputs, list | tuple) and outputs:
         return first_run.named_spec(outputs)
@@ -210,7 +230,8 @@ def _first(
         with home.locked():  # its lock file marks the folder as ours
             folder = CalibrationFolder(home.path / "first")
     file = folder.path / "best" / first_run.FILE
-    scout, spec = first_run.FirstRun(simulator, runs.model), first_run.named_spec(Numbered("y", 1))
+    scout = first_run.FirstRun(with_names(simulator, runs.table), runs.model)
+    spec = first_run.named_spec(Numbered("y", 1))
     method = EachDraw(first=0, end=len(runs.table.draws), until_success=True)
     calibration = runs.calibration(scout, spec, method, folder)
     if not (calibration.resumed and folder.status().state == "finished"):
