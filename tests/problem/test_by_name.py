@@ -44,11 +44,6 @@ class Built(Simulator):
         return self.forward
 
 
-@pytest.fixture(autouse=True)
-def no_report(monkeypatch):
-    monkeypatch.setattr("deki_dist.report.page.pictures.draw_pictures", lambda *_: {})
-
-
 @pytest.fixture(scope="module")
 def reference():
     return solve(Problem(by_position, OBSERVED, 0.1, PRIOR), draws=3)
@@ -152,7 +147,7 @@ def test_a_problem_s_simulator_learns_another_problem_s_order():
     assert first.simulator([2, 0, 1, 2, 0, 3]) == second.simulator([3, 0, 1, 2, 0, 2]) == OBSERVED
 
 
-def test_a_resume_in_other_processes(reference, tmp_path):
+def test_a_resume_in_other_processes(reference, no_report, tmp_path):
     problem = Problem(Built(by_name), OBSERVED, 0.1, PRIOR)
     solve(Problem(by_position, OBSERVED, 0.1, PRIOR), max_runs=3, out=tmp_path)
     resumed = resume(tmp_path, problem, max_runs=100, backend="local", workers=1)

@@ -44,8 +44,7 @@ def test_a_calibration_beyond_the_container_s_memory_is_refused(small_container,
     assert not calls and not (tmp_path / "run").exists()
 
 
-def test_a_refused_resume_leaves_the_folder_usable(small_container, tmp_path, monkeypatch):
-    monkeypatch.setattr("deki_dist.report.page.pictures.draw_pictures", lambda *_: {})
+def test_a_refused_resume_leaves_the_folder_usable(small_container, no_report, tmp_path):
     solve(wide := problem(2, 100), out=tmp_path)
     with pytest.raises(InputError, match="100,000 draws"):
         resume(tmp_path, wide, draws=100_000)

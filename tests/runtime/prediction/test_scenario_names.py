@@ -94,7 +94,7 @@ def test_a_sibling_and_a_name_beside_its_like_are_added(result, tmp_path):
     assert predict(result, scenario(tmp_path, listed))[0, 1:].tolist() == [7, 1, 1, 7, 7]
 
 
-def test_the_flag_vouches_and_few_draws_give_no_range(deki, tmp_path):
+def test_the_flag_vouches_and_few_draws_give_no_range(deki, no_report, tmp_path):
     solve(Problem(lambda x: x, [2], 0.1, A), draws=5, out=tmp_path / "run")
     file = scenario(tmp_path / "model", "A = { mean = 7, fixed = true }")
     done = deki("predict", tmp_path / "run", file, "--new-parameter", "A", "--backend", "serial")
