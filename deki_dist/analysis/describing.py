@@ -7,6 +7,7 @@ import numpy as np
 from deki_dist.analysis.parameter_ranges import prior_range
 from deki_dist.arrays import Array
 from deki_dist.errors import InputError
+from deki_dist.problem.priors.constraints.constraints import usual_start
 from deki_dist.problem.problem import Problem
 from deki_dist.store.description import Description
 
@@ -16,7 +17,7 @@ _EXAMPLES = 3
 
 def described(problem: Problem) -> Description:
     prior = problem.prior
-    start = prior.to_user(np.zeros(prior.size))
+    start = usual_start(prior, problem.constraints)
     (prior_lower, prior_upper), (lower_bound, upper_bound) = prior_range(prior), prior.bounds()
     images = field_images(problem, start if problem.truth is None else problem.truth, strict=True)
     return Description(

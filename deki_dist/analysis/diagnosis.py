@@ -20,6 +20,7 @@ from deki_dist.findings import Finding, Gravity, Kind, counted, listed
 from deki_dist.problem.noise.scoring import ModelScoring
 from deki_dist.problem.observations.measured import Measured
 from deki_dist.problem.outcomes import LinearFit
+from deki_dist.problem.priors.constraints.region import Region
 from deki_dist.problem.scoring import Scoring
 from deki_dist.store.uncertainty import Uncertainty
 
@@ -31,6 +32,7 @@ def diagnose(
     at_rest: bool,
     uncertainty: Uncertainty | None = None,
     at_start: Sequence[Finding] = (),
+    region: Region | None = None,
 ) -> list[Finding]:
     """`at_rest`: the method converged or stalled. For a method with no Jacobian, `fit.response` has no rows.
 
@@ -59,20 +61,27 @@ def diagnose(
             ]
         if isinstance(scoring, ModelScoring) and at_rest:
             found += of_the_estimates(scoring, residuals.whole)
-        found += _prior_conflict(problem, fit, watched=bool(residuals.watched.any()))
+        found += _prior_conflict(problem, fit, region, watched=bool(residuals.watched.any()))
     elif not settled and (residuals := Residuals(scoring, fit)).has_gross_readings():
         found += residuals.contradicted()
     return found + list(_on_bounds(problem, fit, uncertainty))
 
 
-def _prior_conflict(problem: Measured, fit: LinearFit, *, watched: bool) -> Iterator[Finding]:
-    """Under the prior, the estimate varies less than a draw does, and in no more directions than there are data."""
+def _prior_conflict(
+    problem: Measured, fit: LinearFit, region: Region | None, *, watched: bool
+) -> Iterator[Finding]:
+    """Under the prior, the estimate varies less than a draw does, and in no more directions than there are data.
+
+    Constraints can move the prior's centre, and each that holds it back adds an exponential variable.
+    """
     from scipy.special import chdtri
 
     prior, point = problem.prior, fit.point
-    distance, limit = float(point @ point), chdtri(min(point.size, fit.residuals.size), FALSE_ALARM / 2)
+    centre = region.mode if region and region.mode is not None else np.zeros(point.size)
+    freedom = min(point.size, fit.residuals.size) + (region.touched(centre) if region else 0)
+    distance, limit = max(float(point @ point - centre @ centre), 0), chdtri(freedom, FALSE_ALARM / 2)
     furthest = -NormalDist().inv_cdf(FALSE_ALARM / 4 / point.size)
-    if distance <= limit and np.abs(point).max() <= furthest:
+    if distance <= limit and np.abs(point - centre).max() <= furthest:
         return
     # Each parameter's move, in units of the distance from its start to the edge of its prior's 90% range.
     values, start, (lower, upper) = prior.to_user(point), prior.to_user(0 * point), prior_range(prior)

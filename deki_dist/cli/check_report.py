@@ -24,6 +24,7 @@ from deki_dist.models.commands.runner import spelt
 from deki_dist.models.exchange import InputFile
 from deki_dist.models.readers.output_file import describe as describe_file
 from deki_dist.problem.digits import significant_digits
+from deki_dist.problem.priors.constraints.constraints import usual_start
 from deki_dist.problem.problem import Problem
 from deki_dist.runtime.coordination.calibration import Calibration
 from deki_dist.runtime.coordination.coordinates import Coordinates
@@ -204,14 +205,14 @@ class CheckReport:
 
 def _first_point(calibration: Calibration) -> Array:
     """Where the calibration begins: at its start, at the reused run that it repeats, or at the prior's centre."""
-    prior, origin = calibration.problem.prior, calibration.origin or Origin()
+    problem, origin = calibration.problem, calibration.origin or Origin()
     if origin.repeated is not None:
         return origin.repeated
     point = origin.start if origin.given is None else origin.given[0]
     if point is None:
-        return prior.to_user(np.zeros(prior.size))
+        return usual_start(problem.prior, problem.constraints)
     on_axes = origin.on_axes and isinstance(calibration.method, Fitting)
-    return Coordinates(prior, on_axes=on_axes).to_user(point)
+    return Coordinates(problem.prior, problem.constraints, on_axes=on_axes).to_user(point)
 
 
 def _values(outcome: Outcome, which: str) -> Array:

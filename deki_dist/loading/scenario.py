@@ -24,6 +24,7 @@ from deki_dist.loading.problem_file.parameters import read_prior
 from deki_dist.loading.problem_file.project import read_simulator
 from deki_dist.loading.problem_file.schema import ScenarioFile, SimulatorSection, read_document
 from deki_dist.problem.near_names import near_miss, numbers_in_name
+from deki_dist.problem.priors.constraints.constraints import checked_texts
 from deki_dist.problem.priors.prior import Gaussian, Prior
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.simulator import Forward, Simulator
@@ -42,6 +43,8 @@ class Scenario:
     prior: Prior | None = None
     #: True if the simulator belongs to the problem `wanted`, and so knows its parameters and outputs already.
     is_whole: bool = False
+    #: Its own constraints, as texts.
+    constraints: tuple[str, ...] = ()
     defaults: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -53,6 +56,7 @@ class Scenario:
             wanted=problem,
             prior=problem.prior,
             is_whole=True,
+            constraints=problem.constraints.texts if problem.constraints else (),
             defaults=problem.defaults,
         )
 
@@ -139,4 +143,10 @@ def load_scenario(path: Path) -> Scenario:
                 None, noise=1, prior=Gaussian([0], 1), **read_wanted(files, document.observations)
             )
         simulator = read_simulator(model, source.parent, untracked=[source, *files.paths])
-    return Scenario(simulator=simulator, wanted=wanted, prior=prior, defaults=document.run)
+    return Scenario(
+        simulator=simulator,
+        wanted=wanted,
+        prior=prior,
+        constraints=checked_texts(document.constraints),
+        defaults=document.run,
+    )

@@ -10,6 +10,8 @@ from deki_dist.arrays import Array
 from deki_dist.checks import finite_array, vector
 from deki_dist.errors import InputError, suggestion
 from deki_dist.files.table import Table
+from deki_dist.findings import listed
+from deki_dist.problem.priors.constraints.constraints import Constraints, region_of, usual_start
 from deki_dist.problem.priors.prior import Prior
 
 #: A fixed parameter may be given, if it has its value to within this share.
@@ -32,9 +34,9 @@ def read_start(path: Path) -> dict[str, float]:
     raise refusals[0]
 
 
-def start_values(prior: Prior, given: Any, where: str) -> Array:
+def start_values(prior: Prior, constraints: Constraints | None, given: Any, where: str) -> Array:
     """All parameters in the user's units. Those that are not named stay where a calibration starts by default."""
-    usual, names = prior.to_user(np.zeros(prior.size)), prior.names
+    usual, names = usual_start(prior, constraints), prior.names
     if not (isinstance(given, Mapping) or hasattr(given, "items")):
         values = vector(where, given, usual.size)
     else:
@@ -73,4 +75,12 @@ def start_values(prior: Prior, given: Any, where: str) -> Array:
             at = int(np.argmax(wrong))
             facts = complaint.format(usual=usual[at], lower=lower[at], upper=upper[at])
             raise InputError(f"{where} puts {names[at]!r} at {values[at]:g}, {facts}.")
+    if (region := region_of(constraints)) and (broken := region.inequalities.broken(values)).any():
+        rules, row = region.inequalities, int(broken.argmax())
+        places = rules.places[rules.matrix[row] != 0].tolist()
+        raise InputError(
+            f"{where} breaks the constraint {rules.texts[row]!r:.80}, with "
+            f"{listed((f'{names[at]} = {values[at]:.12g}' for at in places), len(places))}. "
+            "Give values for these that keep to it."
+        )
     return values

@@ -9,6 +9,8 @@ Departures from it, common to all four methods:
   the ensemble's scale, so this changes nothing for a linear map. Without it the scheme stalls on round-off.
 - A step goes on with the members whose runs succeeded. If the mean's run fails, the mean goes halfway back
   to the last good one. Under automatic steps it does the same when the loss rises.
+- A mean that breaks a constraint moves to the nearest point that does not. That need not lead to the least loss
+  along the constraint, so a search that ends on one has "stalled".
 """
 
 from abc import abstractmethod
@@ -23,6 +25,7 @@ from deki_dist.checks import finite_array, positive_number, whole_number
 from deki_dist.errors import InputError, suggestion
 from deki_dist.methods.algebra import centred, covariance_norm, factorise, linearise
 from deki_dist.methods.method import Batch, Info, Method, Setup, stream
+from deki_dist.problem.priors.constraints.region import Region
 
 SCHEDULES = ("adaptive", "constant", "power")
 #: The ensemble's response is kept this many times above the rounding of the simulator's outputs.
@@ -47,6 +50,7 @@ class EnsembleState:
     best_loss: float = np.inf
     marked_loss: float = np.inf  # the best loss when it last fell by more than the tolerance
     marked_step: int = 0
+    region: Region | None = field(default=None, metadata={"supplied": True})
 
     @property
     def size(self) -> int:
@@ -124,7 +128,10 @@ class EnsembleMethod(Method[EnsembleState]):
             mean = members.mean(axis=0)
         members -= members.mean(axis=0)
         coefficients, basis = factorise(members)
-        return EnsembleState(seed=setup.seed, mean=mean, coefficients=coefficients, basis=basis)
+        mean = setup.region.entered(mean) if setup.region else mean
+        return EnsembleState(
+            seed=setup.seed, mean=mean, coefficients=coefficients, basis=basis, region=setup.region
+        )
 
     def _given_ensemble(self, unknowns: int) -> Array:
         members = finite_array("initial_ensemble", self.initial_ensemble)  # type: ignore[arg-type]
@@ -154,6 +161,7 @@ class EnsembleMethod(Method[EnsembleState]):
         estimate = 0 if loss < state.best_loss else None
         ensembles = [Responses.of(batch, 1 + k * state.size, state.size) for k in range(self.ensembles)]
         rose = self.step is None and loss > 1.01 * state.anchor_loss and state.retreats < MOST_RETREATS
+        starts = batch.succeeded & (state.region.allows(batch.queries) if state.region else True)
 
         if state.anchor is not None and (loss == np.inf or rose):
             state = replace(
@@ -162,8 +170,8 @@ class EnsembleMethod(Method[EnsembleState]):
                 retreats=state.retreats + 1,
                 caution=max(state.caution / 4, 1e-30),
             )
-        elif loss == np.inf and batch.succeeded.any():  # no good mean yet: start again from the best member
-            row = min(np.flatnonzero(batch.succeeded).tolist(), key=batch.loss)
+        elif loss == np.inf and starts.any():  # no good mean yet: start again from the best member
+            row = min(np.flatnonzero(starts).tolist(), key=batch.loss)
             state, loss = replace(state, mean=batch.queries[row].copy()), batch.loss(row)
             estimate = row if loss < state.best_loss else None
         elif min(len(ensemble.members) for ensemble in ensembles) < 2:
@@ -171,6 +179,8 @@ class EnsembleMethod(Method[EnsembleState]):
         else:
             state = self._advance(state, batch, ensembles, loss)
 
+        if state.region:
+            state = replace(state, mean=state.region.nearest(state.mean))
         state = replace(state, step=state.step + 1, best_loss=min(loss, state.best_loss))
         if state.best_loss * (1 + self.tolerance) < state.marked_loss:
             state = replace(state, marked_loss=state.best_loss, marked_step=state.step)
@@ -224,6 +234,8 @@ class EnsembleMethod(Method[EnsembleState]):
         if not self.tolerance or state.step - state.marked_step < patience:
             return None
         unhindered = state.anchor_loss <= 1.01 * state.best_loss < np.inf and state.caution > 1e-3
+        if state.region and not state.region.allows(self.ask(state)).all():
+            return "stalled"
         return "converged" if self.long_steps and everywhere and unhindered else "stalled"
 
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from deki_dist.arrays import Array, Indices
 from deki_dist.methods.posterior import Posterior
+from deki_dist.problem.priors.constraints.region import Region
 
 # A frozen dataclass whose fields are numbers, None, arrays, such dataclasses or tuples of them, so that it can be
 # saved without pickle. Field names are part of the run folder's format.
@@ -33,6 +34,8 @@ class Setup:
     upper: Array | None = None
     #: As `Prior.faces`.
     faces: tuple[Array, Array, Array] | None = None
+    #: Where the constraints hold, if there are any. A query outside is run at another point, which is inside.
+    region: Region | None = None
     #: For a prior far too wide to say: whitened lengths over which the simulator plausibly changes.
     scales: Array | None = None
     #: How much the prior expects each coordinate to matter, at most 1, if they differ.

@@ -116,6 +116,8 @@ class SeveralStarts(Fitting[Searches]):
         low = 0.0 if setup.lower is None else ndtr(setup.lower / scales)
         high = 1.0 if setup.upper is None else ndtr(setup.upper / scales)
         draws = scales * ndtri(low + (high - low) * (strata + rng.random(strata.shape)) / others)
+        if setup.region:
+            draws = np.array([setup.region.entered(draw) for draw in draws])
         first = replace(setup, workers=math.ceil(setup.workers / self.starts))
         return [first, *(replace(first, start=draw, seed=int(rng.integers(2**62))) for draw in draws)]
 

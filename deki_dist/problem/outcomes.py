@@ -57,6 +57,7 @@ class Draws:
     dropped: int  # candidates that failed or could not be made to fit
     runs: int  # spent on the draws
     trust: str  # how they were made, and how far they can be trusted
+    constraints: tuple[str, ...] = ()  # those of the problem, which a prediction must keep to as well
 
     def __len__(self) -> int:
         return len(self.misfit)

@@ -33,6 +33,7 @@ from deki_dist.problem.observations.named_forecasts import NamedForecasts
 from deki_dist.problem.observations.schedule import UNNAMED, Schedule, ScheduledNames, check_interpolation
 from deki_dist.problem.observations.uses import codes_of_outputs, mask, report_gaps, uses
 from deki_dist.problem.outcomes import Conclusions
+from deki_dist.problem.priors.constraints.constraints import Constraints
 from deki_dist.problem.priors.parameters import Parameter, Parameters
 from deki_dist.problem.priors.prior import Prior
 from deki_dist.problem.scoring import Scoring
@@ -69,6 +70,7 @@ class Problem:
     A gap is NaN in a series, or one of the no-data codes in `missing`. `groups` names each observation's
     group, which is otherwise its site.
     `inequality` is −1 where the output need only be at most the observation, +1 at least, and otherwise 0.
+    `constraints` are linear inequalities between parameters, as "sand + clay <= 1". No run breaks one.
 
     The rest serve the report: `truth`, the parameters behind synthetic data; `fields`, functions from
     parameters to a 2-D image; and `exports`, which write further result files.
@@ -78,6 +80,7 @@ class Problem:
     schedule: Schedule | None = None
     #: What was done to the observations as they were read, and what is doubtful in them.
     notes: tuple[Note, ...] = ()
+    constraints: Constraints | None = None
     #: Like `exports`, but called only at the end, with the run folder and all that was found.
     final_exports: tuple[Callable[[Path, Conclusions], None], ...] = ()
     #: The kind of file that it was loaded from, and what `load_problem` was told of its noise.
@@ -113,6 +116,7 @@ class Problem:
         unit: str | Mapping[str, str] | None = None,
         after_end: float | str | Mapping[str, float | str] | None = None,
         inequality: ArrayLike | None = None,
+        constraints: Sequence[str] | None = None,
         observation_names: Sequence[str] | None = None,
         truth: ArrayLike | None = None,
         fields: Mapping[str, Callable[[Array], ArrayLike]] | None = None,
@@ -127,7 +131,7 @@ class Problem:
             )
         if prior.size == 0:
             raise InputError("Every parameter is fixed, so there is nothing to fit. Free at least one.")
-        self.prior = prior
+        self.prior, self.constraints = prior, Constraints.of(constraints, prior)
         simulator = checked_simulator(simulator, prior)
 
         named, observations, observation_names = NamedForecasts.read(
@@ -319,4 +323,5 @@ class Problem:
             "the observations": digest(values, names, self.fitted.astype(float), self.inequality),
             "the noise": self._modelled.model.fingerprint() if self._modelled else self._noise.fingerprint,
             "the prior": self.prior.fingerprint(),
+            **(self.constraints.fingerprint() if self.constraints else {}),
         }

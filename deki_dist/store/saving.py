@@ -72,21 +72,26 @@ def load_tree(path: Path) -> dict[str, Any]:
 
 
 def tree_of(value: Any) -> Any:
-    """Nested dataclasses as the dicts and tuples that `save_tree` takes."""
+    """Nested dataclasses as the dicts and tuples that `save_tree` takes, less the fields marked as "supplied"."""
     if is_dataclass(value):
-        return {name: tree_of(item) for name, item in field_values(value).items()}
+        saved = (each.name for each in fields(value) if "supplied" not in each.metadata)
+        return {name: tree_of(getattr(value, name)) for name in saved}
     return tuple(map(tree_of, value)) if isinstance(value, tuple) else value
 
 
-def record_of(kind: Any, tree: Any) -> Any:
-    """The inverse of `tree_of`, guided by the annotations. `kind` may be optional, or a tuple of one kind."""
+def record_of(kind: Any, tree: Any, **supplied: Any) -> Any:
+    """The inverse of `tree_of`, guided by the annotations. `kind` may be optional, or a tuple of one kind.
+
+    `supplied` has the values of fields that are not saved, by their names.
+    """
     options = [kind, *get_args(kind)] if get_origin(kind) in (UnionType, Union) else [kind]
     for option in options:
         if isinstance(tree, Mapping) and isinstance(option, type) and is_dataclass(option):
             hints = _hints(option)
-            return option(**{name: record_of(hints[name], item) for name, item in tree.items()})
+            saved = {name: record_of(hints[name], item, **supplied) for name, item in tree.items()}
+            return option(**{name: value for name, value in supplied.items() if name in hints} | saved)
         if isinstance(tree, tuple) and get_origin(option) is tuple:
-            return tuple(record_of(get_args(option)[0], item) for item in tree)
+            return tuple(record_of(get_args(option)[0], item, **supplied) for item in tree)
     return tree
 
 

@@ -39,7 +39,9 @@ def load_problem_file(source: Path) -> Problem:
     truth = None if report.truth is None else read_truth(files, report.truth, prior)
     fields = {title: Reference(source.parent, target).checked() for title, target in report.fields.items()}
     simulator = read_simulator(model, source.parent, untracked=[source, *files.paths])
-    problem = Problem(simulator, prior=prior, truth=truth, fields=fields, **data)
+    problem = Problem(
+        simulator, prior=prior, constraints=document.constraints, truth=truth, fields=fields, **data
+    )
     problem.defaults = document.run
     return problem
 

@@ -49,6 +49,7 @@ class Section(BaseModel):
 
 
 class ProblemFile(Section):
+    constraints: list[str] | str = _key('a list of texts, as ["top <= base"]', [])
     parameters: str | dict[str, Any] = _key("the name of a table's file, or a [parameters] table", ...)
     observations: str | list[Any] | dict[str, Any] = _key(
         "the name of a table's file, or an [observations] table", ...
@@ -59,6 +60,7 @@ class ProblemFile(Section):
 
 
 class ScenarioFile(Section):
+    constraints: list[str] | str = _key('a list of texts, as ["top <= base"]', [])
     parameters: str | dict[str, Any] | None = _key("the name of a table's file, or a [parameters] table")
     observations: str | list[Any] | dict[str, Any] | None = _key(
         "the name of a table's file, or an [observations] table"
@@ -217,6 +219,13 @@ def read_document(path: Path) -> dict[str, Any]:
                 raise InputError(
                     f"{path}: observations stands under [{title}]. Move it above the first table."
                 )
+    for title, table in list(document.items()):  # TOML puts a key into the table whose heading it follows
+        if isinstance(table, dict) and isinstance(table.get("constraints"), list | str):
+            if title != "parameters" or "constraints" in document:
+                raise InputError(
+                    f"{path}: constraints stands under [{title}]. Give one list, above the first table."
+                )
+            document["constraints"] = table.pop("constraints")
     return document
 
 

@@ -8,6 +8,8 @@ The departure from the method is that no draw gets a Jacobian of its own. Each m
 the fit found informative, by damped Gauss-Newton steps on the fit's Jacobian, which its own runs correct by secant
 updates. So a step is a k × k solve, and a draw takes a few runs. Curvature shifts the residuals of all draws alike,
 so the first few measure that shift for the rest.
+
+Where constraints cut the posterior, a and e are shifted so that the linear fit is a draw from what is left of it.
 """
 
 from dataclasses import dataclass, replace
@@ -81,6 +83,8 @@ class Candidates:
     @property
     def is_exact(self) -> bool:
         """Whether the runs show a simulator that is linear to within its noise, and no bound in the way."""
+        if (cut := self.tangent.cut) and cut.is_rough:
+            return False
         return self.departure < _CLOSE + 3 * self.tangent.error and self.clipped <= _ON_THE_BOX * self.shifts
 
 
@@ -158,6 +162,14 @@ class RandomisedFits(Sampler[Candidates]):
             f"One draw in ten is over {tail / 2:.2g} above the least loss, where {usual / 2:.2g} is expected."
         )
         is_long = not exact and len(draws) >= _TAIL_DRAWS and tail > _LONG_TAIL[0] * usual + _LONG_TAIL[1]
+        doubt = None
+        if is_long:
+            doubt = f"The draws reach where the posterior does not, so their ranges may be too wide. {found}"
+        elif tangent.cut and not state.is_exact:
+            doubt = (
+                "The constraints cut a posterior that is curved, which these draws follow only roughly, so their "
+                "ranges may be off."
+            )
         return Harvest(
             ids=np.array([each.best_id for each in draws], dtype=np.int64),
             points=points,
@@ -168,9 +180,7 @@ class RandomisedFits(Sampler[Candidates]):
                 if exact
                 else f"The runs showed curvature or a bound, so that can misplace a tail. {found}"
             ),
-            doubt=f"The draws reach where the posterior does not, so their ranges may be too wide. {found}"
-            if is_long
-            else None,
+            doubt=doubt,
         )
 
 
@@ -195,6 +205,12 @@ def _randomness(tangent: Tangent, number: int) -> tuple[Array, Array]:
     if tangent.bounded:
         low, high = ndtr(box.lower), ndtr(box.upper)
         sample = box.nearest(ndtri(low + (high - low) * ndtr(sample)))
+    if cut := tangent.cut:
+        # The linear fit is the uncut posterior's transform of these normals.
+        along, values = tangent.directions @ sample, tangent.values
+        normals = sample + ((along - values * noise) / np.sqrt(1 + values**2) - along) @ tangent.directions
+        shift = cut.shifts(normals[None], number)[0]
+        return sample + shift, noise - values * (tangent.directions @ shift)
     return sample, noise
 
 
@@ -270,7 +286,7 @@ def _jacobian(tangent: Tangent, secants: Array) -> Array:
 
 
 def _position(tangent: Tangent, sample: Array, weights: Array) -> Position:
-    if not tangent.bounded:
+    if not (tangent.bounded or tangent.box.region):
         return Position(weights=weights, offset=weights, distance=float(weights @ weights))
     move = tangent.box.nearest(sample + weights @ tangent.directions) - sample
     return Position(weights=weights, offset=tangent.directions @ move, distance=float(move @ move))

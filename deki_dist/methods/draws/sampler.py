@@ -2,13 +2,16 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from deki_dist.arrays import Array, Indices, Mask
 from deki_dist.methods.algebra import svd
+from deki_dist.methods.cut_posterior import CutPosterior
 from deki_dist.methods.memory.box import Box
 from deki_dist.methods.method import Batch, Info, Setup, State
+from deki_dist.methods.posterior import Posterior
 from deki_dist.methods.remembering import Remembering
 
 #: Directions with a smaller singular value lose under 0.1% of their prior variance, and are left to the prior.
@@ -57,13 +60,27 @@ class Tangent:
     def least_misfit(self) -> float:
         return float(self.residual @ self.residual) if self.misfit is None else self.misfit
 
+    @property
+    def misfit_gradient(self) -> Array:
+        """That of χ² / 2 at the point."""
+        return (self.values * (self.patterns @ self.residual)) @ self.directions
+
+    @cached_property
+    def cut(self) -> CutPosterior | None:
+        """The linearised posterior, if constraints cut it."""
+        uncut = Posterior(self._free_optimum(), self.directions, 1 / (1 + self.values**2), explored=1.0)
+        return CutPosterior.of(self.box.region, uncut, self.point, self.seed) if self.box.region else None
+
     def optimum(self) -> Array:
         """The point of least loss, brought into the box."""
+        return self.box.nearest(self._free_optimum())
+
+    def _free_optimum(self) -> Array:
         data = self.values * (self.directions @ self.point) - self.patterns @ self.residual
-        return self.box.nearest((self.values * data / (1 + self.values**2)) @ self.directions)
+        return (self.values * data / (1 + self.values**2)) @ self.directions
 
     def linear_draws(self, count: int, rng: np.random.Generator) -> Array:
-        """Exact draws. With a box they are only a start for Markov chains, and are folded into it."""
+        """Exact draws. With a box or constraints they are only a start for Markov chains, and are folded into it."""
         directions, values, box = self.directions, self.values, self.box
         normals = rng.standard_normal((count, self.point.size))
         moves = normals - (normals @ directions.T * (1 - 1 / np.sqrt(1 + values**2))) @ directions
@@ -72,7 +89,8 @@ class Tangent:
             return self.point + box.turned(
                 self.point, moves / np.maximum(np.abs(moves).max(axis=0) / room, 1)
             )
-        return self.optimum() + moves
+        draws = self.cut.transform(normals) if self.cut else self.optimum() + moves
+        return np.array([box.nearest(draw) for draw in draws]) if box.region else draws
 
     def predicted(self, point: Array) -> Array:
         return self.residual + (self.values * (self.directions @ (point - self.point))) @ self.patterns

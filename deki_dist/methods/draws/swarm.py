@@ -2,7 +2,8 @@
 
 They take turns at two moves. A Hamiltonian path (Neal 2011) soon finds a ridge and bounces off bounds, and its metric
 comes from the chains' own covariance. `gliding.py` then carries them along the ridge. The lengths of both vary fivefold
-from chain to chain and over time, so that some suit each part of the posterior.
+from chain to chain and over time, so that some suit each part of the posterior. Constraints add a third move, in
+`skirting.py`.
 """
 
 from collections.abc import Callable
@@ -12,10 +13,11 @@ import numpy as np
 
 from deki_dist.arrays import Array, Mask
 from deki_dist.methods.draws.gliding import Map, glided
+from deki_dist.methods.draws.skirting import Skirting
 from deki_dist.methods.memory.box import Box
 
-#: A turn is a path of so many steps, and so many glides.
-_STEPS, _GLIDES = 10, 2
+#: A turn is a path of so many steps, and so many glides, and so many moves along any constraints.
+_STEPS, _GLIDES, _SKIRTINGS = 10, 2, 8
 #: Walkers spread out over so many turns at a time, and at the end so many turns are kept.
 _TURNS, _KEPT = 9, 6
 #: They spread out again, up to so many times, until no coordinate's sd changes by this share.
@@ -55,6 +57,7 @@ class _Swarm:
         self._landscape, self._box, self._points, self._heats, self._rng = landscape, box, points, heats, rng
         self._cold, self._root = heats == 1, np.eye(points.shape[1])
         self._step, self._length = 0.0, 1.0
+        self._skirting = Skirting(box.region) if box.region else None
 
     @property
     def sd(self) -> Array:
@@ -75,7 +78,21 @@ class _Swarm:
                         *curved, self._points, self._heats, self._varied(self._length), self._rng
                     )
                     self._length = min(self._length * np.exp(self._take(there, taken) - _ACCEPTANCES[1]), 3)
+            if self._skirting and self._skirting.is_possible:
+                self._skirt(self._skirting)
         return self._points
+
+    def _skirt(self, skirting: Skirting) -> None:
+        """Each half of the walkers moves by the differences of the other."""
+        points, energies = self._points, self._energy(self._points)[0]
+        for turn in range(2 * _SKIRTINGS):
+            moving = np.arange(len(points)) % 2 == turn % 2
+            there, rise = skirting.proposed(points[moving], points[~moving & self._cold], self._rng)
+            found = self._energy(there, moving)[0]
+            taken = found + rise < energies[moving] + self._rng.exponential(size=len(there))
+            taken &= self._box.allows(there)
+            rows = np.flatnonzero(moving)[taken]
+            points[rows], energies[rows] = there[taken], found[taken]
 
     def _follow_a_path(self, *, adapting: bool) -> None:
         there, cold = self._points, self._cold
@@ -97,9 +114,9 @@ class _Swarm:
         taken = value + np.sum(momenta**2, axis=1) / 2 < before + self._rng.exponential(size=len(there))
         self._step = min(self._step * np.exp(2 * (self._take(there, taken) - _ACCEPTANCES[0])), 1)
 
-    def _energy(self, points: Array) -> tuple[Array, Array]:
-        value, gradient = self._landscape.potential(points)
-        return value / self._heats + np.sum(points**2, axis=1) / 2, gradient / self._heats[:, None] + points
+    def _energy(self, points: Array, walkers: Mask | slice = slice(None)) -> tuple[Array, Array]:
+        (value, gradient), heats = self._landscape.potential(points), self._heats[walkers]
+        return value / heats + np.sum(points**2, axis=1) / 2, gradient / heats[:, None] + points
 
     def _varied(self, longest: float) -> Array:
         return longest * 5 ** -self._rng.random(len(self._points))

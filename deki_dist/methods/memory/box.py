@@ -1,14 +1,16 @@
 """Hard limits on the coordinates, and steps that keep to them by an active set."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 from deki_dist.arrays import Array, Mask
+from deki_dist.methods.memory import curved_limits
 from deki_dist.methods.memory.faces import Faces
 from deki_dist.methods.memory.steps import Step, Steps
 from deki_dist.methods.method import Setup
+from deki_dist.problem.priors.constraints.region import Region
 
 #: The active set is changed up to this often. Each change costs a factorisation, and the next step goes on from there.
 _MOST_PIVOTS = 12
@@ -23,6 +25,8 @@ class Box:
     lower: Array
     upper: Array
     faces: Faces | None = None  # further limits, which include these
+    #: The constraints. A prior that takes them has no other limits.
+    region: Region | None = field(default=None, metadata={"supplied": True})
 
     @classmethod
     def of(cls, setup: Setup) -> "Box":
@@ -31,6 +35,7 @@ class Box:
             -endless if setup.lower is None else setup.lower,
             endless if setup.upper is None else setup.upper,
             None if setup.faces is None else Faces(*setup.faces),
+            setup.region,
         )
 
     @property
@@ -38,14 +43,20 @@ class Box:
         return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
     def allows(self, points: Array) -> Mask:
+        if self.region:
+            return self.region.allows(points)
         inside = np.asarray(((self.lower <= points) & (points <= self.upper)).all(axis=-1))
         return inside & self.faces.allows(points) if self.faces else inside
 
     def nearest(self, point: Array) -> Array:
+        if self.region:
+            return self.region.nearest(point)
         return np.clip(self.faces.nearest(point) if self.faces else point, self.lower, self.upper)
 
     def touched(self, point: Array) -> int:
         """The number of limits that a point lies on."""
+        if self.region:
+            return self.region.touched(point)
         return (
             len(self.faces.touched(point))
             if self.faces
@@ -54,6 +65,8 @@ class Box:
 
     def reach(self, point: Array, move: Array) -> float:
         """The largest share of `move` that stays inside."""
+        if self.region:
+            return self.region.reach(point, move)
         if faces := self.faces:
             return Box(faces.lower, faces.upper).reach(faces.matrix @ point, faces.matrix @ move)
         room = np.where(move > 0, self.upper - point, point - self.lower)
@@ -61,6 +74,8 @@ class Box:
 
     def with_room(self, point: Array, directions: Array, lengths: Array) -> Array:
         """The nearest point from which each of these moves stays inside, as far as the box is wide enough."""
+        if self.region:
+            return curved_limits.with_room(self.region, point, lengths[:, None] * directions)
         if faces := self.faces:
             here = faces.matrix @ point
             there = Box(faces.lower, faces.upper).with_room(here, directions @ faces.matrix.T, lengths)
@@ -77,6 +92,8 @@ class Box:
 
     def turned(self, point: Array, move: Array) -> Array:
         """`move`, with each component that would leave the box sent to the roomier side, and cut to fit."""
+        if self.region:
+            return curved_limits.turned(self.region, point, move)
         if (faces := self.faces) and not faces.allows(point + move).all():
             skewed = Box(faces.lower, faces.upper).turned(faces.matrix @ point, move @ faces.matrix.T)
             turned = np.linalg.solve(faces.matrix, skewed.T).T
@@ -93,13 +110,15 @@ class BoxedSteps:
     def __init__(self, unboxed: Steps, box: Box) -> None:
         self._unboxed, self._model = unboxed, unboxed.model
         self._below, self._above = box.lower - self._model.point, box.upper - self._model.point
-        self._faced = None
+        self._faced, self._region = None, box.region
         if box.faces:
             (normals, heights), axes = box.faces.seen_from(self._model.point), np.eye(box.lower.size)
             heights = np.concatenate([heights, self._above, -self._below])
             self._faced = unboxed.inside(np.vstack([normals, axes, -axes]), np.maximum(heights, 0))
 
     def within(self, radius: float) -> Step:
+        if self._region:
+            return curved_limits.step_within(self._region, self._unboxed, radius)
         if self._faced:
             return self._faced.within(radius)
         step = self._unboxed.within(radius)

@@ -11,7 +11,8 @@ Levenberg and Marquardt.
 The surrogate's second order is used twice. Its positive part joins the Hessian, which Gauss-Newton lacks when the
 residual stays large. And the move is corrected for the bend that it will meet, so that it follows a curved valley.
 
-With more unknowns than edges, moves are sought in the span of the rows of S Θ and u, each divided by I + Θ.
+With more unknowns than edges, moves are sought in the span of the rows of S Θ and u, each divided by I + Θ. The
+normals of any constraints in the way join u.
 """
 
 import copy
@@ -20,9 +21,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from deki_dist.arrays import Array
-from deki_dist.methods.memory.faces import shortest_move
 from deki_dist.methods.memory.products import orthonormal
 from deki_dist.methods.memory.surrogate import Surrogate
+from deki_dist.problem.priors.polyhedra import shortest_move
 
 #: A move is corrected for its bend up to this often, and by up to this share of its length. Beyond that the second
 #: order is no longer small, and cannot be trusted.
@@ -40,7 +41,7 @@ class Step:
 class _Space:
     """A basis B for moves, orthonormal under I + Θ, with the products that a step needs."""
 
-    def __init__(self, model: Surrogate) -> None:
+    def __init__(self, model: Surrogate, normals: Array) -> None:
         rows, relevance, metric, point = model.directions, model.relevance, model.metric, model.point
         ones = np.ones(point.size)
         self._rows, self._basis = rows, None
@@ -57,14 +58,18 @@ class _Space:
                 point * scale,
             )
             return
-        self._scale, self._last = scale, last = relevance / (1 + relevance), point / (1 + relevance)
+        self._scale = scale = relevance / (1 + relevance)
+        self._last = last = np.vstack([point, normals]) / (1 + relevance)
 
         def bordered(products: Array, weights: Array) -> Array:
-            return np.column_stack([products, rows @ (weights * last)])
+            return np.column_stack([products, rows @ (weights * last).T])
 
         squares = [
             np.vstack(
-                [top := bordered(products, scale * weights), np.append(top[:, -1], last @ (weights * last))]
+                [
+                    top := bordered(products, scale * weights),
+                    np.hstack([top[:, len(rows) :].T, last @ (weights * last).T]),
+                ]
             )
             for products, weights in zip(model.products[2:5], (ones, relevance, metric), strict=True)
         ]
@@ -83,16 +88,20 @@ class _Space:
     def move(self, coefficients: Array) -> Array:
         if self._basis is None:
             return self._scale * coefficients
-        weights = self._basis @ coefficients
-        return self._scale * (weights[:-1] @ self._rows) + weights[-1] * self._last
+        own, others = np.split(self._basis @ coefficients, [len(self._rows)])
+        return self._scale * (own @ self._rows) + others @ self._last
+
+    @property
+    def is_whole(self) -> bool:
+        return self._basis is None
 
 
 class Steps:
     """The best move for any radius, from one factorisation. `radius` is the one that matters most."""
 
-    def __init__(self, model: Surrogate, radius: float) -> None:
-        self.model = model
-        self._space = space = _Space(model)
+    def __init__(self, model: Surrogate, radius: float, across: Array | None = None) -> None:
+        self.model, self._radius = model, radius
+        self._space = space = _Space(model, np.empty((0, model.point.size)) if across is None else across)
         #: Moves keep to normals · move ≤ heights.
         self.normals, self.heights = np.empty((0, model.point.size)), np.empty(0)
         self._normals = np.empty((0, len(space.pull)))  # the same, on the modes
@@ -110,6 +119,12 @@ class Steps:
         values, modes = np.maximum(values, 0), self._modes @ vectors
         self._second_root = hessian @ modes * np.sqrt(values)
         self._adopt(modes / np.sqrt(1 + values))
+
+    def across(self, normals: Array) -> "Steps":
+        """The same steps, in a space that also has these directions."""
+        if self._space.is_whole:
+            return self
+        return Steps(self.model, self._radius, normals).inside(self.normals, self.heights)
 
     def inside(self, normals: Array, heights: Array) -> "Steps":
         """The same steps, with these further limits."""

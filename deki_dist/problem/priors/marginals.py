@@ -10,13 +10,14 @@ With t = shift + slope × z:
 Shift and slope are chosen so that x has exactly the mean and sd that the user gave.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from deki_dist.arrays import Array, Mask, digest
+from deki_dist.arrays import Array, Indices, Mask, digest
 from deki_dist.errors import InputError
 from deki_dist.problem.priors.prior import HUGE, tamed
 
@@ -77,6 +78,29 @@ class Marginals:
         for where, kind in self._maps:
             whitened[..., where] = kind.inverse(values[..., where])
         return whitened
+
+    def coordinates_of(self, places: Indices) -> Indices:
+        return places if isinstance(self.free, slice) else np.searchsorted(self.free, places)
+
+    def only(self, places: Indices) -> "Marginals":
+        """Those of some free parameters, in order."""
+        part, coordinates = copy.copy(self), self.coordinates_of(places)
+        part.count = part.size = places.size
+        part.free, part._fixed_values, part._maps = slice(None), np.zeros(1), []
+        part.lower, part.upper = _some(self.lower, places), _some(self.upper, places)
+        part._limits = _some(self._limits[0], places), _some(self._limits[1], places)
+        for where, kind in self._maps:
+            own = np.arange(self.size)[where]
+            if (here := np.flatnonzero(np.isin(coordinates, own))).size:
+                rows, smaller = np.searchsorted(own, coordinates[here]), copy.copy(kind)
+                vars(smaller).update({name: _some(column, rows) for name, column in vars(kind).items()})
+                part._maps.append((here, smaller))
+        return part
+
+
+def _some(column: Array, rows: Indices) -> Array:
+    """A column with one entry stands for all rows."""
+    return column if column.size == 1 else column[rows]
 
 
 class _Normal:

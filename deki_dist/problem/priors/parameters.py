@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deki_dist.arrays import Array, digest
+from deki_dist.arrays import Array, Indices, digest
 from deki_dist.checks import real_array, refuse, whole_number
 from deki_dist.errors import InputError
 from deki_dist.problem.names import Indexed, Joined, refuse_repeats
 from deki_dist.problem.priors.axes import Axes, SideBySide
 from deki_dist.problem.priors.marginals import Marginals
-from deki_dist.problem.priors.prior import Prior
+from deki_dist.problem.priors.prior import Prior, unit_rows
 
 MAX_ENTRIES = 10**8
 _NUMBERS = ("mean", "sd", "lower", "upper")
@@ -61,6 +61,13 @@ class Independent(Prior):
     def bounds(self) -> tuple[Array, Array]:
         count = len(self._names)
         return np.broadcast_to(self._marginals.lower, count), np.broadcast_to(self._marginals.upper, count)
+
+    def marginal(self, places: Indices) -> tuple[Array, Prior]:
+        names = [self._names[at] for at in places.tolist()]
+        return self._forms(places), Independent(names, self._marginals.only(places))
+
+    def _forms(self, places: Indices) -> Array:
+        return unit_rows(self._marginals.coordinates_of(places), self.size)
 
     def fingerprint(self) -> str:
         names = self._names
@@ -108,6 +115,14 @@ class Parameters(Prior):
     def plausible_point(self, parameters: Array) -> Array:
         pairs = zip(self._blocks, self._places, strict=True)
         return np.concatenate([block.plausible_point(parameters[at]) for block, at in pairs])
+
+    def marginal(self, places: Indices) -> tuple[Array, Prior]:
+        forms, parts = np.zeros((places.size, self.size)), []
+        for block, own, coordinates in zip(self._blocks, self._places, self._coordinates, strict=True):
+            if (rows := (own.start <= places) & (places < own.stop)).any():
+                forms[rows, coordinates], part = block.marginal(places[rows] - own.start)
+                parts.append(part)
+        return forms, parts[0] if len(parts) == 1 else Parameters(parts)
 
     def axes(self) -> Axes:
         return SideBySide([block.axes() for block in self._blocks])

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deki_dist.arrays import Array, digest
+from deki_dist.arrays import Array, Indices, digest
 from deki_dist.checks import refuse, vector
 from deki_dist.errors import InputError
 from deki_dist.problem.covariance import cholesky_factor, decorrelate, square_matrix
@@ -76,6 +76,14 @@ class Prior(ABC):
         """For each coordinate, the step to which the simulator's input is rounded near this point, if it is."""
         return None
 
+    def marginal(self, places: Indices) -> tuple[Array, "Prior"]:
+        """For some free parameters, in order: linear forms of the coordinates, (parameters, size), and a prior
+        that maps each form by itself to its parameter.
+        """
+        raise InputError(
+            f"The parameter {self.names[int(places[0])]!r} has a prior that takes no constraints."
+        )
+
     def fields(self) -> dict[str, tuple[slice, tuple[int, ...]]]:
         """The runs of parameters that form a grid, by name: their place in the array and their shape."""
         names = self.names
@@ -127,6 +135,11 @@ class Gaussian(Prior):
         deviations = parameters - self.mean
         return deviations / self.sd if self._factor is None else decorrelate(self._factor, deviations)
 
+    def marginal(self, places: Indices) -> tuple[Array, Prior]:
+        sd = self.sd[places]
+        forms = unit_rows(places, self.size) if self._factor is None else self._factor[places] / sd[:, None]
+        return forms, Gaussian(self.mean[places], sd, names=[self.names[at] for at in places.tolist()])
+
     def axes(self) -> Axes:
         if self._factor is None or self.size < FEWEST_TO_TURN:
             return super().axes()
@@ -135,6 +148,11 @@ class Gaussian(Prior):
     def fingerprint(self) -> str:
         spread = self.sd if self.covariance is None else self.covariance
         return digest(self.mean, spread, self._names if self._named else ())
+
+
+def unit_rows(rows: Indices, size: int) -> Array:
+    """Those of the identity matrix."""
+    return (rows[:, None] == np.arange(size)).astype(float)
 
 
 def tamed(whitened: Array) -> Array:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deki_dist.arrays import Array, digest
+from deki_dist.arrays import Array, Indices, digest
 from deki_dist.checks import refuse, vector
 from deki_dist.errors import InputError, suggestion
 from deki_dist.problem.names import Indexed
@@ -19,7 +19,7 @@ from deki_dist.problem.priors.axes import Axes
 from deki_dist.problem.priors.field_axes import field_axes
 from deki_dist.problem.priors.marginals import Marginals
 from deki_dist.problem.priors.parameters import Independent, Parameter, columns_of
-from deki_dist.problem.priors.prior import tamed
+from deki_dist.problem.priors.prior import tamed, unit_rows
 
 #: Correlation at a distance of r correlation lengths.
 KERNELS: dict[str, Callable[[Array], Array]] = {
@@ -108,6 +108,9 @@ class RandomField(Independent):
 
     def fingerprint(self) -> str:
         return digest(super().fingerprint(), self._definition)
+
+    def _forms(self, places: Indices) -> Array:
+        return np.array([self._transposed(unit_rows(at, len(self.names))) for at in places[:, None]])
 
     def _normal_field(self, whitened: Array) -> Array:
         """(..., size) -> (..., cells), with unit variance. One row at a time, as the periodic grid is large."""

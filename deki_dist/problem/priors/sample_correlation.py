@@ -92,6 +92,11 @@ class SampleCorrelation:
         solved = self._solve(self._own_sd[:, None] * columns) / self._sd[:, None]
         return self._as_given(solved).T.reshape(whitened.shape)
 
+    def per_coordinate(self, slopes: Array) -> Array:
+        """The inverse of `per_variable`: slopes F."""
+        columns = self._solve(slopes.T[self._order] / self._sd[:, None], transposed=True)
+        return self._as_given(columns * self._own_sd[:, None]).T
+
     def decorrelate(self, values: Array) -> Array:
         """Apply F⁻¹ along the last axis."""
         columns = values.reshape(-1, self.size).T[self._order] * self._sd[:, None]

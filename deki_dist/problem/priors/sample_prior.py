@@ -1,5 +1,6 @@
 """A prior that is estimated from samples of it, as a geostatistical simulation or an earlier study gives them."""
 
+import copy
 import logging
 from collections.abc import Sequence
 from typing import Any
@@ -7,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deki_dist.arrays import Array, digest
+from deki_dist.arrays import Array, Indices, digest
 from deki_dist.checks import finite_array, real_array, refuse
 from deki_dist.errors import InputError
 from deki_dist.problem.labels import aligned
 from deki_dist.problem.names import Indexed, checked_names
 from deki_dist.problem.priors.axes import Axes
 from deki_dist.problem.priors.cushion import confine, release
-from deki_dist.problem.priors.prior import HUGE, Prior, tamed
+from deki_dist.problem.priors.prior import HUGE, Prior, tamed, unit_rows
 from deki_dist.problem.priors.sample_correlation import FEWEST_MEMBERS, SampleCorrelation, varying
 
 #: The logarithm of the largest value, and about that of the reciprocal of the smallest.
@@ -99,16 +100,36 @@ class SamplePrior(Prior):
         return self._names
 
     def to_user(self, whitened: Array) -> Array:
-        shifts, at = self._correlation.correlate(tamed(whitened)), self._bounded
+        return self._of_shifts(self._correlation.correlate(tamed(whitened)))
+
+    def _of_shifts(self, shifts: Array) -> Array:
+        at = self._bounded
         shifts[..., at] = confine(shifts[..., at], self._low[at], self._high[at])
         parameters = np.tile(self._centre, (*shifts.shape[:-1], 1))
         parameters[..., self._free] = self._restored(self._mean + self._sd * shifts)
         return np.clip(parameters, self._lower, self._upper)
 
     def to_whitened(self, parameters: Array) -> Array:
+        return self._correlation.decorrelate(self._released(parameters))
+
+    def _released(self, parameters: Array) -> Array:
         shifts, at = self._shifts(np.clip(parameters, self._lower, self._upper)), self._bounded
         shifts[..., at] = release(shifts[..., at], self._low[at], self._high[at])
-        return self._correlation.decorrelate(shifts)
+        return shifts
+
+    def marginal(self, places: Indices) -> tuple[Array, Prior]:
+        rows, part = np.searchsorted(self._free, places), copy.copy(self)
+        part.size, part._free = rows.size, np.arange(rows.size)
+        part._names = [self._names[at] for at in places.tolist()]
+        part._centre, part._lower, part._upper = (
+            self._centre[places],
+            self._lower[places],
+            self._upper[places],
+        )
+        part._log, part._mean, part._sd = self._log[rows], self._mean[rows], self._sd[rows]
+        part._low, part._high = self._low[rows], self._high[rows]
+        part._bounded = np.flatnonzero(np.isin(rows, self._bounded))
+        return self._correlation.per_coordinate(unit_rows(rows, self.size)), _Uncorrelated(part)
 
     def bounds(self) -> tuple[Array, Array]:
         return self._lower, self._upper
@@ -131,6 +152,26 @@ class SamplePrior(Prior):
 
     def _restored(self, normal: Array) -> Array:
         return np.where(self._log, np.exp(np.clip(normal, -_MOST_LOG, _MOST_LOG)), normal)
+
+
+class _Uncorrelated(Prior):
+    """A sample prior's parameters, each by itself."""
+
+    def __init__(self, prior: SamplePrior) -> None:
+        self._prior, self.size = prior, prior.size
+
+    @property
+    def names(self) -> Sequence[str]:
+        return self._prior.names
+
+    def to_user(self, whitened: Array) -> Array:
+        return self._prior._of_shifts(tamed(whitened).copy())
+
+    def to_whitened(self, parameters: Array) -> Array:
+        return self._prior._released(parameters)
+
+    def fingerprint(self) -> str:
+        return digest(self._prior.fingerprint(), self.names)
 
 
 def _names(

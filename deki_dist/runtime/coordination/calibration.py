@@ -11,6 +11,7 @@ from deki_dist.methods.method import Method, Setup
 from deki_dist.methods.several_starts import SeveralStarts
 from deki_dist.models.folder_simulator import FolderSimulator
 from deki_dist.models.python_code.with_names import with_names
+from deki_dist.problem.priors.constraints.constraints import CONSTRAINTS
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.simulator import Simulator
 from deki_dist.runtime.options import Options
@@ -92,6 +93,7 @@ def with_starts(method: Method[Any], starts: int) -> Method[Any]:
 
 
 def changed_parts(recorded: Mapping[str, str], current: Mapping[str, str]) -> str:
-    """What differs or is gone. Files that have only been added change nothing that earlier runs relied on."""
+    """What differs or is gone. Added files change nothing that earlier runs relied on, but added constraints do."""
     changed = [part for part, digest in recorded.items() if current.get(part) != digest]
+    changed += [CONSTRAINTS] * (CONSTRAINTS in current and CONSTRAINTS not in recorded)
     return ", ".join(changed[:10]) + (f" and {len(changed) - 10} more" if len(changed) > 10 else "")

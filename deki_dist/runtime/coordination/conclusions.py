@@ -17,6 +17,7 @@ from deki_dist.findings import Finding, Gravity, Kind, Urge
 from deki_dist.methods.several_starts import RIVAL
 from deki_dist.problem.outcomes import Conclusions, Draws, Minimum
 from deki_dist.report.result import Result
+from deki_dist.runtime.coordination.cutting import Cutting
 from deki_dist.runtime.coordination.inversion import INCOMPLETE, Inversion
 from deki_dist.runtime.coordination.ranges import Slopes
 from deki_dist.store.observed import Observed
@@ -79,7 +80,8 @@ def conclusions_of(inversion: Inversion, runs: int, caller: Caller, *, draws_wan
         return None
     slopes, minima = Slopes(inversion, inversion.estimate), _minima(inversion)
     draws, doubts = _draws(inversion, runs)
-    uncertainty, linear = _uncertainty(inversion, slopes, draws), slopes.outputs()
+    cutting = Cutting(inversion, inversion.estimate, slopes)
+    uncertainty, linear = _uncertainty(inversion, slopes, cutting, draws), cutting.outputs()
     outlook = Outlook(
         Observed.of(inversion.problem).with_noise(snapshot.scoring), snapshot.outputs, draws, linear
     )
@@ -93,7 +95,9 @@ def conclusions_of(inversion: Inversion, runs: int, caller: Caller, *, draws_wan
             at_rest=inversion.verdict is not None,
             uncertainty=uncertainty,
             at_start=inversion.start.found,
+            region=inversion.coordinates.whole_region,
         ),
+        *cutting.findings(drawn=len(draws or ()) >= FEWEST_DRAWS),
         *_rivals(minima),
         *doubts,
         *_of_the_ranges(inversion, slopes, outlook),
@@ -134,12 +138,15 @@ def for_export(inversion: Inversion, snapshot: Snapshot, runs: int) -> Conclusio
     )
 
 
-def _uncertainty(inversion: Inversion, slopes: Slopes, draws: Draws | None) -> Uncertainty | None:
+def _uncertainty(
+    inversion: Inversion, slopes: Slopes, cutting: Cutting, draws: Draws | None
+) -> Uncertainty | None:
     if not (posterior := slopes.posterior()):
         return None
     linear = summarise(
         inversion.problem.prior, inversion.coordinates.posterior(posterior), inversion.setup.seed
     )
+    linear = cutting.parameters(linear)
     if draws is None or len(draws) < (
         _FEWEST_OF_FORMAT_2 if inversion.origin.has_older_draws else FEWEST_DRAWS
     ):
@@ -230,6 +237,7 @@ def _draws(inversion: Inversion, runs: int) -> tuple[Draws | None, list[Finding]
         dropped=harvest.dropped,
         runs=runs - order.fit_runs,
         trust=harvest.trust,
+        constraints=constraints.texts if (constraints := inversion.problem.constraints) else (),
     )
     tangent, short = stage.state.tangent, cut_short or harvest.out_of_runs
     found += range_findings.of_the_fit(

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deki_dist.arrays import Array
+from deki_dist.errors import InputError
 from deki_dist.methods.method import Setup, stream
 from deki_dist.methods.posterior import Posterior
 from deki_dist.problem.priors.axes import Axes
+from deki_dist.problem.priors.constraints.constraints import Constraints, enforced, region_of
 from deki_dist.problem.priors.prior import Prior
 from deki_dist.store.origin import Origin
 
@@ -19,18 +21,29 @@ _MOST_NUMBERS = 2**25
 
 
 class Coordinates:
-    def __init__(self, prior: Prior, *, on_axes: bool) -> None:
+    """Whatever point it is given, the parameters keep to the `constraints`."""
+
+    def __init__(self, prior: Prior, constraints: Constraints | None = None, *, on_axes: bool) -> None:
         self.prior = prior
         self.axes = prior.axes() if on_axes else Axes(np.ones(prior.size))
+        #: Where the constraints hold, in the prior's coordinates and on the axes.
+        self.whole_region = region_of(constraints)
+        self.region = self.whole_region.on(self.axes) if self.whole_region else None
+        if self.region and self.region.mode is None:
+            raise InputError(
+                "Only a field's finest modes, which the fit leaves out, could meet the constraints. "
+                "Shorten its correlation length, or loosen them."
+            )
 
     def setup(self, base: Setup, origin: Origin) -> Setup:
         """`base` is in the prior's coordinates."""
         strengths = self.axes.amplitudes**_POWER * (1 if origin.emphasis is None else origin.emphasis)
         strengths = np.maximum(strengths, _LEAST_SHARE * strengths.mean()) / strengths.max()
-        return replace(base, unknowns=self.axes.size, strengths=strengths, start=origin.start)
+        start = self.region.start if self.region and origin.start is None else origin.start
+        return replace(base, unknowns=self.axes.size, strengths=strengths, start=start, region=self.region)
 
     def to_user(self, point: Array) -> Array:
-        return self.prior.to_user(self.axes.embed(point))
+        return enforced(self.whole_region, self.prior.to_user(self.axes.embed(point)))
 
     def draw_to_user(self, point: Array, seed: int, draw: int, share: float = 1.0) -> Array:
         """A posterior draw also gets the detail that lies off the axes, from the prior, or a `share` of it."""
@@ -38,7 +51,7 @@ class Coordinates:
         if self.axes.left_out > 0:
             normals = stream(seed, draw, purpose=0xD4).standard_normal(whitened.size) * share
             whitened = whitened + normals - self.axes.embed(self.axes.project(normals))
-        return self.prior.to_user(whitened)
+        return enforced(self.whole_region, self.prior.to_user(whitened))
 
     def grain(self, point: Array) -> Array | None:
         """A prior that has one keeps its own axes."""

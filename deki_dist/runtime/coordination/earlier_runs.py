@@ -12,6 +12,7 @@ import numpy as np
 
 from deki_dist.arrays import Array, Mask
 from deki_dist.methods.memory.deki_memory import DekiMemory
+from deki_dist.problem.priors.constraints.constraints import Constraints
 from deki_dist.problem.priors.prior import Prior
 from deki_dist.runtime.coordination.coordinates import Coordinates
 from deki_dist.runtime.coordination.stage import signature_probe
@@ -41,6 +42,13 @@ class EarlierRuns:
     def __getitem__(self, rows: Mask) -> "EarlierRuns":
         parameters = None if self.parameters is None else self.parameters[rows]
         return replace(self, points=self.points[rows], outputs=self.outputs[rows], parameters=parameters)
+
+    def within(self, prior: Prior, constraints: Constraints | None) -> "EarlierRuns":
+        """Those that break a constraint are lost."""
+        if not (constraints and (region := Coordinates(prior, constraints, on_axes=self.on_axes).region)):
+            return self
+        inside = region.allows(self.points)
+        return replace(self[inside], lost=self.lost + int(np.sum(~inside)))
 
 
 def _agree(mapped: Array, parameters: Array, widths: Array) -> bool:

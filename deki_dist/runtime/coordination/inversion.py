@@ -24,6 +24,7 @@ from deki_dist.methods.ranging.planning import TESTS, Ranging
 from deki_dist.methods.remembering import Fitting
 from deki_dist.problem.digits import rounding_error
 from deki_dist.problem.outcomes import LinearFit
+from deki_dist.problem.priors.constraints.constraints import enforced
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.scoring import Scoring
 from deki_dist.runtime.coordination import given_runs
@@ -94,7 +95,9 @@ class Inversion:
         self.problem, self.method, self._journalled = problem, method, fetch
         self.origin = origin = origin or Origin()
         self.fitting = method if isinstance(method, Fitting) else None
-        self.coordinates = Coordinates(problem.prior, on_axes=bool(self.fitting) and origin.on_axes)
+        self.coordinates = Coordinates(
+            problem.prior, problem.constraints, on_axes=bool(self.fitting) and origin.on_axes
+        )
         self.setup, self.scoring = self.coordinates.setup(setup, origin), problem.scoring
         self.step, self.verdict = origin.step, origin.verdict
         self.estimate: Estimate | None = None
@@ -156,11 +159,11 @@ class Inversion:
         )
         if saved.get("scoring"):
             self.scoring = self.scoring.restored(saved["scoring"])
-        self.fit = Stage.restored(self.method, saved, self.step, self.scoring, self._fetch)
+        self.fit = Stage.restored(self.method, saved, self.step, self.scoring, self._fetch, self.setup.region)
         self.start = record_of(Start, saved.get("start", {}))
         if saved.get("ranging"):
             self.ranging = Stage.restored(
-                Ranging(), saved["ranging"], self.step, self.range_scoring, self._fetch
+                Ranging(), saved["ranging"], self.step, self.range_scoring, self._fetch, self.setup.region
             )
         if saved.get("draws"):
             self._restore_draws(saved["draws"])
@@ -174,7 +177,9 @@ class Inversion:
             "shifts": RandomisedFits,
         }
         sampler = next(kind for field, kind in samplers.items() if field in saved["state"])()
-        self.drawing = Stage.restored(sampler, saved, self.step, self.range_scoring, self._fetch)
+        self.drawing = Stage.restored(
+            sampler, saved, self.step, self.range_scoring, self._fetch, self.setup.region
+        )
 
     def _fetch(self, ticket: int, signature: float) -> Array:
         step, row = step_and_query(ticket)
@@ -251,7 +256,7 @@ class Inversion:
     def to_user(self, query: Query) -> Array:
         """One at a time: a product over many rows could round differently with their number."""
         if self.given and self.origin.repeated is not None:
-            return self.origin.repeated
+            return enforced(self.coordinates.whole_region, self.origin.repeated)
         if self.drawing:
             return self.coordinates.draw_to_user(query.point, self.setup.seed, self.sampler.draw_of(query.id))
         if self.ranging:

@@ -9,6 +9,7 @@ import numpy as np
 from deki_dist.arrays import Array, Indices, Mask
 from deki_dist.methods.method import Batch, Info, Method
 from deki_dist.methods.remembering import Remembering
+from deki_dist.problem.priors.constraints.region import Region
 from deki_dist.problem.scoring import Scoring
 from deki_dist.store.records import ticket_of
 from deki_dist.store.saving import record_of, tree_of
@@ -140,9 +141,15 @@ class Stage:
 
     @classmethod
     def restored(
-        cls, method: Method[Any], saved: Mapping[str, Any], step: int, scoring: Scoring, fetch: Fetch
+        cls,
+        method: Method[Any],
+        saved: Mapping[str, Any],
+        step: int,
+        scoring: Scoring,
+        fetch: Fetch,
+        region: Region | None,
     ) -> "Stage":
-        state = record_of(method.state_type, saved["state"])
+        state = record_of(method.state_type, saved["state"], region=region)
         if not isinstance(method, Remembering):
             return cls(method, state, step)
         names = list(zip(saved["tickets"].tolist(), saved["signatures"].tolist(), strict=True))

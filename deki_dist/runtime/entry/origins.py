@@ -14,6 +14,7 @@ from deki_dist.loading.start import read_start, start_values
 from deki_dist.methods.method import Method
 from deki_dist.methods.remembering import Fitting
 from deki_dist.problem.names import Numbered
+from deki_dist.problem.priors.constraints.constraints import usual_start
 from deki_dist.problem.problem import Problem
 from deki_dist.runtime.coordination.calibration import changed_parts, check_method
 from deki_dist.runtime.coordination.coordinates import Coordinates
@@ -58,18 +59,20 @@ def origin_of(
     prior, where = problem.prior, "start"
     if isinstance(start, str | os.PathLike):
         start, where = read_start(Path(start)), str(start)
-    coordinates = Coordinates(prior, on_axes=isinstance(method, Fitting))
-    return Origin(start=_point(problem, start_values(prior, start, where), coordinates))
+    coordinates = Coordinates(prior, problem.constraints, on_axes=isinstance(method, Fitting))
+    values = start_values(prior, problem.constraints, start, where)
+    return Origin(start=_point(problem, values, coordinates))
 
 
 def _point(problem: Problem, parameters: Array, coordinates: Coordinates) -> Array:
     prior = problem.prior
     if prior.box() is None:
-        (lower, upper), usual = prior.bounds(), prior.to_user(np.zeros(prior.size))
+        (lower, upper), usual = prior.bounds(), usual_start(prior, problem.constraints)
         parameters = parameters + _INSIDE * (usual - parameters) * (
             (parameters <= lower) | (parameters >= upper)
         )
-    return coordinates.axes.project(prior.plausible_point(parameters))
+    point = coordinates.axes.project(prior.plausible_point(parameters))
+    return coordinates.region.nearest(point) if coordinates.region else point
 
 
 def _reusing(
@@ -95,7 +98,7 @@ def _reusing(
         return _from_estimate(problem, folder, description, snapshot, "have other parameters")
 
     places = _places(description, problem)
-    runs = earlier_runs(folder, problem.prior)
+    runs = earlier_runs(folder, problem.prior).within(problem.prior, problem.constraints)
     outputs = np.where(places >= 0, runs.outputs[:, places], np.nan)
     usable = ~np.isnan(scored(problem.scoring, outputs, singly=True)[:, 0])
     has_estimate = any(np.array_equal(row, snapshot.outputs, equal_nan=True) for row in runs.outputs)
@@ -103,7 +106,7 @@ def _reusing(
         lack = (
             "lack outputs that are now fitted"
             if len(outputs) > usable.sum()
-            else "cannot be placed under this prior"
+            else "cannot be placed under this prior" + " and these constraints" * bool(problem.constraints)
         )
         origin = _from_estimate(problem, folder, description, snapshot, lack)
         if accept_model_change or origin.start is None or not (places >= 0).any():
@@ -142,9 +145,10 @@ def _from_estimate(
         raise InputError(
             f"{folder.path} has no parameter in common with this problem, so there is nothing to reuse."
         )
-    coordinates = Coordinates(prior, on_axes=True)
+    coordinates = Coordinates(prior, problem.constraints, on_axes=True)
     values = np.clip(
-        np.where(shared, snapshot.parameters[places], prior.to_user(np.zeros(prior.size))), *prior.bounds()
+        np.where(shared, snapshot.parameters[places], usual_start(prior, problem.constraints)),
+        *prior.bounds(),
     )
     emphasis, used = None, "its estimate"
     if (

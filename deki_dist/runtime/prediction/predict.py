@@ -33,6 +33,7 @@ from deki_dist.runtime.entry.sizes import check_prediction_fits, within_memory
 from deki_dist.runtime.options import Options
 from deki_dist.runtime.pools.worker import OutputSpec, as_simulator
 from deki_dist.runtime.prediction import first_run
+from deki_dist.runtime.prediction.constrained import check_draws
 from deki_dist.runtime.prediction.draw_runs import DrawRuns, DrawTable, EachDraw, problem_of
 from deki_dist.runtime.stop_request import Interrupted
 from deki_dist.store.calibration_folder import JOURNAL, CalibrationFolder
@@ -109,6 +110,7 @@ def prediction_of(
     result, draws = _drawn(result)
     scenario = _scenario(simulator)
     table = DrawTable(*scenario.parameters(result.names, draws, new_parameters))
+    check_draws(result, scenario, table)
     recipe, spec = _bound(scenario, table, outputs, result)
     filed = {name: value for name, value in scenario.defaults.items() if name in SETTINGS}
     given = overlay(overlay({"backend": default_backend}, filed), given)

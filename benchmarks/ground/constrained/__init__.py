@@ -1,0 +1,1 @@
+"""Problems with linear constraints between their parameters."""

@@ -1,0 +1,1 @@
+"""Linear constraints between parameters: their text, and the region that they leave of the prior."""
