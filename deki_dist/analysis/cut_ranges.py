@@ -9,6 +9,7 @@ from deki_dist.arrays import Array, Mask
 from deki_dist.findings import Finding, Gravity, Kind, Urge, counted, listed
 from deki_dist.methods.cut_posterior import Contact
 from deki_dist.problem.outcomes import LinearOutputs, Sensitivity
+from deki_dist.problem.priors.constraints.constraints import enforced
 from deki_dist.problem.priors.constraints.region import Region
 from deki_dist.store.packed import Packed
 from deki_dist.store.uncertainty import Uncertainty
@@ -17,6 +18,8 @@ from deki_dist.store.uncertainty import Uncertainty
 _CHANCE = 4.5
 #: The fit presses against a constraint if it would go this many sd beyond it.
 _PAST = 3.0
+#: A prior's map is as good as straight if the logarithm of its slope changes by less than this over the posterior.
+_STRAIGHT = 0.35
 
 
 def cut_parameters(
@@ -37,6 +40,15 @@ def cut_parameters(
     return replace(uncut, sd=columns[0], lower=columns[1], upper=columns[2], packed_samples=packed)
 
 
+def inside(region: Region, samples: Packed) -> Packed:
+    """For a posterior that is hardly cut: the few samples that break a constraint are moved."""
+
+    def rows(values: Array) -> Array:
+        return enforced(region, replace(samples, values=values).columns())
+
+    return Packed.mapped(rows, samples.values)
+
+
 def cut_outputs(uncut: LinearOutputs, outputs: Array, known: Sensitivity, points: Array) -> LinearOutputs:
     """`outputs` are those at the estimate, and the slopes are `known` in every direction."""
     moves = (points - known.point) @ known.directions.T
@@ -47,14 +59,21 @@ def cut_outputs(uncut: LinearOutputs, outputs: Array, known: Sensitivity, points
     return replace(uncut, sd=sd, mean=mean)
 
 
+def is_curved(region: Region, estimate: Array, points: Array) -> bool:
+    """Whether a constrained parameter is far from linear in its coordinate, among these samples."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        changes = np.log(region.slopes(points) / region.slopes(estimate))
+    return not (np.mean(changes**2, axis=0) < _STRAIGHT**2).all()
+
+
 def _named(region: Region, rows: Mask) -> str:
     texts = [f"{region.inequalities.texts[row]!r:.80}" for row in np.flatnonzero(rows)]
     return f"{counted(len(texts), 'constraint')}: {listed(texts, len(texts))}"
 
 
-def on_constraints(region: Region, contact: Contact, misfit_pull: Array) -> Iterator[Finding]:
-    """`misfit_pull` is `Contact.beyond` for the data alone."""
-    if (pressed := contact.resting & (misfit_pull > _PAST)).any():
+def on_constraints(region: Region, contact: Contact, without_prior: Contact) -> Iterator[Finding]:
+    """`without_prior` is the contact that the pull of the data alone would give."""
+    if (pressed := contact.resting & (without_prior.beyond > _PAST)).any():
         yield Finding(
             Kind.BOUND,
             Gravity.DOUBT,
@@ -70,11 +89,11 @@ def on_constraints(region: Region, contact: Contact, misfit_pull: Array) -> Iter
         )
 
 
-def rough_ranges(whose: str, why: str) -> Finding:
+def rough_ranges(why: str, ranges: str) -> Finding:
     return Finding(
         Kind.NO_RANGE,
         Gravity.DOUBT,
-        f"The constraints cut the posterior, and {why}, so the linearised ranges of the {whose} are unreliable.",
+        f"The constraints cut the posterior, and {why}, so the linearised {ranges} are unreliable.",
         "Ask for posterior draws, with {draws}.",
         (Urge.DRAWS,),
     )
@@ -82,7 +101,7 @@ def rough_ranges(whose: str, why: str) -> Finding:
 
 def not_followed(region: Region, queries: Array) -> Iterator[Finding]:
     """For one of the paper's methods, with its latest batch."""
-    if (met := (region.slack(queries) <= 0).any(axis=0)).any():
+    if (met := region.slack(queries).min(axis=0) <= 0).any():
         yield Finding(
             Kind.WALL,
             Gravity.DOUBT,

@@ -33,7 +33,7 @@ def rejection(case: Case, proposals: int) -> np.ndarray:
     """Whitened draws of the prior that keep to the constraints, each kept in proportion to its likelihood."""
     rng, size = np.random.default_rng(1), case.inside.size
     points, scores, least = np.empty((0, size)), np.empty(0), np.inf
-    for _ in range(proposals // 50_000):
+    for batch in range(1, (batches := proposals // 50_000) + 1):
         fresh = rng.standard_normal((50_000, size))
         fresh = fresh[(case.slack(fresh) > 0).all(axis=1)]
         misfits = np.sum(case.residuals(fresh) ** 2, axis=1) / 2
@@ -41,7 +41,7 @@ def rejection(case: Case, proposals: int) -> np.ndarray:
         points = np.vstack([points, fresh])
         scores = np.append(scores, misfits - rng.exponential(size=misfits.size))
         points, scores = points[scores < least], scores[scores < least]
-        if len(points) > 10 * FEWEST:
+        if len(points) > 5 * FEWEST or (len(points) + 4) * batches < FEWEST * batch:
             break
     return points
 

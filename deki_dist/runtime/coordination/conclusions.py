@@ -81,7 +81,7 @@ def conclusions_of(inversion: Inversion, runs: int, caller: Caller, *, draws_wan
     slopes, minima = Slopes(inversion, inversion.estimate), _minima(inversion)
     draws, doubts = _draws(inversion, runs)
     cutting = Cutting(inversion, inversion.estimate, slopes)
-    uncertainty, linear = _uncertainty(inversion, slopes, cutting, draws), cutting.outputs()
+    uncertainty, linear = _uncertainty(inversion, slopes, cutting, draws), cutting.outputs(slopes.outputs())
     outlook = Outlook(
         Observed.of(inversion.problem).with_noise(snapshot.scoring), snapshot.outputs, draws, linear
     )
@@ -97,7 +97,8 @@ def conclusions_of(inversion: Inversion, runs: int, caller: Caller, *, draws_wan
             at_start=inversion.start.found,
             region=inversion.coordinates.whole_region,
         ),
-        *cutting.findings(drawn=len(draws or ()) >= FEWEST_DRAWS),
+        *cutting.found,
+        *(cutting.doubts if draws is None or len(draws) < FEWEST_DRAWS else ()),
         *_rivals(minima),
         *doubts,
         *_of_the_ranges(inversion, slopes, outlook),

@@ -1,6 +1,5 @@
 """What the constraints do to an inversion's linearised ranges and to its findings."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,7 @@ from deki_dist.arrays import Array
 from deki_dist.findings import Finding
 from deki_dist.methods.cut_posterior import Contact, CutPosterior
 from deki_dist.methods.method import stream
-from deki_dist.problem.outcomes import LinearOutputs
+from deki_dist.problem.outcomes import LinearOutputs, Sensitivity
 from deki_dist.problem.priors.constraints.constraints import enforced
 from deki_dist.runtime.coordination.inversion import Estimate, Inversion
 from deki_dist.runtime.coordination.ranges import Slopes
@@ -24,59 +23,62 @@ class Cutting:
     """Without constraints, it changes nothing and finds nothing."""
 
     def __init__(self, inversion: Inversion, estimate: Estimate, slopes: Slopes) -> None:
-        self._inversion, self._estimate, self._slopes = inversion, estimate, slopes
-        self._found: list[Finding] = []
-        self._cut: CutPosterior | None = None
-        coordinates, seed = inversion.coordinates, inversion.setup.seed
-        if not ((region := coordinates.region) and (whole := coordinates.whole_region)):
+        coordinates, problem, seed = inversion.coordinates, inversion.problem, inversion.setup.seed
+        self._prior, self._region, self._at_estimate = (
+            problem.prior,
+            coordinates.whole_region,
+            estimate.outputs,
+        )
+        #: The findings about the estimate, and those that hold only for linearised ranges.
+        self.found: list[Finding] = []
+        self.doubts: list[Finding] = []
+        #: Whitened samples of the posterior if the constraints cut it, and the slopes if they are all known.
+        self._points: Array | None = None
+        self._known: Sensitivity | None = None
+        if not (self._region and (on_axes := coordinates.region)):
             return
         if not (posterior := slopes.posterior()):
-            self._found += cut_ranges.not_followed(region, inversion.fit.points())
+            self.found += cut_ranges.not_followed(on_axes, inversion.fit.points())
             return
-        tangent, point = inversion.tangent(estimate, slopes.of_fit), coordinates.axes.embed(estimate.point)
-        contact = Contact.of(region, posterior, tangent.misfit_gradient + estimate.point)
+
+        gradient = inversion.tangent(estimate, slopes.of_fit).misfit_gradient
+        contact = Contact.of(on_axes, posterior, gradient + estimate.point)
         if inversion.verdict:
-            of_the_data = Contact.of(region, posterior, tangent.misfit_gradient)
-            self._found += cut_ranges.on_constraints(region, contact, of_the_data.beyond)
-        self._cut = CutPosterior.of(whole, coordinates.posterior(contact.uncut), point, seed)
-        if self._cut:
-            count = int(np.clip(_NUMBERS // point.size, *_COUNTS))
-            self._points = self._cut.transform(
-                stream(seed, 0, purpose=0xC8).standard_normal((count, point.size))
+            self.found += cut_ranges.on_constraints(
+                on_axes, contact, Contact.of(on_axes, posterior, gradient)
             )
-            known = slopes.sensitivity()
-            self._known = known if known and known.explored == 1 else None
+        point = coordinates.axes.embed(estimate.point)
+        if not (cut := CutPosterior.of(self._region, coordinates.posterior(contact.uncut), point, seed)):
+            return
+
+        count = int(np.clip(_NUMBERS // point.size, *_COUNTS))
+        self._points = cut.transform(stream(seed, 0, purpose=0xC8).standard_normal((count, point.size)))
+        if (known := slopes.sensitivity()) and known.explored == 1:
+            self._known = known
+        if cut.is_rough or cut_ranges.is_curved(self._region, point, self._points):
+            self.doubts.append(
+                cut_ranges.rough_ranges("the parameters' bounds or log scales bend it", "ranges")
+            )
+        elif not self._known and (problem.forecast | problem.validate).any():
+            self.doubts.append(
+                cut_ranges.rough_ranges("not all slopes were measured", "ranges of the forecasts")
+            )
 
     def parameters(self, uncut: Uncertainty) -> Uncertainty:
-        if not (region := self._inversion.coordinates.whole_region):
+        if not (self._region and uncut.packed_samples):
             return uncut
-        if self._cut:
-            return cut_ranges.cut_parameters(uncut, region, self._to_user, self._points)
-        if not (samples := uncut.packed_samples):
-            return uncut
-        rows = np.array([enforced(region, row) for row in samples.columns()])
-        return replace(uncut, packed_samples=replace(samples, values=rows[:, samples.varying]))
+        if self._points is None:
+            return replace(uncut, packed_samples=cut_ranges.inside(self._region, uncut.packed_samples))
+        return cut_ranges.cut_parameters(uncut, self._region, self._to_user, self._points)
 
-    def outputs(self) -> LinearOutputs | None:
+    def outputs(self, uncut: LinearOutputs | None) -> LinearOutputs | None:
         """The prior's ranges are left empty, since those that the slopes give are of the uncut prior."""
-        if not ((linear := self._slopes.outputs()) and self._inversion.coordinates.region):
+        if not (self._region and uncut):
+            return uncut
+        linear = replace(uncut, prior_sd=np.full(uncut.sd.size, np.nan))
+        if self._points is None or not self._known:
             return linear
-        linear = replace(linear, prior_sd=np.full(linear.sd.size, np.nan))
-        if self._cut and self._known:
-            return cut_ranges.cut_outputs(linear, self._estimate.outputs, self._known, self._points)
-        return linear
-
-    def findings(self, *, drawn: bool) -> Iterator[Finding]:
-        """`drawn`: the ranges come from draws."""
-        yield from self._found
-        if drawn or not self._cut:
-            return
-        problem = self._inversion.problem
-        if self._cut.is_rough:
-            yield cut_ranges.rough_ranges("parameters and forecasts", "are curved there on the prior's scale")
-        elif not self._known and (problem.forecast | problem.validate).any():
-            yield cut_ranges.rough_ranges("forecasts", "runs have not measured the slopes across them")
+        return cut_ranges.cut_outputs(linear, self._at_estimate, self._known, self._points)
 
     def _to_user(self, whitened: Array) -> Array:
-        coordinates = self._inversion.coordinates
-        return enforced(coordinates.whole_region, coordinates.prior.to_user(whitened))
+        return enforced(self._region, self._prior.to_user(whitened))
