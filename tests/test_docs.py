@@ -13,6 +13,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RUNNABLE = [
     "README.md",
     "docs/again.md",
+    "docs/constraints.md",
     "docs/forecasts.md",
     "docs/python.md",
     "docs/running.md",

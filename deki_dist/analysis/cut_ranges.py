@@ -1,6 +1,6 @@
 """Linearised ranges where the constraints cut the posterior, and what must be said about them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +10,7 @@ from deki_dist.findings import Finding, Gravity, Kind, Urge, counted, listed
 from deki_dist.methods.cut_posterior import Contact
 from deki_dist.problem.outcomes import LinearOutputs, Sensitivity
 from deki_dist.problem.priors.constraints.constraints import enforced
+from deki_dist.problem.priors.constraints.parser import quoted
 from deki_dist.problem.priors.constraints.region import Region
 from deki_dist.store.packed import Packed
 from deki_dist.store.uncertainty import Uncertainty
@@ -22,16 +23,13 @@ _PAST = 3.0
 _STRAIGHT = 0.35
 
 
-def cut_parameters(
-    uncut: Uncertainty, region: Region, to_user: Callable[[Array], Array], points: Array
-) -> Uncertainty:
-    """From whitened samples of the cut posterior."""
-    samples = Packed.mapped(to_user, points)
+def cut_parameters(uncut: Uncertainty, region: Region, samples: Packed) -> Uncertainty:
+    """From samples of the cut posterior."""
     places, values = samples.varying, samples.values
     with np.errstate(over="ignore", invalid="ignore"):
         found = np.array([values.std(axis=0, ddof=1), *np.quantile(values, [0.05, 0.95], axis=0)])
         columns = np.array([uncut.sd, uncut.lower, uncut.upper])
-        errors = np.array([[0.7], [2.1], [2.1]]) * uncut.sd[places] / np.sqrt(len(points))
+        errors = np.array([[0.7], [2.1], [2.1]]) * uncut.sd[places] / np.sqrt(len(values))
         changed = (np.abs(found - columns[:, places]) > _CHANCE * errors).any(axis=0)
     changed |= np.isin(places, region.inequalities.places)
     columns[:, places[changed]] = found[:, changed]
@@ -41,7 +39,7 @@ def cut_parameters(
 
 
 def inside(region: Region, samples: Packed) -> Packed:
-    """For a posterior that is hardly cut: the few samples that break a constraint are moved."""
+    """The samples, with those that break a constraint moved inside."""
 
     def rows(values: Array) -> Array:
         return enforced(region, replace(samples, values=values).columns())
@@ -67,7 +65,7 @@ def is_curved(region: Region, estimate: Array, points: Array) -> bool:
 
 
 def _named(region: Region, rows: Mask) -> str:
-    texts = [f"{region.inequalities.texts[row]!r:.80}" for row in np.flatnonzero(rows)]
+    texts = [quoted(region.inequalities.texts[row]) for row in np.flatnonzero(rows)]
     return f"{counted(len(texts), 'constraint')}: {listed(texts, len(texts))}"
 
 

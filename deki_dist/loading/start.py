@@ -12,6 +12,7 @@ from deki_dist.errors import InputError, suggestion
 from deki_dist.files.table import Table
 from deki_dist.findings import listed
 from deki_dist.problem.priors.constraints.constraints import Constraints, region_of, usual_start
+from deki_dist.problem.priors.constraints.parser import quoted
 from deki_dist.problem.priors.prior import Prior
 
 #: A fixed parameter may be given, if it has its value to within this share.
@@ -77,9 +78,9 @@ def start_values(prior: Prior, constraints: Constraints | None, given: Any, wher
             raise InputError(f"{where} puts {names[at]!r} at {values[at]:g}, {facts}.")
     if (region := region_of(constraints)) and (broken := region.inequalities.broken(values)).any():
         rules, row = region.inequalities, int(broken.argmax())
-        places = rules.places[rules.matrix[row] != 0].tolist()
+        places = rules.named_by([row]).tolist()
         raise InputError(
-            f"{where} breaks the constraint {rules.texts[row]!r:.80}, with "
+            f"{where} breaks the constraint {quoted(rules.texts[row])}, with "
             f"{listed((f'{names[at]} = {values[at]:.12g}' for at in places), len(places))}. "
             "Give values for these that keep to it."
         )

@@ -25,7 +25,8 @@ class Eki(EnsembleMethod):
         return 1.0
 
     def _reaches_everywhere(self, state: EnsembleState) -> bool:
-        return len(state.basis) == state.mean.size
+        """Members that a constraint has moved can flatten the ensemble for good."""
+        return len(state.basis) == state.mean.size and not state.was_cut
 
     def _update(self, state: EnsembleState, batch: Batch, ensembles: list[Responses]) -> EnsembleState:
         members, residuals = ensembles[0].members, ensembles[0].residuals

@@ -50,6 +50,7 @@ class EnsembleState:
     best_loss: float = np.inf
     marked_loss: float = np.inf  # the best loss when it last fell by more than the tolerance
     marked_step: int = 0
+    was_cut: bool = False  # whether a constraint has ever moved a query
     region: Region | None = field(default=None, metadata={"supplied": True})
 
     @property
@@ -180,7 +181,8 @@ class EnsembleMethod(Method[EnsembleState]):
             state = self._advance(state, batch, ensembles, loss)
 
         if state.region:
-            state = replace(state, mean=state.region.nearest(state.mean))
+            was_cut = state.was_cut or not state.region.allows(batch.queries).all()
+            state = replace(state, mean=state.region.nearest(state.mean), was_cut=was_cut)
         state = replace(state, step=state.step + 1, best_loss=min(loss, state.best_loss))
         if state.best_loss * (1 + self.tolerance) < state.marked_loss:
             state = replace(state, marked_loss=state.best_loss, marked_step=state.step)

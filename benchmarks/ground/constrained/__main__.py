@@ -6,8 +6,8 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.ground.constrained import attempts, cases, oracles
-from benchmarks.ground.constrained.report import report
-from benchmarks.ground.keeping import CHECKOUT, kept
+from benchmarks.ground.constrained.report import report, silently_off
+from benchmarks.ground.keeping import CHECKOUT, Record, kept
 
 
 def main() -> None:
@@ -25,8 +25,13 @@ def main() -> None:
     names = options.only or cases.names(range(options.first, options.first + options.seeds))
     where = {"out": options.out, "jobs": options.jobs, "source": Path(__file__).parent}
     attempt = partial(attempts.attempt, draws=options.draws, method=options.method)
-    made = kept(f"{options.method}-{options.draws}", attempt, names, CHECKOUT, **where)
-    print(report(made, kept("reference", oracles.reference, names, None, **where)))
+
+    def measured(names: list[str]) -> list[tuple[Record, Record]]:
+        made = kept(f"{options.method}-{options.draws}", attempt, names, CHECKOUT, **where)
+        return list(zip(made, kept("reference", oracles.reference, names, None, **where), strict=True))
+
+    pairs = measured(names)
+    print(report(pairs, measured([f"{name}/free" for name in silently_off(pairs)])))
 
 
 if __name__ == "__main__":

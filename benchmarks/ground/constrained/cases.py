@@ -5,7 +5,7 @@ The priors' maps are written out here, so that the oracles need nothing of the p
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -67,7 +67,13 @@ def names(seeds: range) -> list[str]:
 
 
 def case_of(name: str) -> Case:
-    """In every other seed the truth breaks a constraint, so that the least loss is likely to lie on one."""
+    """In every other seed the truth breaks a constraint, so that the least loss is likely to lie on one.
+
+    A name that ends in /free has a constraint that cuts nothing off, in place of its own.
+    """
+    if name.endswith("/free"):
+        case = case_of(name.removesuffix("/free"))
+        return replace(case, matrix=case.matrix[:1], limits=np.array([1e9]))
     family, seed = name.split("/")
     rng = np.random.default_rng([FAMILIES.index(family), int(seed)])
     size = int(rng.integers(24, 60) if family == "many" else rng.integers(2, 7))

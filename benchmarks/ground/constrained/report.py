@@ -1,13 +1,13 @@
 """Attempts beside their references."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from benchmarks.ground.keeping import Record
 from benchmarks.markdown import table
 
-Record = dict[str, Any]
+Pairs = Sequence[tuple[Record, Record]]
 
 #: A case is solved within this much of the least loss, which is the default method's tolerance.
 SOLVED = 0.1
@@ -36,15 +36,21 @@ def says_resting(attempt: Record) -> bool:
     return any(kind == "bound" and "constraint" in sentence for kind, _, sentence in attempt["findings"])
 
 
-def report(attempts: Sequence[Record], references: Sequence[Record]) -> str:
-    rows, faults = [], []
+def silently_off(pairs: Pairs) -> list[str]:
+    ranged = ((own, known) for own, known in pairs if "sd" in known and "sd" in own)
+    return [own["case"] for own, known in ranged if not (is_true(own, known) or doubts_ranges(own))]
+
+
+def report(all_pairs: Pairs, controls: Pairs) -> str:
+    """`controls` are the cases that are silently off, without their constraints."""
+    rows, faults, off_anyway = [], [], silently_off(controls)
     for resting in (False, True):
-        pairs = [pair for pair in zip(attempts, references, strict=True) if pair[1]["resting"] == resting]
+        pairs = [pair for pair in all_pairs if pair[1]["resting"] == resting]
         unsolved = [own for own, known in pairs if own["loss"] > known["least"] + SOLVED]
         ranged = [(own, is_true(own, known)) for own, known in pairs if "sd" in known and "sd" in own]
-        silent = [own for own, right in ranged if not (right or doubts_ranges(own))]
+        silent = silently_off(pairs)
         faults += [f"{own['case']}: not solved, and {own['stop']}" for own in unsolved]
-        faults += [f"{own['case']}: ranges off with no warning" for own in silent]
+        faults += [f"{name}: ranges off with no warning" for name in silent]
         rows.append(
             [
                 len(pairs),
@@ -57,6 +63,7 @@ def report(attempts: Sequence[Record], references: Sequence[Record]) -> str:
                 sum(right for _, right in ranged),
                 sum(right and doubts_ranges(own) for own, right in ranged),
                 len(silent),
+                sum(f"{name}/free" in off_anyway for name in silent),
             ]
         )
     titles = (
@@ -70,6 +77,7 @@ def report(attempts: Sequence[Record], references: Sequence[Record]) -> str:
         "True ranges",
         "True, with a warning all the same",
         "Off, with no warning",
+        "Of those, also off without the constraints",
     )
     return "\n".join(
         [

@@ -10,9 +10,9 @@ from deki_dist.findings import Finding
 from deki_dist.methods.cut_posterior import Contact, CutPosterior
 from deki_dist.methods.method import stream
 from deki_dist.problem.outcomes import LinearOutputs, Sensitivity
-from deki_dist.problem.priors.constraints.constraints import enforced
 from deki_dist.runtime.coordination.inversion import Estimate, Inversion
 from deki_dist.runtime.coordination.ranges import Slopes
+from deki_dist.store.packed import Packed
 from deki_dist.store.uncertainty import Uncertainty
 
 #: The samples of the cut posterior take about this many numbers, within these counts.
@@ -35,6 +35,7 @@ class Cutting:
         #: Whitened samples of the posterior if the constraints cut it, and the slopes if they are all known.
         self._points: Array | None = None
         self._known: Sensitivity | None = None
+        self._held = np.empty(0, dtype=np.int64)
         if not (self._region and (on_axes := coordinates.region)):
             return
         if not (posterior := slopes.posterior()):
@@ -43,6 +44,7 @@ class Cutting:
 
         gradient = inversion.tangent(estimate, slopes.of_fit).misfit_gradient
         contact = Contact.of(on_axes, posterior, gradient + estimate.point)
+        self._held = on_axes.inequalities.named_by(contact.resting)
         if inversion.verdict:
             self.found += cut_ranges.on_constraints(
                 on_axes, contact, Contact.of(on_axes, posterior, gradient)
@@ -65,11 +67,20 @@ class Cutting:
             )
 
     def parameters(self, uncut: Uncertainty) -> Uncertainty:
-        if not (self._region and uncut.packed_samples):
+        if not self._region:
             return uncut
-        if self._points is None:
-            return replace(uncut, packed_samples=cut_ranges.inside(self._region, uncut.packed_samples))
-        return cut_ranges.cut_parameters(uncut, self._region, self._to_user, self._points)
+        cut = uncut
+        if self._points is not None:
+            cut = cut_ranges.cut_parameters(
+                uncut, self._region, Packed.mapped(self._prior.to_user, self._points)
+            )
+        # A parameter that a constraint holds out in its prior's tail was not put there by the data.
+        held = np.isin(np.arange(uncut.sd.size), self._held)
+        return replace(
+            cut,
+            packed_samples=cut.packed_samples and cut_ranges.inside(self._region, cut.packed_samples),
+            pressed=None if uncut.pressed is None else uncut.pressed & ~held,
+        )
 
     def outputs(self, uncut: LinearOutputs | None) -> LinearOutputs | None:
         """The prior's ranges are left empty, since those that the slopes give are of the uncut prior."""
@@ -79,6 +90,3 @@ class Cutting:
         if self._points is None or not self._known:
             return linear
         return cut_ranges.cut_outputs(linear, self._at_estimate, self._known, self._points)
-
-    def _to_user(self, whitened: Array) -> Array:
-        return enforced(self._region, self._prior.to_user(whitened))

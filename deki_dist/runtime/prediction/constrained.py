@@ -8,6 +8,7 @@ from deki_dist.arrays import Array
 from deki_dist.errors import InputError
 from deki_dist.loading.scenario import Scenario
 from deki_dist.problem.priors.constraints.inequalities import Inequalities
+from deki_dist.problem.priors.constraints.parser import quoted
 from deki_dist.report.result import Result
 from deki_dist.runtime.prediction.draw_runs import DrawTable
 
@@ -29,5 +30,5 @@ def _check(texts: Sequence[str], names: Sequence[str], draws: Array, remedy: str
     if (counts := inequalities.broken(draws).sum(axis=0)).any():
         raise InputError(
             f"In this scenario, {counts.max():,} of the {len(draws):,} draws would break the constraint "
-            f"{inequalities.texts[counts.argmax()]!r:.80}. {remedy}"
+            f"{quoted(inequalities.texts[counts.argmax()])}. {remedy}"
         )

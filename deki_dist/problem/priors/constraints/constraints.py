@@ -9,6 +9,7 @@ from deki_dist.arrays import Array, Mask
 from deki_dist.errors import InputError
 from deki_dist.findings import listed
 from deki_dist.problem.priors.constraints.inequalities import Inequalities
+from deki_dist.problem.priors.constraints.parser import quoted
 from deki_dist.problem.priors.constraints.region import Region
 from deki_dist.problem.priors.prior import Prior
 
@@ -21,6 +22,8 @@ _MOST_SIFTED = 30
 
 
 def checked_texts(given: Any) -> tuple[str, ...]:
+    if isinstance(given, Constraints):
+        return given.texts
     texts = () if given is None else [given] if isinstance(given, str) else given
     if not (isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts)):
         raise InputError(f'constraints must be a list of texts, as ["top <= base"], but got {given!r:.60}.')
@@ -53,7 +56,7 @@ class Constraints:
         if region.mode is None:
             culprits = _contradictory(region)
             raise InputError(
-                f"The prior has no room for parameters that keep to {listed(map(repr, culprits), len(culprits))}"
+                f"The prior has no room for parameters that keep to {listed(map(quoted, culprits), len(culprits))}"
                 f"{' at once' * (len(culprits) > 1)}. Check the signs and the units, and the parameters' bounds. "
                 "If only an equality would do, leave one of its parameters out, and work it out in the simulator."
             )

@@ -7,7 +7,7 @@ import numpy as np
 
 from deki_dist.arrays import Array, Indices, Mask, digest
 from deki_dist.errors import InputError
-from deki_dist.problem.priors.constraints.parser import parsed
+from deki_dist.problem.priors.constraints.parser import parsed, quoted
 
 MOST_INEQUALITIES, MOST_PARAMETERS = 1000, 2000
 
@@ -32,7 +32,7 @@ class Inequalities:
                     links.append(link)
                 elif link.excess.constant > 0 or (link.strict and not link.excess.constant):
                     raise InputError(
-                        f"The constraint {link.text!r:.80} can never hold: no parameter that is free changes it. "
+                        f"The constraint {quoted(link.text)} can never hold: no parameter that is free changes it. "
                         "Check its numbers, and the values of the fixed parameters."
                     )
             if len(links) > MOST_INEQUALITIES:
@@ -48,12 +48,14 @@ class Inequalities:
         for row, link in zip(matrix, links, strict=True):
             row[np.searchsorted(used, list(link.excess.weights))] = list(link.excess.weights.values())
         sizes = np.abs(matrix).max(axis=1, initial=0)
+        with np.errstate(over="ignore"):
+            limits = -np.array([link.excess.constant for link in links]) / sizes
         return cls(
             texts=tuple(link.text for link in links),
             strict=np.array([link.strict for link in links], dtype=bool),
             places=used,
             matrix=matrix / sizes[:, None],
-            limits=-np.array([link.excess.constant for link in links]) / sizes + 0.0,
+            limits=np.clip(limits, -1e300, 1e300) + 0.0,
         )
 
     def only(self, rows: Indices) -> "Inequalities":
@@ -64,6 +66,10 @@ class Inequalities:
             matrix=self.matrix[rows],
             limits=self.limits[rows],
         )
+
+    def named_by(self, rows: Mask | list[int]) -> Indices:
+        """The places of the parameters in some of them."""
+        return self.places[self.matrix[rows].any(axis=0)]
 
     def slack(self, values: Array) -> Array:
         """How far each is from being broken."""

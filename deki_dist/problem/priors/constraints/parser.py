@@ -17,6 +17,8 @@ _TOKEN = re.compile(
     |(?P<sign><=|>=|=<|=>|==|!=|\*\*|\S)""",
     re.VERBOSE,
 )
+#: Outside quotes, what could be one name with a hyphen or a slash in it.
+_JOINED = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`|([\w.][\w./-]*)""")
 _SPELLINGS = {"≤": "<=", "≥": ">=", "−": "-", "×": "*", "·": "*"}
 _COMPARISONS = ("<", "<=", ">", ">=")
 _LINEAR = "A constraint may only add parameters and multiply them by numbers."
@@ -72,6 +74,11 @@ def parsed(text: str, places: Mapping[str, int], fixed: Mapping[int, float]) -> 
     return _Parser(text, places, fixed).chain()
 
 
+def quoted(text: str) -> str:
+    """A constraint as a message shows it."""
+    return repr(text if len(text) <= 80 else f"{text[:45]} ... {text[-30:]}")
+
+
 class _Parser:
     def __init__(self, text: str, places: Mapping[str, int], fixed: Mapping[int, float]) -> None:
         self._text, self._places, self._fixed = text, places, fixed
@@ -82,6 +89,11 @@ class _Parser:
         self._at = 0
 
     def chain(self) -> list[Inequality]:
+        for word in _JOINED.findall(self._text):
+            if word in self._places and re.search(r"[-/]", word):
+                self._refuse(
+                    f"could mean the parameter {word!r}. If so, put that in quotes, and else add spaces."
+                )
         start, left, links = 0, self._sum(0), []
         while comparison := self._taken(*_COMPARISONS):
             middle, right = self._tokens[self._at][2], self._sum(0)
@@ -152,7 +164,7 @@ class _Parser:
             self._refuse(f"has the function {name!r:.60}, so it is not linear. {_LINEAR}")
         if entry := next((known for known in self._places if known.startswith(f"{name}[")), None):
             self._refuse(f"names {name!r}, which is an array. Name its entries, as {entry}.")
-        if odd := next((known for known in self._places if name in known and known in self._text), None):
+        if odd := next((known for known in self._places if known.startswith(f"{name} ")), None):
             self._refuse(f"names {name!r}, which is no parameter. If you mean {odd!r}, put that in quotes.")
         self._refuse(f"names {name!r:.60}, which is no parameter. {suggestion(name[:200], self._places)}")
 
@@ -168,5 +180,4 @@ class _Parser:
         self._refuse(_OUT_OF_PLACE.get(word) or f"{found} where {wanted} must come.")
 
     def _refuse(self, complaint: str) -> NoReturn:
-        shown = self._text if len(self._text) <= 80 else f"{self._text[:77]}..."
-        raise InputError(f"The constraint {shown!r} {complaint}")
+        raise InputError(f"The constraint {quoted(self._text)} {complaint}")
