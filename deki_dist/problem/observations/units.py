@@ -51,6 +51,8 @@ _EXACT |= {"MPA": "1e6 Pa", "Ah": "ampere h", "mAh": "milliampere h"}
 _AMBIGUOUS = {"ton", "tons", "mt", "ppt", "mil"}
 _DEGREES = re.compile(r"(?:°|º|deg(?:rees?)?[ _.]?) ?(c(?:elsius)?|f(?:ahrenheit)?|k(?:elvin)?)\b", re.I)
 _DATUM = re.compile(r" (a\.?m?\.?s\.?l\.?|aod|ahd|nap|ngf|nn|nhn|navd ?88|ngvd ?29)$", re.I)
+#: An amount of an element, as in mg N/L, whose symbol pint takes for a unit.
+_OF_ELEMENT = re.compile(r"\w?(g|mol)[ -][A-Z]")
 _FACTOR = re.compile(
     r"[ .*·⋅()]*(?:-(?=[^\W\d]))?"  # what joins it to the one before
     r"(?:(10\^-?\d\d?|\d+(?:\.\d+)?(?:[eE][-+]?\d\d?)?)|(%|[^\W\d]+)(?:\^?([-+]?\d)(?!\d))?)\)?"
@@ -124,7 +126,7 @@ def converting(source: str, target: str, notes: Notes, *, is_guess: bool = False
         )
         return SAME
     # By custom, ppm stands for mg/L, and a day's rain is in mm as well as in mm/d.
-    is_loose = any(not _sizes(unit)[0].powers for unit in (source, target))
+    is_loose = any(not _sizes(unit)[0].powers or _OF_ELEMENT.match(unit) for unit in (source, target))
     if is_guess or is_loose or conversion(source, target, 1) or conversion(source, target, -1):
         notes.doubt(
             f"The model's {fault}, which cannot be converted, so they were compared as they are. {remedy}"

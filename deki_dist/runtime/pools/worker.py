@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from deki_dist.arrays import Array
 from deki_dist.errors import SimulatorError
 from deki_dist.notes import Note, Notes
+from deki_dist.problem import by_name
 from deki_dist.problem.labels import by_label
 from deki_dist.problem.observations.returned import curves_of, has_curves
 from deki_dist.problem.observations.schedule import Schedule, some_values
@@ -152,7 +153,8 @@ def describe(error: BaseException) -> str:
         text = str(error) or "the simulator failed"
     else:
         frames = traceback.extract_tb(error.__traceback__)
-        trace = "".join(traceback.format_list([frame for frame in frames if frame.filename != __file__]))
+        wrappers = (__file__, by_name.__file__)
+        trace = "".join(traceback.format_list([frame for frame in frames if frame.filename not in wrappers]))
         text = f"{type(error).__name__}: {error}\n{trace}".rstrip()
     half = _LONGEST_ERROR // 2
     return text if len(text) <= _LONGEST_ERROR else f"{text[:half]}\n[...]\n{text[-half:]}"

@@ -15,10 +15,12 @@ from deki_dist.arrays import Array, digest
 from deki_dist.errors import InputError
 from deki_dist.methods.method import Batch, Info, Method, Setup
 from deki_dist.problem.names import grids_in
+from deki_dist.problem.observations.schedule import STATED
 from deki_dist.problem.priors.prior import Prior
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.simulator import Simulator
 from deki_dist.runtime.coordination.calibration import Calibration, changed_parts
+from deki_dist.runtime.coordination.migration import readings
 from deki_dist.runtime.entry.arguments import make_setup, overlay
 from deki_dist.runtime.options import Options
 from deki_dist.runtime.pools.worker import OutputSpec
@@ -147,8 +149,11 @@ class DrawRuns:
         """What a folder with these settings was started with, if that keeps this prediction out, and the remedy."""
         if settings["problem"]["the prior"] != self.table.fingerprint():
             return "other draws or parameters. Choose another folder."
+        recorded = readings.as_read_before(problem, settings["problem"])[1]
+        current = problem.fingerprint()
         if (
-            settings["problem"] != problem.fingerprint()
+            changed_parts(recorded, current)
+            or current.keys() - recorded.keys() - {STATED}
             or settings["method_settings"]["first"] != method.first
         ):
             return "other outputs. Choose another folder."
