@@ -44,7 +44,8 @@ def test_conversions(source, target, scale, offset):
     ],
 )
 def test_a_doubtful_pair_is_named_and_left_alone(source, target, said):
-    assert converting(source, target, notes := Notes()) == SAME
+    notes = Notes()
+    assert converting(source, target, notes) == SAME
     (note,) = notes.all()
     assert note.is_doubt
     assert said in note.text
@@ -57,7 +58,7 @@ def test_units_of_different_things_are_refused():
 
 def test_any_text_is_a_unit_or_not():
     rng = random.Random(0)
-    parts = [*["m", "s", "L", "/", "^", "-", "1", "3", "9", "0", ".", "e", "(", ")", "*", "%", "°", "C", "k", "µ", "dB", "10^99"], " "]
+    parts = [*"msL/^-1390.e()*%°Ckµ ", "dB", "10^99"]
     texts = ["".join(rng.choices(parts, k=rng.randint(1, 7))) for _ in range(1000)]
     known = [text for text in texts if is_unit(text)]
     assert 0 < len(known) < len(texts)
