@@ -81,8 +81,10 @@ def case_of(name: str) -> Case:
     kinds = ["uniform"] * size if family == "shares" else kinds[:size]
     matrix, limits = _constraints(family, to_user(kinds, 0.7 * rng.standard_normal(size)), rng)
 
-    draws = rng.standard_normal((20_000, size))
-    worst = (limits - to_user(kinds, draws) @ matrix.T).min(axis=1)
+    worst = np.zeros(0)
+    while not (worst > 0).any():
+        draws = rng.standard_normal((20_000, size))
+        worst = (limits - to_user(kinds, draws) @ matrix.T).min(axis=1)
     inside = draws[np.argmax(worst > 0)]
     truth = draws[np.argmax((worst > -0.2) & (worst < 0))] if int(seed) % 2 else inside
     count = int(rng.integers(1, 9) if family == "many" else rng.integers(max(size - 2, 1), 3 * size))
