@@ -11,6 +11,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from deki_dist.arrays import Array
+from deki_dist.notes import Notes
 from deki_dist.problem.simulator import ProblemLayout
 
 
@@ -37,6 +38,14 @@ class InputFile(ABC):
         """A digest of what decides the content."""
 
 
+class Noted(dict[str, Any]):
+    """Values or series by name, with what their reader has to say of how it read them."""
+
+    def __init__(self, values: Mapping[str, Any], notes: Notes) -> None:
+        super().__init__(values)
+        self.notes = notes
+
+
 class OutputFile(ABC):
     """A file that each run must write."""
 
@@ -54,6 +63,14 @@ class OutputFile(ABC):
     def locate(self, folder: Path) -> Path:
         """Where the file should be in a finished run's folder."""
         return folder / self.path
+
+    def advice_if_absent(self) -> str:
+        """What to try if a run does not write the file."""
+        return ""
+
+    def companion_patterns(self) -> list[str]:
+        """Glob patterns for the companions' paths. A run starts without such files, so that it reads no stale one."""
+        return []
 
     def companions(self, file: Path) -> list[Path]:
         """The other files that `file` is read with, which are kept beside it."""

@@ -44,8 +44,9 @@ class Entry:
 class ModelFolder:
     """The listing of a model's folder at the time when this is made.
 
-    `link` and `exclude` are glob patterns. `fresh` are the paths that each run writes, and `untracked` those
-    that are copied but do not count as the model's. An environment is left out, unless `command` mentions it.
+    `link` and `exclude` are glob patterns. `fresh` are the paths that each run writes, and `companions` are patterns
+    for the files that it writes beside them. The `untracked` paths are copied but do not count as the model's. An
+    environment is left out, unless `command` mentions it.
     The command starts in the subfolder `start_in`. Only the files and folders in `parts` belong to the model.
     """
 
@@ -58,6 +59,7 @@ class ModelFolder:
         link: Sequence[str] = (),
         exclude: Sequence[str] = (),
         fresh: Collection[str] = (),
+        companions: Collection[str] = (),
         untracked: Collection[str] = (),
         command: str = "",
         start_in: str = ".",
@@ -66,6 +68,7 @@ class ModelFolder:
         self._start_in, self._parts = start_in, set(parts)
         self._link, self._exclude, self._command = link, exclude, command
         self._fresh = {path.casefold() for path in fresh}
+        self._companions = [pattern.casefold() for pattern in companions]
         self._written = {str(parent) for path in fresh for parent in PurePosixPath(path).parents}
         self._untracked = set(untracked)
         self._streams = _own_streams()
@@ -161,6 +164,7 @@ class ModelFolder:
         return (
             not (stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode))
             or path.casefold() in self._fresh
+            or any(fnmatch.fnmatchcase(path.casefold(), pattern) for pattern in self._companions)
             or (status.st_dev, status.st_ino) in self._streams
             or matches(path, (*_CLUTTER, *self._exclude))
         )

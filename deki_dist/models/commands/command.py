@@ -75,6 +75,7 @@ class Command(FolderSimulator):
             link=_several(link),
             exclude=_several(exclude),
             fresh=_exchanged_paths(self.inputs, self.outputs),
+            companions=[pattern for output in self.outputs for pattern in output.companion_patterns()],
             untracked=[os.path.relpath(self.folder / path, self.folder) for path in _several(untracked)],
             command="\n".join(map(spelt, self.steps)),
             start_in=self.start_in,

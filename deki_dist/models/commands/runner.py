@@ -15,7 +15,7 @@ from deki_dist.arrays import Array, Mask
 from deki_dist.errors import SimulatorError
 from deki_dist.files.text import decode
 from deki_dist.models.commands.windows_advice import remedy
-from deki_dist.models.exchange import InputFile, OutputFile
+from deki_dist.models.exchange import InputFile, Noted, OutputFile
 from deki_dist.models.model_folder import Copier, ModelFolder
 from deki_dist.models.readers.output_file import STDOUT_FILE, describe
 from deki_dist.models.readers.plain_text import missing_names
@@ -85,12 +85,12 @@ class CommandRunner:
             self._refuse_bad_ending(ending, start)
             files = [output.locate(folder) for output in self._outputs]
             values, printed = self._read(files, notes := Notes())
-            files += [
+            companions = [
                 other
                 for output, file in zip(self._outputs, files, strict=True)
                 for other in output.companions(file)
             ]
-            files += [folder / file.path for file in self._command.inputs]
+            files += [folder / file.path for file in self._command.inputs] + companions
             return Outputs(values, _contents(folder, files), printed, notes.all())
         except SimulatorError as error:
             message = "\n".join(filter(None, [str(error), _last_words(ending)]))
@@ -138,8 +138,12 @@ class CommandRunner:
         readings, schedule, printed = [], self._command.schedule, None
         for output, file in zip(self._outputs, files, strict=True):
             if not file.is_file():
-                raise SimulatorError(f"the command ended without writing {output.path}")
-            given = curves_of(output.read(file), schedule)
+                raise SimulatorError(
+                    f"the command ended without writing {output.path}\n{output.advice_if_absent()}".rstrip()
+                )
+            if isinstance(given := output.read(file), Noted):
+                notes.add(given.notes)
+            given = curves_of(given, schedule)
             readings.append((describe(output.path), by_label(given, self._command.names)))
         named = [(path, values) for path, values in readings if isinstance(values, Mapping)]
         if named and len(named) < len(readings):

@@ -19,15 +19,17 @@ from deki_dist.checks import real_array, whole_number
 from deki_dist.errors import InputError, SimulatorError
 from deki_dist.files.netcdf import is_netcdf
 from deki_dist.files.text import decode, plain_lines
-from deki_dist.models.exchange import OutputFile
+from deki_dist.models.exchange import Noted, OutputFile
 from deki_dist.models.model_folder import relative_path
 from deki_dist.models.python_code.reference import Reference
-from deki_dist.models.readers import layouts
+from deki_dist.models.readers import eclipse_files, layouts
+from deki_dist.models.readers.eclipse import read_summary
 from deki_dist.models.readers.layouts import Unreadable
 from deki_dist.models.readers.netcdf import read_netcdf
 from deki_dist.models.readers.plain_text import PlainText
 from deki_dist.models.readers.series_layout import NoSeries, SeriesLayout
 from deki_dist.models.readers.series_text import SeriesText
+from deki_dist.notes import Notes
 from deki_dist.problem.observations.quantity import PLAIN, Quantity
 from deki_dist.problem.observations.returned import curves_of, has_curves
 from deki_dist.problem.observations.schedule import Curve, Schedule, check_interpolation
@@ -39,6 +41,7 @@ STDOUT, STDOUT_FILE = "stdout", "deki-stdout.txt"
 MAX_OUTPUT_BYTES = 256 * 2**20
 _CONTROL = re.compile(r"[\0-\x08\x0e-\x1a\x1c-\x1f]")
 _BINARY = 'Give it a function from its path to its values, as with reader = "read.py:read".'
+_NO_RESFO = "Install the extra `eclipse`, or run `pip install resfo`."
 
 
 class Output(OutputFile):
@@ -56,6 +59,9 @@ class Output(OutputFile):
     `day_first` settles dates such as 01/02/2024. `unit`, `aggregate`, `period` and `stamp` say what the file's values
     are, as those of `Problem` do for the observations, and `aggregate` may also be "cumulative". `missing` lists its
     no-data codes. The remaining arguments override those of `Problem`.
+
+    A file such as CASE.UNSMRY or CASE.SMSPEC is an Eclipse-style summary, whose sites are keys such as WBHP:PROD.
+    `variable` picks one key for a site of another name.
     """
 
     # Defaults for outputs that were pickled before there were series.
@@ -64,6 +70,7 @@ class Output(OutputFile):
     _schedule: Schedule | None = None
     _quantity = PLAIN
     _missing: tuple[float, ...] = ()
+    _is_summary = False
 
     def __init__(
         self,
@@ -126,6 +133,28 @@ class Output(OutputFile):
         self._names: Sequence[str] = ()
         self._fitted = np.ones(0, dtype=bool)
         self._alone = True
+        if reader is None and eclipse_files.is_summary(self.path):
+            of_text = {"column": column, "skip": skip or None, "after": after, "before": before, "time": time}
+            of_text |= {"site": site, "block": block}
+            # With the keys of a text, a formatted summary is read as any other text.
+            is_text = eclipse_files.is_formatted(self.path) and any(
+                key is not None for key in of_text.values()
+            )
+            self._is_summary = not is_text
+            if self._is_summary:
+                self._check_summary(of_text | {"aggregate": aggregate, "period": period, "stamp": stamp})
+
+    def _check_summary(self, unfit: Mapping[str, Any]) -> None:
+        if given := [key for key, value in unfit.items() if value is not None]:
+            raise InputError(
+                f"The output {self.path} is a summary file, which says itself what it holds, so it takes no "
+                f"{given[0]}. Name each observed site by its key, as WBHP:PROD."
+            )
+        if self._layout.has_one_site and not self._layout.variable:
+            raise InputError(
+                f"The output {self.path} has many series, so say which is {self._layout.site_name!r}, as with "
+                'variable = "WBHP:PROD".'
+            )
 
     @cached_property
     def _plain(self) -> PlainText:
@@ -148,7 +177,11 @@ class Output(OutputFile):
         bound = copy.copy(self)
         bound._names, bound._fitted = problem.observation_names, problem.fitted
         schedule = getattr(problem, "schedule", None)
-        if schedule is None and (self._layout.is_series or self._layout.variable or self._stated):
+        if self._is_summary and not eclipse_files.has_resfo():
+            raise InputError(f"The output {self.path} is a summary file, which needs resfo. {_NO_RESFO}")
+        if schedule is None and (
+            self._layout.is_series or self._layout.variable or self._stated or self._is_summary
+        ):
             raise InputError(
                 f"The output {describe(self.path)} is read as a time series, but the observations have no times. "
                 "Give their table a column time."
@@ -157,6 +190,8 @@ class Output(OutputFile):
         return bound
 
     def for_worker(self, folder: Path) -> "Output":
+        if self._is_summary and not eclipse_files.has_resfo():
+            raise SimulatorError(f"{self.path} needs resfo, which this worker's Python lacks\n{_NO_RESFO}")
         own = copy.copy(self)
         if isinstance(self._reader, Reference):
             own._reader = self._reader.moved_to(folder).checked()
@@ -167,6 +202,20 @@ class Output(OutputFile):
         shared = copy.copy(self)
         shared._alone = False
         return shared
+
+    def advice_if_absent(self) -> str:
+        if not self._is_summary:
+            return ""
+        return (
+            "OPM Flow writes a summary under the deck's name in capitals. It is CASE.UNSMRY only if the deck has "
+            "UNIFOUT, whereas CASE.SMSPEC is read either way. With FMTOUT, they are CASE.FUNSMRY and CASE.FSMSPEC."
+        )
+
+    def companion_patterns(self) -> list[str]:
+        return eclipse_files.patterns(self.path) if self._is_summary else []
+
+    def companions(self, file: Path) -> list[Path]:
+        return [other for other in eclipse_files.files_of(file) if other != file] if self._is_summary else []
 
     def fingerprint(self) -> str:
         reader = str(self._reader) if isinstance(self._reader, Reference) else self._reader is not None
@@ -191,6 +240,8 @@ class Output(OutputFile):
                     f"the reader of {where} raised {type(error).__name__}\n{error}"
                 ) from error
         try:
+            if self._is_summary and self._schedule:
+                return self._read_summary(file, self._schedule)
             with file.open("rb") as opened:
                 if is_netcdf(opened.peek(4)):
                     if self._schedule is None:
@@ -234,17 +285,34 @@ class Output(OutputFile):
         if self._layout.has_one_site and len(series) > 1:
             raise Unreadable(0, f"it has {len(series)} sites, so its site_name must hold {{site}}")
         return {
-            self._layout.renamed(site): Curve(
-                curve.times,
-                np.where(np.isin(curve.values, self._missing), np.nan, curve.values)
-                if self._missing
-                else curve.values,
-                self._clock,
-                self._interpolation,
-                self._quantity.over(curve.quantity),
+            self._layout.renamed(site): replace(
+                self._as_stated(curve), clock=self._clock, interpolation=self._interpolation
             )
             for site, curve in series.items()
         }
+
+    def _as_stated(self, curve: Curve) -> Curve:
+        values = (
+            np.where(np.isin(curve.values, self._missing), np.nan, curve.values)
+            if self._missing
+            else curve.values
+        )
+        return Curve(
+            curve.times, values, curve.clock, curve.interpolation, self._quantity.over(curve.quantity)
+        )
+
+    def _read_summary(self, file: Path, schedule: Schedule) -> Noted:
+        notes = Notes()
+        series = read_summary(
+            file,
+            self._layout,
+            schedule,
+            notes,
+            clock=self._clock,
+            interpolation=self._interpolation,
+            alone=self._alone,
+        )
+        return Noted({site: self._as_stated(curve) for site, curve in series.items()}, notes)
 
     def _read_series(self, text: str) -> dict[str, Curve] | None:
         """The file's series, or None if it is not meant to have any."""
