@@ -107,7 +107,7 @@ def test_any_file_of_a_summary_names_it_and_the_run_keeps_them_all(tmp_path, nam
     [
         (("FPR", "FIELD", 0), ["FPR", "fpr", "FPR (bar)"]),
         (("WBHP", "A-1 H", 3), ["WBHP:A-1 H", "wbhp: a-1 h"]),
-        (("WBHP", "A(1)", 0), ["WBHP:A(1)"]),
+        (("WBHP", "A(ST)", 0), ["WBHP:A(ST)"]),
         (("WBHP", "PRODUCER_NORTH", 0), ["WBHP:PRODUCER_NORTH"]),
         (("WBHP", "PRODUCER", 0), ["WBHP:PRODUCER", "WBHP:PRODUCER_NORTH"]),
         (("GPR", "EAST", 0), ["GPR:EAST"]),
@@ -169,8 +169,8 @@ def test_a_rate_holds_backwards_and_a_total_grows_from_zero(tmp_path, keys):
 def test_rates_and_totals_agree_over_periods(tmp_path):
     summary(tmp_path)
     for site in ("FOPR", "FOPT"):
-        assert read(tmp_path, {site: [0, 30]}, aggregate="total", period="30 d", unit="m3") == [2000, 600]
-        assert read(tmp_path, {site: [0, 30]}, period="30 d", unit="m3/d") == [2000 / 30, 20]
+        assert read(tmp_path, {site: [0, 30]}, aggregate="total", period=30, unit="m3") == [2000, 600]
+        assert read(tmp_path, {site: [0, 30]}, period=30, unit="m3/d") == [2000 / 30, 20]
 
 
 def test_a_pressure_is_interpolated_but_not_from_a_shut_well_nor_to_the_start(tmp_path):
