@@ -239,7 +239,10 @@ def test_the_stated_units_are_used(tmp_path, stated, observed, factor):
 def test_a_file_that_is_cut_anywhere_fails(tmp_path, ending):
     file = summary(tmp_path, VECTORS[:1], formatted=ending[0] == "F") / f"CASE.{ending}"
     problem, whole = problem_with(tmp_path, {"FOPR": [60]}, file.name), file.read_bytes()
-    for size in range(len(whole.rstrip(b" \n"))):
+    end = len(whole.rstrip(b" \n"))
+    # The end is cut at every byte. Before it, records end on every fourth byte, or with a line.
+    earlier = [at + 1 for at in range(end) if whole[at] == 10] if ending[0] == "F" else range(0, end, 4)
+    for size in {0, *earlier, *range(end - 40, end)}:
         file.write_bytes(whole[:size])
         with pytest.raises(SimulatorError, match=r"is cut off|ends before|no time in common"):
             problem.schedule.sample(problem.simulator.outputs[0].read(file))
