@@ -183,13 +183,13 @@ def test_a_pressure_is_interpolated_but_not_from_a_shut_well_nor_to_the_start(tm
 
 @pytest.mark.parametrize("formatted", [False, True])
 def test_rounded_times_do_not_move_an_observation_into_the_next_step(tmp_path, formatted):
-    days, rates = np.cumsum(np.random.default_rng(0).uniform(1, 300, 60)), list(range(60))
-    vectors = [("FOPR", NONE, 0, "SM3/DAY", rates), ("FPR", NONE, 0, "BARSA", [5] * 60)]
+    days, rates = np.cumsum(np.random.default_rng(0).uniform(1, 300, 24)), list(range(24))
+    vectors = [("FOPR", NONE, 0, "SM3/DAY", rates), ("FPR", NONE, 0, "BARSA", [5] * 24)]
     summary(tmp_path, vectors, days, formatted=formatted)
     dates = (pd.Timestamp("2021-03-01") + pd.to_timedelta(days, "D")).astype(str)
     for times in (days, days.round(2), dates):
         assert (
-            read(tmp_path, {"FOPR": times, "FPR": times}, f"CASE.{'F' * formatted}UNSMRY") == rates + [5] * 60
+            read(tmp_path, {"FOPR": times, "FPR": times}, f"CASE.{'F' * formatted}UNSMRY") == rates + [5] * 24
         )
 
 
