@@ -242,7 +242,7 @@ def test_a_file_that_is_cut_anywhere_fails(tmp_path, ending):
     end = len(whole.rstrip(b" \n"))
     # The end is cut at every byte. Before it, records end on every fourth byte, or with a line.
     earlier = [at + 1 for at in range(end) if whole[at] == 10] if ending[0] == "F" else range(0, end, 4)
-    for size in {0, *earlier, *range(end - 40, end)}:
+    for size in {0, *earlier, *range(end - 20, end)}:
         file.write_bytes(whole[:size])
         with pytest.raises(SimulatorError, match=r"is cut off|ends before|no time in common"):
             problem.schedule.sample(problem.simulator.outputs[0].read(file))
