@@ -8,7 +8,7 @@ import keyword
 import logging
 import unicodedata
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from inspect import Parameter, Signature
 from numbers import Real
 from typing import Any
@@ -74,6 +74,13 @@ class ByName:
         if fault := _fault(signature, layout):
             raise InputError(
                 f"{who} must take one argument, the 1-D array of parameters, or else all parameters by name. {fault}"
+            )
+        if bound := next(
+            filter(layout.name_of, function.keywords if isinstance(function, partial) else ()), None
+        ):
+            raise InputError(
+                f"{who} has {bound!r} bound by functools.partial, but the parameter of that name would replace it. "
+                f"Fix that parameter in the prior, or wrap the function in one that ignores its argument {bound}."
             )
         self.function, self._layout = function, layout
         arguments = _arguments(signature)

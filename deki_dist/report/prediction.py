@@ -20,6 +20,8 @@ class Prediction:
     outputs: Array  # (draws, outputs), with a row of NaN for a draw whose run failed
     succeeded: int
     failures: dict[str, int]  # cause to count of runs
+    #: A parameter that the scenario sets, if the outputs are the calibration's all the same.
+    unheeded: str | None = None
 
     @property
     def rows(self) -> Indices:
@@ -28,6 +30,11 @@ class Prediction:
     @property
     def warnings(self) -> list[str]:
         found = []
+        if self.unheeded:
+            found.append(
+                f"The scenario sets {self.unheeded!r}, but every output is the same as in the calibration. "
+                "Check that the simulator reads a parameter of that name."
+            )
         if failed := len(self.outputs) - self.succeeded:
             cause = max(self.failures, key=self.failures.__getitem__, default="unknown")
             found.append(

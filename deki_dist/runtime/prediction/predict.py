@@ -131,13 +131,30 @@ def prediction_of(
                 known |= {first + run.query: run.outputs for run in answered if run.outputs is not None}
                 failures.update({cause.cause: cause.count for cause in journal.causes()})
         values = np.array([known.get(row, np.full(len(spec.names), np.nan)) for row in range(len(draws))])
-        prediction = Prediction(Observed.of(problem_of(table, spec)), values, len(known), dict(failures))
+        observed, unheeded = Observed.of(problem_of(table, spec)), _unheeded(result, table, spec, known)
+        prediction = Prediction(observed, values, len(known), dict(failures), unheeded)
         if out is not None:
             with folder.writing():
                 prediction.publish(folder.path)
     for warning in prediction.warnings:
         logger.warning("%s", warning)
     return prediction
+
+
+def _unheeded(result: Result, table: DrawTable, spec: OutputSpec, known: Mapping[int, Array]) -> str | None:
+    """A parameter that the scenario adds or changes, if it gives nothing but the calibration's outputs."""
+    draws, names = result.draws, result.outlook.observed.observation_names
+    if not (draws and known and len(spec.names) <= len(names)):
+        return None
+    same = {name: place for place, name in enumerate(names)}
+    places = [same.get(name, -1) for name in spec.names]
+    if min(places) < 0 or not all(
+        np.array_equal(values, draws.outputs[row, places], equal_nan=True) for row, values in known.items()
+    ):
+        return None
+    before = dict(zip(result.names, draws.parameters.T, strict=True))
+    now = zip(table.names, table.draws.T, strict=True)
+    return next((name for name, values in now if name not in before or (values != before[name]).any()), None)
 
 
 def _drawn(given: Result | Place) -> tuple[Result, Array]:

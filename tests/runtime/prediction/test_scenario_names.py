@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 
@@ -101,3 +103,20 @@ def test_the_flag_vouches_and_few_draws_give_no_range(deki, no_report, tmp_path)
     assert "A 90% range takes 19 draws" in done.stderr and "%" not in done.stdout
     table = np.genfromtxt(tmp_path / "run/predictions/wet/forecasts.csv", delimiter=",", names=True)
     assert np.isnan(table["posterior_95"]).all() and table["posterior_50"][1] == 7
+
+
+@pytest.mark.parametrize(("name", "warned"), [("Q_pump", True), ("pump_rate", False)])
+def test_a_scenario_that_changes_no_output_is_warned_of(caplog, name, warned):
+    def model(a, pump_rate=1, **_):
+        return [a * pump_rate]
+
+    result = solve(Problem(model, [2], 0.1, [A, Parameter("pump_rate", 1, fixed=True)]), draws=5)
+    predict(result, model)
+    assert "every output is the same" not in caplog.text
+    predict(result, Problem(model, [0], 1, [A, Parameter(name, 5, fixed=True)]))
+    assert (f"sets '{name}', but every output is the same" in caplog.text) == warned
+
+
+def test_a_value_that_a_parameter_would_replace_is_refused(result):
+    with pytest.raises(InputError, match=r"'rain1' bound by functools\.partial"):
+        predict(result, functools.partial(lambda a, rain1, perm: [a * rain1], rain1=5))
