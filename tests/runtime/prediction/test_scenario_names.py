@@ -107,7 +107,7 @@ def test_the_flag_vouches_and_few_draws_give_no_range(deki, no_report, tmp_path)
 
 @pytest.mark.parametrize(("name", "warned"), [("Q_pump", True), ("pump_rate", False)])
 def test_a_scenario_that_changes_no_output_is_warned_of(caplog, name, warned):
-    def model(a, pump_rate=1, **_):
+    def model(*, a, pump_rate=1, **_):
         return [a * pump_rate]
 
     result = solve(Problem(model, [2], 0.1, [A, Parameter("pump_rate", 1, fixed=True)]), draws=5)
