@@ -6,13 +6,12 @@ The order of day and month is settled by the whole column or by the user, never 
 import datetime
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from deki_dist.errors import InputError
 from deki_dist.times.axis import Times, dated
-from deki_dist.times.zones import ABBREVIATIONS, instants_of, is_known
+from deki_dist.times.zones import ABBREVIATIONS, UNKNOWN_ZONE
 
 _MONTHS = ["january", "february", "march", "april", "may", "june"]
 _MONTHS += ["july", "august", "september", "october", "november", "december"]
@@ -41,8 +40,6 @@ _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 #: As in POSIX, a two-digit year from this one on lies in the 1900s.
 _PIVOT_YEAR = 69
-_IN_THE_US = {"CST": -6, "AST": -4, "ADT": -3, "HDT": -9, "SST": -11, "GST": 10}
-_UNKNOWN_ZONE = "is not known, or has several meanings. Write it as an offset, as -06:00"
 
 
 def is_date(cell: str) -> bool:
@@ -70,25 +67,6 @@ def read_times(cells: Sequence[str], place: Callable[[int], str], day_first: boo
 def unpacked_days(cells: list[str]) -> list[str]:
     """Under the heading "date", eight digits are a day and not a count."""
     return [f"{day[:4]}-{day[4:6]}-{day[6:]}" if len(day) == 8 and day.isdigit() else day for day in cells]
-
-
-def in_zones(times: Times, zones: Sequence[str], heading: str, place: Callable[[int], str]) -> Times:
-    """Dates with a column that gives each its zone, as instants."""
-    if times.kind != "date":
-        return times
-    values, names = times.values.copy(), np.array(zones)
-    for name in dict.fromkeys(zones):
-        rows = np.flatnonzero((names == name) & ~np.isnan(values))
-        hours = (ABBREVIATIONS | (_IN_THE_US if heading.lower() == "tz_cd" else {})).get(name.upper())
-        try:
-            if hours is None and rows.size and not is_known(name):
-                raise InputError(f"the time zone {name[:40]!r} {_UNKNOWN_ZONE}.")
-            if rows.size:
-                values[rows] = instants_of(values[rows], name if hours is None else f"{hours:+03}:00")
-        except InputError as error:
-            raise InputError(f"{place(int(rows[0]))}: {error}") from None
-    zone = zones[0] if "/" in zones[0] and len(set(zones)) == 1 else None
-    return replace(times, values=values, kind="zoned", zone=zone, offsets=times.values - values)
 
 
 Fault = Callable[[int, str], InputError]
@@ -175,7 +153,7 @@ def _offset(clock: re.Match[str]) -> float:
     if clock[6] or (name := (clock[5] or "Z").upper()) in ("Z", "UTC", "GMT"):
         return (3600 * int(clock[7] or 0) + 60 * int(clock[8] or 0)) * (-1 if clock[6] == "-" else 1)
     if name not in ABBREVIATIONS:
-        raise ValueError(f"its time zone {_UNKNOWN_ZONE}")
+        raise ValueError(f"its time zone {UNKNOWN_ZONE}")
     return 3600 * ABBREVIATIONS[name]
 
 

@@ -32,6 +32,8 @@ class Times:
     calendar: str | None = None
     #: How far the values may be off for their few digits.
     rounding: float = 0.0
+    #: For dates that came as counts, as "hours since 2024-03-01", the date that each counts from.
+    origins: Array | None = None
 
     @property
     def dated(self) -> bool:
@@ -43,8 +45,10 @@ class Times:
         return self.values if self.offsets is None else self.values + self.offsets
 
     def at(self, rows: Indices | slice) -> "Times":
-        offsets, bounds = (None if part is None else part[rows] for part in (self.offsets, self.bounds))
-        return replace(self, values=self.values[rows], offsets=offsets, bounds=bounds)
+        offsets, bounds, origins = (
+            None if part is None else part[rows] for part in (self.offsets, self.bounds, self.origins)
+        )
+        return replace(self, values=self.values[rows], offsets=offsets, bounds=bounds, origins=origins)
 
     def repeated(self, count: int) -> "Times":
         return self if count == 1 else self.at(np.repeat(np.arange(self.values.size), count))
@@ -64,6 +68,7 @@ class Times:
             values=np.concatenate([part.values for part in whole]),
             offsets=column("offsets", 0.0),
             bounds=column("bounds", np.nan, 2),
+            origins=column("origins", np.nan),
             rounding=max(part.rounding for part in whole),
         )
 

@@ -4,24 +4,30 @@ The axis counts seconds since 1970 if either source has dates: in UTC if their z
 clock that they share. If both only count, it is in the second one's unit.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from deki_dist.arrays import Array, Indices
+from deki_dist.arrays import Array
 from deki_dist.errors import InputError
 from deki_dist.notes import Notes
 from deki_dist.times.axis import DAY, Times, spelt_one
 from deki_dist.times.calendars import months_later
+from deki_dist.times.counts import elapsed_offsets
 from deki_dist.times.objects import moment
 from deki_dist.times.stated import rounding_of, unpacked
 from deki_dist.times.units import SECONDS, unit_named
-from deki_dist.times.zones import first_instants, instants_of, is_known, offsets_at, zone_named
-
-#: Gives the rows of each series among some times.
-Series = Callable[[], Iterable[Indices]]
+from deki_dist.times.zones import (
+    Series,
+    first_instants,
+    instants_of,
+    is_known,
+    is_zone_of,
+    offsets_at,
+    zone_named,
+)
 
 _WORDS = {"number": "plain numbers", "duration": "durations", "date": "dates", "zoned": "dates"}
 #: A spreadsheet's serial dates count from 1899-12-30 or from 1904-01-01. They follow the clock, as dates do.
@@ -67,6 +73,8 @@ class Placing:
     offset: float | None = None
     #: The zone of the dates, or of the start.
     zone: str | None = None
+    #: A zone that the user has named, which may be that of dates with offsets.
+    region: str | None = None
 
     def __call__(self, times: Times, series: Series | None = None) -> Times:
         if self.unit == _PACKED:
@@ -99,17 +107,28 @@ class Placing:
         return _shifted(dates, float(start[0] - instants_of(start, self.zone)[0]))
 
     def _in_zone(self, times: Times, series: Series | None) -> Times:
-        if times.kind == "zoned" or times.calendar or (zone := self.zone) is None:
+        if times.kind == "zoned":
+            return (
+                replace(times, zone=self.region)
+                if not times.zone and is_zone_of(times, self.region)
+                else times
+            )
+        if times.calendar or (zone := self.zone) is None:
             return times
-        values, bounds = (
-            instants_of(times.values, zone, series, bounds=times.bounds is not None),
-            times.bounds,
+        ahead = elapsed_offsets(times, zone, series)
+        is_read, has_bounds = np.isnan(ahead), times.bounds is not None
+
+        def instants(clock: Array) -> Array:
+            read = instants_of(np.where(is_read, clock, np.nan), zone, series, bounds=has_bounds)
+            return np.where(is_read, read, clock - ahead)
+
+        values = instants(times.values)
+        offsets = times.values - values
+        offsets[~is_read] = offsets_at(values[~is_read], zone)
+        bounds = (
+            None if times.bounds is None else np.column_stack([instants(side) for side in times.bounds.T])
         )
-        if bounds is not None:
-            bounds = np.column_stack([instants_of(column, zone, series, bounds=True) for column in bounds.T])
-        return replace(
-            times, values=values, kind="zoned", zone=zone, offsets=times.values - values, bounds=bounds
-        )
+        return replace(times, values=values, kind="zoned", zone=zone, offsets=offsets, bounds=bounds)
 
 
 def _mapped(times: Times, function: Callable[[Array], Array], scale: float, **changes: Any) -> Times:
@@ -134,7 +153,12 @@ def tie(
     own_unit, axis_unit = _units(times, own, axis, clock, notes)
     source, target = own.start or clock.start, clock.start or own.start
     by_months |= own_unit != axis_unit and "month" in (own_unit, axis_unit)
-    on_dates = times.dated or axis.dated or source is not target or (by_months and source is not None)
+    on_dates = (
+        times.dated
+        or axis.dated
+        or source is not target
+        or bool(by_months and source and axis_unit in SECONDS)
+    )
     numbers = [side for side in (times, axis) if not side.dated]
     may_be_packed = numbers and source is None and (on_dates or own_unit is None)
     if may_be_packed and all(side.kind == "number" and not side.unit and unpacked(side) for side in numbers):
@@ -164,10 +188,10 @@ def tie(
     anchors = [side if side.dated or start is None else start for side, _, start in sides]
     zones = _zones(anchors, own, clock, notes)
     model, observed = (
-        Placing(unit, zone=zone)
+        Placing(unit, zone=zone, region=key if side.kind == "zoned" else None)
         if anchor is side
         else Placing(unit, None, float(anchor.values[0]), _offset_of(anchor), zone)
-        for (side, unit, _), anchor, zone in zip(sides, anchors, zones, strict=True)
+        for (side, unit, _), anchor, zone, key in zip(sides, anchors, zones, _keys(own, clock), strict=True)
     )
     for whose, placing, anchor in zip(("model's", "observed"), (model, observed), anchors, strict=True):
         where = f" in {placing.zone}" if placing.zone else ""
@@ -201,9 +225,13 @@ def _units(
     return own_unit, own_unit if str(own_unit).casefold() == str(axis_unit).casefold() else axis_unit
 
 
+def _keys(own: Clock, clock: Clock) -> tuple[str | None, str | None]:
+    return own.zone or clock.zone, clock.zone or own.zone
+
+
 def _zones(anchors: list[Times], own: Clock, clock: Clock, notes: Notes) -> list[str | None]:
     """The zone in which each side's dates or start are read. Those that came with offsets need none."""
-    keys = own.zone or clock.zone, clock.zone or own.zone
+    keys = _keys(own, clock)
     stated = [side.zone if side.kind == "date" and is_known(side.zone) else None for side in anchors]
     zones = [
         None if side.kind == "zoned" else a or b for side, a, b in zip(anchors, stated, keys, strict=True)

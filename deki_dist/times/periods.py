@@ -1,5 +1,6 @@
 """The interval that each value of a series is a mean or a total over."""
 
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -49,8 +50,10 @@ def spans(
     if times.bounds is not None and not np.isnan(times.bounds).all():
         if (empty := ~(times.bounds[:, 1] > times.bounds[:, 0])).any():
             start = spelt_one(times.values[empty.argmax()], times.kind)
-            raise InputError(f"the interval at {start} does not end after it starts.")
+            remedy = " If the clocks go back there, give time_zone." * (times.kind == "date")
+            raise InputError(f"the interval at {start} does not end after it starts.{remedy}")
         return times.bounds
+    times = _from_midnight(times)
     zone = (times.zone or zone) if times.kind == "zoned" else None
     clock = times.values + offsets_at(times.values, zone) if zone and not times.zone else times.on_the_clock
     if (clock % DAY).any() and not (times.on_the_clock % DAY).any():
@@ -61,7 +64,7 @@ def spans(
     elif period is None:
         period = _spacing(times, clock)
     if period is None:
-        return _between(times.values, stamp)
+        return _between(times, stamp)
     count, own = period[0], period[1] or unit
     if times.dated and own is None:
         raise InputError(f'beside dates, period needs a unit: write it as "{count:g} d" or "{count:g} h".')
@@ -89,6 +92,20 @@ _AT_START = (
     'Each period was taken to start at its time. If it ends there, or lies round it, set stamp = "end" or "middle". '
     'To confirm it, set stamp = "start".'
 )
+
+
+def _from_midnight(times: Times) -> Times:
+    """Where the clocks skip midnight, a day starts at 01:00. Among midnights, that is one on the clock until then."""
+    if times.offsets is None or (late := times.on_the_clock % DAY > 0).all() or not late.any():
+        return times
+    if times.zone:
+        before = offsets_at(times.values - 1, times.zone)
+    else:
+        distinct, first = np.unique(times.values, return_index=True)
+        before = times.offsets[first[np.maximum(np.searchsorted(distinct, times.values) - 1, 0)]]
+    if ((times.values + before)[late] % DAY).any():
+        return times
+    return replace(times, offsets=np.where(late, before, times.offsets))
 
 
 def _scale(unit: str | None, target: str | None) -> float:
@@ -119,13 +136,20 @@ def _spacing(times: Times, clock: Array) -> Period | None:
     return (float(gaps.mean()), "s" if times.dated else times.unit) if even else None
 
 
-def _between(values: Array, stamp: str | None) -> Array:
+def why_uneven(times: Times) -> str:
+    """A sentence on what may hide the period of times that are in truth regular, if anything may."""
+    if not times.dated:
+        return " If the periods are months, give start_date and time_unit."
+    return " If the times are uneven because the clocks change, give time_zone." * (times.kind == "date")
+
+
+def _between(times: Times, stamp: str | None) -> Array:
     if stamp not in ("start", "end"):
         raise InputError(
             'its values are means or totals, but their period is not known. Give period, or stamp = "end" if each '
-            "reaches back to the one before."
+            "reaches back to the one before." + why_uneven(times)
         )
-    distinct, places = np.unique(values, return_inverse=True)
+    distinct, places = np.unique(times.values, return_inverse=True)
     edges, first = np.r_[np.nan, distinct, np.nan], places + (stamp == "start")
     return np.column_stack([edges[first], edges[first + 1]])
 

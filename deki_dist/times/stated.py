@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from deki_dist.arrays import Array
+from deki_dist.arrays import Array, Mask
 from deki_dist.errors import InputError
 from deki_dist.times.axis import DAY, Times
 from deki_dist.times.calendars import calendar_named, months_later, start_of
@@ -77,13 +77,23 @@ def in_units(times: Times, units: str, calendar: str = "") -> Times:
         bounds=None if times.bounds is None else dates(times.bounds),
         calendar=own,
         rounding=rounding_of(times) * SECONDS[unit],
+        origins=None if zone or unit in ("month", "yr") else np.repeat(start, times.values.size),
     )
 
 
-def are_intervals(times: Array, bounds: Any) -> bool:
+def are_intervals(times: Times, bounds: Any) -> bool:
     """Whether columns start and end, beside one of times, bound each reading. They may be those of a whole campaign."""
-    inside = (bounds[:, 0] <= times) & (times <= bounds[:, 1]) & (bounds[:, 0] < bounds[:, 1])
-    return bool(inside[~np.isnan(bounds[:, 0])].all()) and np.unique(times).size <= np.unique(bounds).size
+    if times.kind == "number" and (dates := unpacked(replace(times, bounds=bounds))):
+        times, bounds = dates, dates.bounds
+    known = ~np.isnan(bounds[:, 0])
+    values, (starts, ends) = times.values[known], bounds[known].T
+
+    def inside(slack: float) -> Mask:
+        return (starts - slack <= values) & (values <= ends + slack) & (starts - slack < ends)
+
+    # Where the clocks go back, an interval may seem to end before it starts.
+    fit = inside(3600 * (times.kind == "date")).all() and 2 * inside(0).sum() >= values.size
+    return bool(fit) and np.unique(times.values).size <= np.unique(bounds).size
 
 
 def wraps(times: Times) -> bool:

@@ -10,12 +10,16 @@ import numpy as np
 
 from deki_dist.arrays import Array, Indices, Mask
 from deki_dist.errors import InputError
-from deki_dist.times.axis import DAY, spelt_one
+from deki_dist.times.axis import DAY, Times, spelt_one
+
+#: Gives the rows of each series among some times.
+Series = Callable[[], Iterable[Indices]]
 
 #: Abbreviations with one usual meaning, in hours ahead of UTC. CST, IST and BST each have several.
 ABBREVIATIONS = {"WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "JST": 9}
 ABBREVIATIONS |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "HST": -10}
 ABBREVIATIONS |= {"AKST": -9, "AKDT": -8, "AWST": 8, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
+UNKNOWN_ZONE = "is not known, or has several meanings. Write it as an offset, as -06:00"
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-]) ?(\d\d?)(?::?(\d\d))?", re.I)
 _MENTION = re.compile(
     r"(?<![A-Za-z])(?:(?i:UTC|GMT)(?: ?[+-] ?\d\d?(?::?\d\d)?)?|(?<=[(\[])(?:Z|[+-]\d\d?:?\d\d)(?=[)\]])"
@@ -65,9 +69,14 @@ def offsets_at(instants: Array, name: str) -> Array:
     return _tabled(instants, zone, lambda moment: moment.replace(tzinfo=datetime.UTC).astimezone(zone))
 
 
-def instants_of(
-    clock: Array, name: str, series: Callable[[], Iterable[Indices]] | None = None, *, bounds: bool = False
-) -> Array:
+def is_zone_of(times: Times, name: str | None) -> bool:
+    """Whether dates that came with offsets have those of this zone."""
+    if name is None or times.offsets is None:
+        return False
+    return bool((np.abs(offsets_at(times.values, name) - times.offsets) <= 1)[~np.isnan(times.values)].all())
+
+
+def instants_of(clock: Array, name: str, series: Series | None = None, *, bounds: bool = False) -> Array:
     """The instants at which a zone's clock showed these times.
 
     A time that comes twice is settled by the order of the rows in its series, or else refused, and so is one that
@@ -81,6 +90,7 @@ def instants_of(
         raise _unclear(clock[never][0], f"never comes in {name}, as the clocks go forward.")
     if (twice := late > early).any():
         for rows in series() if series else [np.arange(clock.size)]:
+            rows = rows[~np.isnan(clock[rows])]
             rows = rows[::-1] if (np.diff(clock[rows[~twice[rows]]][:2]) < 0).any() else rows
             for night in _nights(clock, rows, twice):
                 if (split := _split(rows, night, early, late)) is None:

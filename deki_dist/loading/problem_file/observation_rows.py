@@ -21,7 +21,7 @@ from deki_dist.problem.names import Coded, Numbered, refuse_repeats
 from deki_dist.problem.observations.frames import in_usual_calendar
 from deki_dist.problem.observations.quantity import PLAIN, Quantity, by_site, overlaid
 from deki_dist.problem.observations.schedule import UNNAMED
-from deki_dist.problem.observations.unit_column import in_one_unit
+from deki_dist.problem.observations.unit_column import in_one_unit, rescaled
 from deki_dist.problem.observations.uses import USES
 from deki_dist.times.axis import Times
 from deki_dist.times.stated import WRAPS, wraps
@@ -155,7 +155,7 @@ def _table_rows(table: Table, section: ObservationFileSection, default_site: str
                 scale, offset, found = in_one_unit(sites, repeated("unit", ""), said, notes)
             except InputError as error:
                 raise InputError(f"{table.path}: {error}") from None
-            values, sd = values * scale + offset, sd if table.unit("sd") else sd * scale
+            values, sd = rescaled(values, scale, offset, numbers), sd if table.unit("sd") else sd * scale
             quantities, notes.site = overlaid(found, quantities), ""
         units = [quantities[site].unit if site in quantities else None for site in sites.labels]
         quantities = overlaid(said, quantities)

@@ -28,15 +28,13 @@ from deki_dist.problem.observations.frames import Readings
 from deki_dist.problem.observations.quantity import PLAIN, Quantity, by_site
 from deki_dist.problem.observations.schedule import UNNAMED, ScheduledNames
 from deki_dist.problem.observations.units import SAME, conversion
-from deki_dist.problem.observations.uses import report_gaps
+from deki_dist.problem.observations.uses import USUAL_CODES, report_gaps
 from deki_dist.times.axis import Times
 from deki_dist.times.clock import Clock, converted
-from deki_dist.times.zones import is_known
+from deki_dist.times.zones import is_known, is_zone_of
 
 log = logging.getLogger("deki_dist")
 
-#: Values that loggers write for "no data", and that nobody measures.
-_USUAL_CODES = (-999, -9999, -99999, -999999, -999.9, -9999.9, -999.25, -999.99)
 #: What stands for "estimate" in a column of sds, where NaN stands for an empty cell.
 _TO_ESTIMATE = float(np.finfo(float).min)
 _LEVELS = ("sd", "relative_sd")
@@ -92,7 +90,7 @@ def read_observations(files: NamedFiles, given: str | list[Any] | dict[str, Any]
             )
     if (relative[fitted] >= 1).any():
         log.warning("relative_sd is up to %g%%. It is a share: 5%% is 0.05.", 100 * np.nanmax(relative))
-    if (suspect := np.isin(values, _USUAL_CODES)).any():
+    if (suspect := np.isin(values, USUAL_CODES)).any():
         row = int(suspect.argmax())
         advice = "%s: %g is taken as a measurement. If it stands for no data, set missing = [%g]."
         log.warning(advice, rows.place(row), values[row], values[row])
@@ -210,13 +208,7 @@ def _grouped(rows: Rows) -> Rows:
 def _joined(parts: Sequence[Rows], clocks: Sequence[Clock], clock: Clock) -> Rows:
     """Several files' rows, with their times on the axis of the first that has dates, or else of the first."""
     timed = [(part.times, own) for part, own in zip(parts, clocks, strict=True) if part.times]
-    axis, axis_clock = next((pair for pair in timed if pair[0].dated), timed[0]) if timed else (None, clock)
-    if axis and (axis_clock.zone != clock.zone or len({times.zone for times, _ in timed if times.dated}) > 1):
-        axis = Times(axis.values, "zoned" if axis.dated else axis.kind, axis.unit)
-    elif axis and axis.kind == "number":
-        axis = Times(axis.values, "number", clock.unit or axis_clock.unit or axis.unit)
-        if axis_clock.start and not clock.start:
-            axis = Times(axis.values, "date")
+    axis = _axis_for(timed, clock) if timed else None
     sites: list[str] = []
     names: list[str] = []
     times: list[Times | int] = []
@@ -252,6 +244,19 @@ def _joined(parts: Sequence[Rows], clocks: Sequence[Clock], clock: Clock) -> Row
     )
 
 
+def _axis_for(timed: Sequence[tuple[Times, Clock]], clock: Clock) -> Times:
+    """Only the section's `clock` goes on to the problem, so what a file's own keys say must go into the times."""
+    axis, own = next((pair for pair in timed if pair[0].dated), timed[0])
+    if axis.dated:
+        is_mixed = own.zone != clock.zone or len({times.zone for times, _ in timed if times.dated}) > 1
+        return Times(axis.values, "zoned") if is_mixed else axis
+    if own.start and (own.zone != clock.zone or not clock.start):
+        return Times(axis.values, "zoned" if own.zone or own.start.kind == "zoned" else "date")
+    return (
+        Times(axis.values, "number", clock.unit or own.unit or axis.unit) if axis.kind == "number" else axis
+    )
+
+
 def _shared_quantities(
     parts: Sequence[Rows], clocks: Sequence[Clock], axis: Times | None, clock: Clock
 ) -> dict[str, Quantity]:
@@ -261,13 +266,8 @@ def _shared_quantities(
         for site in part.sites.labels if part.times and axis else ():
             quantity = part.quantities.get(site, PLAIN)
             if part.times and axis and quantity.kind(has_bounds=False) != "instant":
-                zone = (
-                    part.times.zone
-                    if is_known(part.times.zone)
-                    else own.zone
-                    if part.times.kind != "zoned"
-                    else None
-                )
+                is_own = part.times.kind != "zoned" or is_zone_of(part.times, own.zone)
+                zone = part.times.zone if is_known(part.times.zone) else own.zone if is_own else None
                 quantity = replace(quantity, zone=zone if zone != (axis.zone or clock.zone) else None)
                 if quantity.period and quantity.period[1] is None:
                     quantity = replace(quantity, period=(quantity.period[0], own.unit or part.times.unit))

@@ -8,14 +8,18 @@ import numpy as np
 
 from deki_dist.arrays import Array
 from deki_dist.errors import InputError
-from deki_dist.files.dates import in_zones, read_times, unpacked_days
+from deki_dist.files.dates import read_times, unpacked_days
 from deki_dist.files.table import Table
 from deki_dist.loading.problem_file.schema import ClockSection
+from deki_dist.problem.names import Coded
 from deki_dist.times.axis import Times
 from deki_dist.times.objects import between
 from deki_dist.times.stated import are_intervals, described
+from deki_dist.times.units import SECONDS, unit_named
+from deki_dist.times.zone_column import in_zones
 
 log = logging.getLogger("deki_dist")
+_LONGEST_COUNT = 1000 * SECONDS["yr"]
 
 
 class TableTimes:
@@ -39,14 +43,10 @@ class TableTimes:
         if self.when is None:
             return None
         whole = self._dates or Times(np.concatenate(numbers))
-        if any(zones := table.texts("zone") if "zone" in table else []):
-            whole = in_zones(
-                whole, zones * len(self._keys), table.heading("zone"), lambda row: self._place(row % count)
-            )
         times, *edges = (whole.at(slice(k * count, (k + 1) * count)) for k in range(len(self._keys)))
         if edges:
             bounds = between(*[times, *edges][-2:]).bounds
-            if self.when == "start" or are_intervals(times.values, bounds):
+            if self.when == "start" or are_intervals(times, bounds):
                 times = replace(times, bounds=bounds)
             elif table.sites and not self._dates:
                 table.sites |= {table.heading(key): key for key in ("start", "end")}
@@ -57,11 +57,18 @@ class TableTimes:
         title = " ".join(table.heading(key) for key in ("date", "time") if key in table) or table.heading(
             "start"
         )
-        counts = self._section.start_date is not None and self._section.time_unit is not None
+        # The keys may be meant for the model. Nobody counts thousands of years from a date.
+        unit = SECONDS.get(unit_named(self._section.time_unit or "") or "", np.inf)
+        counts = self._section.start_date is not None and np.fmin.reduce(times.values) < _LONGEST_COUNT / unit
         try:
             times = described(times, title, may_be_packed=not counts)
         except InputError as error:
             raise InputError(f"{self._place(0)}: {error}") from None
+        if "zone" in table:
+            sites = Coded.of(table.texts("site" if "site" in table else "name"))
+            times = in_zones(
+                times, table.texts("zone"), table.heading("zone"), self._place, sites.rows().values
+            )
         if self.when == "date" and times.kind == "number" and self._section.start_date is None:
             log.warning(
                 "%s: the dates are plain numbers. If they are a spreadsheet's serial numbers, set "

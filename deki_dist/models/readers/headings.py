@@ -8,8 +8,9 @@ import re
 from collections.abc import Sequence
 
 from deki_dist.files.dates import CLOCK, is_date
-from deki_dist.headings import UNIT
+from deki_dist.headings import UNIT, ZONE_HEADINGS, bare
 from deki_dist.models.readers.layouts import Unreadable, split_cells
+from deki_dist.times.zones import zone_in
 
 Span = tuple[int, int]
 
@@ -25,9 +26,9 @@ _TIME_OF_DAY = re.compile(
 
 def place_of(title: str, headings: Sequence[str], line: int) -> int:
     """Where a heading is, or -1. Letter case and units count only where they tell two columns apart."""
-    bare = [UNIT.sub("", heading) for heading in headings]
+    stems = [UNIT.sub("", heading) for heading in headings]
     for fold in (str, str.casefold):
-        for forms in ([*map(fold, headings)], [*map(fold, bare)]):
+        for forms in ([*map(fold, headings)], [*map(fold, stems)]):
             if forms.count(fold(title)) > 1:
                 raise Unreadable(line, f"it has the column {title!r} twice")
             if fold(title) in forms:
@@ -75,9 +76,16 @@ def headings_over(line: str, row: str, separator: str, *, counted: bool = True) 
     if separator == " ":
         readings = [PHRASE.findall(line), *readings] if counted else []
     for headings in readings:
+        if (
+            stamp
+            and len(headings) == len(cells)
+            and (separator != " " or bare(headings[stamp.stop - 1]) in ZONE_HEADINGS)
+        ):
+            return [*headings[: stamp.start], _as_one(*headings[stamp]), *headings[stamp.stop :]]
         if stamp and len(headings) == width + 1 and stamp.start + 1 < len(headings):
             if separator != " " or names_time_of_day(headings[stamp.start + 1]):
-                return [*headings[: stamp.start + 1], *headings[stamp.start + 2 :]]
+                both = slice(stamp.start, stamp.start + 2)
+                return [*headings[: both.start], _as_one(*headings[both]), *headings[both.stop :]]
         elif len(headings) == width and not (stamp and _is_split(headings, stamp.start)):
             return [heading.strip('"') for heading in headings]
     if separator != " ":
@@ -86,6 +94,11 @@ def headings_over(line: str, row: str, separator: str, *, counted: bool = True) 
     if stamp:
         spans[stamp] = [(spans[stamp.start][0], spans[stamp.stop - 1][1])]
     return _aligned(line, spans, stamp and stamp.start) if len(spans) == width else None
+
+
+def _as_one(date: str, *time: str) -> str:
+    """The heading of a date, with the zone that the heading of its time of day states."""
+    return f"{UNIT.sub('', date)} ({zone})" if (zone := zone_in(" ".join(time))) else date
 
 
 def _is_split(headings: Sequence[str], place: int) -> bool:
@@ -110,7 +123,7 @@ def _aligned(line: str, columns: Sequence[Span], stamp: int | None) -> list[str]
                 return None
             if headings[places[0]] and not (places[0] == stamp and names_time_of_day(part[0])):
                 return None
-            headings[places[0]] = headings[places[0]] or part[0]
+            headings[places[0]] = _as_one(headings[places[0]], part[0]) if headings[places[0]] else part[0]
     return headings
 
 

@@ -12,6 +12,7 @@ import unicodedata
 from collections.abc import Container, Iterable, Iterator
 from typing import Any, NamedTuple
 
+from deki_dist.files.dates import is_date
 from deki_dist.models.readers.name_index import NameIndex
 
 Line = tuple[int, str]
@@ -217,9 +218,19 @@ def split_cells(line: str, separator: str) -> list[str]:
     except csv.Error:
         cells = line.split(separator)
     if separator == "\t":
-        numeric = (cell.split() if all(map(VALUE_LIKE.match, cell.split())) else [] for cell in cells)
-        return [p for cell, parts in zip(cells, numeric, strict=True) for p in parts or [cell.strip()]]
+        return list(_between_blanks(cells))
     return [cell.strip() for cell in cells]
+
+
+def _between_blanks(cells: Iterable[str]) -> Iterator[str]:
+    """A row's first date may have a heading apart from that of its time. Any later one is a single cell."""
+    has_date = False
+    for cell in cells:
+        parts = cell.split()
+        is_numbers = len(parts) > 1 and all(map(VALUE_LIKE.match, parts))
+        is_dated = is_numbers and is_date(cell)
+        yield from parts if is_numbers and not (is_dated and has_date) else [cell.strip()]
+        has_date |= is_dated
 
 
 def pointed(cell: str, separator: str) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from deki_dist.arrays import Array
 from deki_dist.errors import InputError
 from deki_dist.files.cells import MISSING
-from deki_dist.files.dates import in_zones, read_times, unpacked_days
+from deki_dist.files.dates import read_times, unpacked_days
 from deki_dist.files.text import parse_number
 from deki_dist.headings import (
     END_HEADINGS,
@@ -29,11 +29,12 @@ from deki_dist.notes import Notes
 from deki_dist.problem.names import Coded
 from deki_dist.problem.observations.quantity import PLAIN, Quantity
 from deki_dist.problem.observations.schedule import UNNAMED, Curve, Schedule
-from deki_dist.problem.observations.unit_column import in_one_unit
+from deki_dist.problem.observations.unit_column import in_one_unit, rescaled
 from deki_dist.times.axis import Times
 from deki_dist.times.objects import between
 from deki_dist.times.stated import WRAPS, are_intervals, described, wraps
 from deki_dist.times.units import unit_named
+from deki_dist.times.zone_column import in_zones
 
 
 class SeriesText:
@@ -60,9 +61,9 @@ class SeriesText:
                 tables.setdefault(site, []).append(find_table(block, self._layout, ends_at_words=True))
         # All the dates of a report are read together, as any of them may settle the order of day and month.
         parts = [(site, table) for site, several in tables.items() for table in several]
-        times = self._times([table for _, table in parts]) if parts else Times(np.empty(0))
-        values = [self._values(table, self._value_place(table)) for _, table in parts]
         sites = Coded.of([site for site, table in parts for _ in table.numbers])
+        times = self._times([table for _, table in parts], sites) if parts else Times(np.empty(0))
+        values = [self._values(table, self._value_place(table)) for _, table in parts]
         quantities = {site: _quantity(table, self._value_place(table)) for site, table in parts}
         return _by_site(sites, times, np.concatenate([[], *values]), quantities) if parts else {}
 
@@ -70,12 +71,20 @@ class SeriesText:
         return self._schedule.site_named(self._layout.renamed(site)) is not None
 
     def _series(self, table: TimedTable) -> dict[str, Curve]:
-        layout, times = self._layout, self._times([table])
         if (site := self._site_place(table)) is not None:
-            return self._long(table, Coded.of(table.column(site)), times, self._value_place(table, site))
+            sites = Coded.of(table.column(site))
+            return self._long(table, sites, self._times([table], sites), self._value_place(table, site))
+        layout, times = self._layout, self._times([table])
         others = [place for place in range(table.width) if place != table.time]
         if layout.column is None and not layout.has_one_site:
             titles = [(title, place) for place in others if (title := self._site_over(table, place))]
+            # Beside "A (m)", the columns "A (cfs)" and "A (ft)" are not the observed "A (m)".
+            named = dict(titles)
+            titles = [
+                (title, place)
+                for title, place in titles
+                if (meant := self._schedule.site_named(layout.renamed(title))) == title or meant not in named
+            ]
             if len(dict(titles)) < len(titles):
                 raise Unreadable(table.numbers[0], "it has two columns for one site")
             if len(titles) > 1 or (titles and _place_of(table, UNIT_HEADINGS) < 0):
@@ -104,7 +113,7 @@ class SeriesText:
                 scale, offset, found = in_one_unit(sites, Coded.of(cells), {}, Notes())
             except InputError as error:
                 raise Unreadable(0, "one of its sites has several units", str(error)) from None
-            values, quantities = values * scale + offset, quantities | found
+            values, quantities = rescaled(values, scale, offset, self._schedule.missing), quantities | found
         return _by_site(sites, times, values, quantities)
 
     def _site_over(self, table: TimedTable, place: int) -> str:
@@ -142,13 +151,16 @@ class SeriesText:
             raise Unreadable(
                 table.numbers[0],
                 "it is not clear which column holds the values",
-                f"None is headed with an observed site. Set column to one of: {seen}.",
+                f"None is headed with an observed site. Set column to one of: {seen}." + self._observed(),
             )
         return others[0]
 
-    def _times(self, tables: Sequence[TimedTable]) -> Times:
+    def _observed(self) -> str:
+        sites = [repr(site) for site in self._schedule.sites.labels[:3] if site]
+        return f" The observations have {', '.join(sites)}." if sites else ""
+
+    def _times(self, tables: Sequence[TimedTable], sites: Coded | None = None) -> Times:
         first, numbers = tables[0], [number for table in tables for number in table.numbers]
-        zones = _place_of(first, ZONE_HEADINGS)
 
         def line(row: int) -> str:
             return str(numbers[row])
@@ -165,30 +177,33 @@ class SeriesText:
                     self._values(table, table.time if place == first.time else place) for table in tables
                 ]
                 return Times(np.concatenate(columns))
-            if zones >= 0:
-                cells = [cell for table in tables for cell in table.column(zones)]
-                return in_zones(times, cells, first.titles()[zones], line)
             return times
 
         try:
             times = read(first.time)
             if edges := [read(place) for place in _edges(first)]:
                 bounds = between(*edges).bounds
-                times = replace(times, bounds=bounds) if are_intervals(times.values, bounds) else times
+                times = replace(times, bounds=bounds) if are_intervals(times, bounds) else times
         except InputError as error:
-            number, _, cause = str(error).partition(": ")
-            raise Unreadable(int(number), cause) from None
+            raise _at_its_line(error) from None
         title, *below = [row[first.time] for row in first.headings] or [""]
         title = " ".join([title, *(f"({word})" if unit_named(word) else word for word in below)])
         try:
-            return described(times, title)
+            times = described(times, title)
         except InputError as error:
             raise Unreadable(first.numbers[0], str(error)) from None
+        if (zones := _place_of(first, ZONE_HEADINGS)) < 0:
+            return times
+        cells = [cell for table in tables for cell in table.column(zones)]
+        try:
+            return in_zones(times, cells, first.titles()[zones], line, sites.rows().values if sites else None)
+        except InputError as error:
+            raise _at_its_line(error) from None
 
     def _values(self, table: TimedTable, place: int) -> Array:
         """A column's numbers. NaN or an overflowed field fails the run only if an observation needs it."""
         cells = table.column(place)
-        if table.separator == ";":
+        if table.has_decimal_commas:
             cells = [cell.replace(",", ".") for cell in cells]
         if place == table.width - 1:
             self.last_cells = list(map(Cell, [None] * 20, cells[-20:], table.numbers[-20:]))
@@ -210,6 +225,11 @@ def _blocks(lines: Sequence[Line], block: str) -> Iterator[tuple[str, Sequence[L
         raise Unreadable(0, f"it has no line like {block!r}")
     for (at, name), (end, _) in zip(starts, [*starts[1:], (len(lines), "")], strict=True):
         yield name, lines[at + 1 : end]
+
+
+def _at_its_line(error: InputError) -> Unreadable:
+    number, _, cause = str(error).partition(": ")
+    return Unreadable(int(number), cause)
 
 
 def _by_site(
@@ -240,7 +260,7 @@ def _quantity(table: TimedTable, place: int) -> Quantity:
     for part in parts[::-1]:
         if part.endswith((")", "]")) and (unit := unit_in(part)):
             return Quantity(unit=unit)
-    return Quantity(unit=parts[-1], unit_is_guess=True) if len(parts) > 1 else PLAIN
+    return Quantity(unit=parts[-1], unit_is_guess=bare(parts[0]) != "value") if len(parts) > 1 else PLAIN
 
 
 def _number(cell: str, line: int) -> float:

@@ -3,10 +3,11 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from deki_dist.files.cells import MISSING
 from deki_dist.files.dates import CLOCK, is_date
-from deki_dist.headings import START_HEADINGS, TIME_HEADINGS, UNIT
+from deki_dist.headings import END_HEADINGS, START_HEADINGS, TIME_HEADINGS, UNIT
 from deki_dist.models.readers.headings import headings_over, joined, place_of, stamp_in, unclear, words_of
 from deki_dist.models.readers.layouts import VALUE_LIKE, Line, Unreadable, separator_of, split_cells
 from deki_dist.models.readers.series_layout import NoSeries, SeriesLayout
@@ -14,6 +15,10 @@ from deki_dist.times.units import unit_named
 
 #: A table's first row comes within this many lines of words below the heading of its times.
 _HEADING_LINES = 3
+_WITH_A_COMMA = re.compile(
+    r"(?<![^\t\n])(?![+-]?[1-9]\d{0,2},\d{3}\b)[+-]?\d+,\d+(e[+-]?\d+)?(?![^\t\n])", re.I
+)
+_WITH_A_POINT = re.compile(r"(?<![^\t\n])[+-]?[\d,]*\.\d+(e[+-]?\d+)?(?![^\t\n])", re.I)
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,14 @@ class TimedTable:
     def width(self) -> int:
         return len(self.rows[0])
 
+    @cached_property
+    def has_decimal_commas(self) -> bool:
+        """Between tabs, 1,234 may be a thousand. It takes a cell such as 1,5 to settle that, and none with a point."""
+        if self.separator != "\t":
+            return self.separator == ";"
+        rows = "\n".join(map("\t".join, self.rows))
+        return "," in rows and bool(_WITH_A_COMMA.search(rows)) and not _WITH_A_POINT.search(rows)
+
     def column(self, place: int) -> list[str]:
         return [row[place] for row in self.rows]
 
@@ -68,7 +81,7 @@ class TimedTable:
 
 
 def find_table(lines: Sequence[Line], layout: SeriesLayout, *, ends_at_words: bool) -> TimedTable:
-    start, table = _headed(lines, layout) or _unheaded(lines, layout)
+    start, table = _headed(lines, layout) or _of_intervals(lines, layout) or _unheaded(lines, layout)
     above = {line.strip() for _, line in lines[max(start - _HEADING_LINES - 1, 0) : start]}
     rows, numbers, time, width = table.rows, table.numbers, table.time, table.width
     remark: Line | None = None
@@ -94,12 +107,14 @@ def find_table(lines: Sequence[Line], layout: SeriesLayout, *, ends_at_words: bo
     return table
 
 
-def _headed(lines: Sequence[Line], layout: SeriesLayout) -> tuple[int, TimedTable] | None:
+def _headed(
+    lines: Sequence[Line], layout: SeriesLayout, usual: Sequence[str] = TIME_HEADINGS
+) -> tuple[int, TimedTable] | None:
     """The first table that has a heading for its times, and the place of its first row."""
     given = layout.time
     if isinstance(given, int):
         return None
-    titles = [given] if given else TIME_HEADINGS
+    titles = [given] if given else usual
     mention = re.compile("|".join(map(re.escape, titles)), re.I)
     doubt: Unreadable | None = None
     for at, (number, line) in enumerate(lines):
@@ -133,6 +148,19 @@ def _headed(lines: Sequence[Line], layout: SeriesLayout) -> tuple[int, TimedTabl
     if doubt:
         raise doubt
     return None
+
+
+def _of_intervals(lines: Sequence[Line], layout: SeriesLayout) -> tuple[int, TimedTable] | None:
+    """The first table whose only times are each row's start and end."""
+    try:
+        found = None if layout.time else _headed(lines, layout, START_HEADINGS)
+    except Unreadable:
+        return None
+    if found is None or all(found[1].place(title) < 0 for title in END_HEADINGS):
+        return None
+    table = found[1]
+    has_others = any(map(is_date, table.rows[0][: table.time])) or _names_elapsed_time(table.headings[0][0])
+    return None if table.time and has_others else found
 
 
 def _unheaded(lines: Sequence[Line], layout: SeriesLayout) -> tuple[int, TimedTable]:

@@ -20,14 +20,15 @@ from deki_dist.times.clock import Clock, converted
 from deki_dist.times.objects import moment
 
 
-def stated_readings(observations: Any, keys: Mapping[str, Any]) -> Readings | None:
+def stated_readings(observations: Any, keys: Mapping[str, Any], missing: Any = ()) -> Readings | None:
     """Observations that are series, with what the `keys` of `Quantity.of` say of them."""
     keys = {key: given for key, given in keys.items() if given is not None}
     if (readings := readings_of(observations)) is None:
         if keys:
             raise InputError(f"{min(keys)} is for time series, but the observations have no times.")
         return None
-    readings = readings.in_one_unit(by_site(readings.sites.labels, keys))
+    codes = real_array("missing", missing).ravel().tolist()
+    readings = readings.in_one_unit(by_site(readings.sites.labels, keys), codes)
     for quantity in readings.quantities.values():
         if quantity.aggregate == "cumulative":
             raise InputError(

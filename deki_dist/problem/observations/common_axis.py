@@ -9,11 +9,12 @@ from deki_dist.arrays import Array, Indices, Mask
 from deki_dist.errors import InputError
 from deki_dist.notes import Notes
 from deki_dist.problem.observations.matching import Wanted
+from deki_dist.problem.observations.other_calendar import Parts, parts_of, reach_of
 from deki_dist.problem.observations.quantity import PLAIN, Quantity
-from deki_dist.times.axis import DAY, Times, spelt_one
+from deki_dist.times.axis import Times, spelt_one
 from deki_dist.times.calendars import by_date
 from deki_dist.times.clock import Placing
-from deki_dist.times.periods import spans
+from deki_dist.times.periods import spans, why_uneven
 from deki_dist.times.stated import rounding_of
 from deki_dist.times.units import SECONDS
 from deki_dist.times.zones import offsets_at
@@ -59,41 +60,42 @@ class PlacedObservations:
                 raise InputError(
                     f"the period of the reading at {self.spelt(times[open_ended.argmax()], by_calendar=False)} is not "
                     "known, as no other bounds it. Leave its value empty, or give period, or the columns start and end."
+                    + why_uneven(own)
                 )
-        if self._calendar:
-            times, bounds = self._by_date(times, bounds, needed)
+        times, parts = self._by_date(times, bounds, needed) if self._calendar else (times, None)
+        bounds = reach_of(parts) if parts else bounds
         reach = times if bounds is None else bounds[~np.isnan(bounds)]
         return Wanted(
-            rows, times, bounds, float(reach.min()), float(reach.max()), needed, quantity, self._rounding
+            rows,
+            times,
+            bounds,
+            float(reach.min()),
+            float(reach.max()),
+            needed,
+            quantity,
+            self._rounding,
+            parts,
         )
 
-    def _by_date(self, times: Array, bounds: Array | None, needed: Mask) -> tuple[Array, Array | None]:
+    def _by_date(self, times: Array, bounds: Array | None, needed: Mask) -> tuple[Array, Parts | None]:
         name, zone = self._calendar or ("", None)
 
-        def moved(instants: Array, shift: float = 0) -> tuple[Array, Mask]:
-            ahead = offsets_at(instants, zone) if zone and self._placed.kind == "zoned" else 0
-            dates, lacking = by_date(instants + ahead - shift, None, name)
-            return dates + shift, lacking
+        def shown(instants: Array) -> Array:
+            return (
+                instants + offsets_at(instants, zone) if zone and self._placed.kind == "zoned" else instants
+            )
 
         if bounds is None:
-            times, lacking = moved(times)
+            parts, (times, lacking) = None, by_date(shown(times), None, name)
         else:
-            # 28 February ends where it ends, but February ends where March starts.
-            (starts, lacking), (ends, _), (exact, absent) = (
-                moved(bounds[:, 0]),
-                moved(bounds[:, 1], 1),
-                moved(bounds[:, 1]),
-            )
-            is_long = (bounds[:, 1] - bounds[:, 0] > 27 * DAY) & ~absent
-            ends = np.where(is_long, exact, np.where(ends > starts, ends, ends + DAY))
-            bounds = np.column_stack([starts, ends])
+            parts, lacking = parts_of(shown(bounds.ravel()).reshape(-1, 2), name)
         self.calendar_notes.tell(f"The model's calendar is {name}, and was matched by date.")
         if (lacking & needed).any():
             self.calendar_notes.doubt(
                 f"The model's calendar, {name}, lacks some of the observed dates, so the last day of their month "
                 "stood in for them. To leave those readings out, empty their values."
             )
-        return times, bounds
+        return times, parts
 
     def spelt(self, time: float, *, by_calendar: bool = True) -> str:
         """A time of the common axis, in the observations' own terms."""

@@ -1,6 +1,6 @@
 """Observed series in any of their Python forms, as a row for each value."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from deki_dist.notes import Notes
 from deki_dist.problem.names import Coded
 from deki_dist.problem.observations.quantity import PLAIN, Quantity, overlaid
 from deki_dist.problem.observations.schedule import UNNAMED
-from deki_dist.problem.observations.unit_column import in_one_unit
+from deki_dist.problem.observations.unit_column import in_one_unit, rescaled
 from deki_dist.problem.observations.wide import (
     Wide,
     as_frame,
@@ -22,6 +22,7 @@ from deki_dist.problem.observations.wide import (
     quantity_of,
     times_in_columns,
     wide_of,
+    with_zones,
 )
 from deki_dist.times.axis import Times, spelt_one
 from deki_dist.times.calendars import by_date
@@ -45,7 +46,7 @@ class Readings:
     #: The no-data codes that have been taken out of the values already.
     missing: tuple[float, ...] = ()
 
-    def in_one_unit(self, keys: Mapping[str, Quantity]) -> "Readings":
+    def in_one_unit(self, keys: Mapping[str, Quantity], codes: Sequence[float]) -> "Readings":
         """With each site's rows in one unit, if a column gives each row its own, and with the user's `keys`."""
         if (column := self.columns.get("unit", self.columns.get("units"))) is None:
             return replace(self, quantities=overlaid(keys, self.quantities))
@@ -53,7 +54,8 @@ class Readings:
         scale, offset, found = in_one_unit(self.sites, units, keys, self.notes)
         columns = {**self.columns, **({"sd": self.columns["sd"] * scale} if "sd" in self.columns else {})}
         quantities = overlaid(keys, overlaid(found, self.quantities))
-        return replace(self, values=self.values * scale + offset, columns=columns, quantities=quantities)
+        values = rescaled(self.values, scale, offset, codes)
+        return replace(self, values=values, columns=columns, quantities=quantities)
 
 
 def readings_of(given: Any) -> Readings | None:
@@ -125,7 +127,8 @@ def _long(frame: Any) -> Readings | None:
     if times is None:
         return _from_wide(wide) if (wide := wide_of(frame)) else None
     sites = next((columns[title] for title in (*SITE_HEADINGS, "name") if title in columns), None)
-    return _rows(sites, times, columns["value"], columns)
+    readings = _rows(sites, times, columns["value"], columns)
+    return replace(readings, times=with_zones(times, frame, readings.sites.rows().values))
 
 
 def _rows(labels: Any, times: Times, values: Any, columns: Mapping[str, Any]) -> Readings:

@@ -10,8 +10,16 @@ from deki_dist.arrays import Array, Indices, Mask
 from deki_dist.errors import InputError
 from deki_dist.notes import Notes
 from deki_dist.problem.observations.course import Course
+from deki_dist.problem.observations.other_calendar import Parts
 from deki_dist.problem.observations.quantity import HOLD, PLAIN, Quantity
-from deki_dist.problem.observations.units import SAME, Conversion, conversion, converting, time_below
+from deki_dist.problem.observations.units import (
+    SAME,
+    Conversion,
+    conversion,
+    converting,
+    is_a_word,
+    time_below,
+)
 from deki_dist.times.axis import Times
 from deki_dist.times.periods import spans
 from deki_dist.times.stated import rounding_of
@@ -41,6 +49,8 @@ class Wanted:
     needed: Mask
     quantity: Quantity
     rounding: float
+    #: In a model's own calendar, what stands for the intervals. `bounds` then reach over these.
+    parts: Parts | None = None
 
 
 class ModelAxis:
@@ -121,9 +131,13 @@ def sampled(
     else:
         starts, ends = course.snapped(np.nan_to_num(wanted.bounds), slack).T
         _doubt_if_coarse(course, starts[~outside], ends[~outside], kind, notes)
-        result = course.integrals(starts, ends)
+        if wanted.parts:
+            starts, ends = course.snapped(np.nan_to_num(wanted.parts.bounds), slack).T
+        result, lengths = course.integrals(starts, ends), ends - starts
+        if wanted.parts:
+            result, lengths = wanted.parts.summed(result), wanted.parts.summed(lengths)
         if asked.aggregate != "total":
-            result /= np.where(ends > starts, ends - starts, np.nan)
+            result /= np.where(lengths > 0, lengths, np.nan)
     result = result if change == SAME else result * change.scale + change.offset
     result[outside] = np.nan
     return result
@@ -203,9 +217,8 @@ def _change(axis: ModelAxis, given: Quantity, kind: str, wanted: Wanted, notes: 
         )
     if not power:
         if given.unit and asked.unit:
-            return converting(
-                given.unit, asked.unit, notes, is_guess=given.unit_is_guess or asked.unit_is_guess
-            )
+            guesses = [side.unit for side in (given, asked) if side.unit_is_guess]
+            return converting(given.unit, asked.unit, notes, guesses)
         if asked.unit and not asked.unit_is_guess:
             notes.tell(f"The model states no unit, so its values were taken to be in {asked.unit}.")
         return SAME
@@ -217,11 +230,15 @@ def _change(axis: ModelAxis, given: Quantity, kind: str, wanted: Wanted, notes: 
     remedy = 'If each of its values is an amount for one step, give the output aggregate = "total". ' * (
         power > 0
     )
-    if given.unit and asked.unit and not (given.unit_is_guess or asked.unit_is_guess):
-        raise InputError(
-            f"its values are in {given.unit!r:.60}, which gives no {asked.kind(has_bounds=True)} in "
+    if given.unit and asked.unit:
+        fault = (
+            f"values are in {given.unit!r:.60}, which gives no {asked.kind(has_bounds=True)} in "
             f"{asked.unit!r:.60} over a period. {remedy}If a unit is wrong or not known, state it with the key unit."
         )
+        if not (guesses := [side.unit or "" for side in (given, asked) if side.unit_is_guess]):
+            raise InputError(f"its {fault}")
+        if not any(map(is_a_word, guesses)):
+            notes.doubt(f"The model's {fault}")
     rate = (given if power > 0 else asked).unit
     per = (rate and time_below(rate)) or axis.rate_unit
     if axis.seconds is None and per in (None, axis.placed.unit):

@@ -7,7 +7,7 @@ from numbers import Real
 from typing import Any
 
 from deki_dist.errors import InputError, suggestion
-from deki_dist.times.periods import STAMPS, Period, period_of
+from deki_dist.times.periods import STAMPS, Period, counts_months, period_of
 
 AGGREGATES = ("instant", "mean", "total", "cumulative")
 HOLD = "hold"
@@ -61,6 +61,11 @@ class Quantity:
             return other
         stated = {key: value for key, value in vars(self).items() if value is not None}
         return replace(other, **stated | {"unit_is_guess": (self if self.unit else other).unit_is_guess})
+
+    @property
+    def may_need_dates(self) -> bool:
+        """Whether its periods are months, or are left to the spacing of the times, which may be by days or months."""
+        return counts_months(self.period) if self.period else self.kind(has_bounds=False) in ("mean", "total")
 
     def kind(self, *, has_bounds: bool) -> str:
         """One of `AGGREGATES`. A period or intervals of their own make the values means, unless more is said."""

@@ -36,7 +36,7 @@ def curves_of(returned: Any, schedule: Schedule | None) -> Any:
             return np.ravel(returned) if getattr(returned, "shape", ()) == schedule.shape else returned
         if (readings := readings_of(returned)) is None:
             return returned
-        readings = readings.in_one_unit({})
+        readings = readings.in_one_unit({}, schedule.missing)
         return {
             site: Curve(
                 readings.times.at(rows), readings.values[rows], quantity=readings.quantities.get(site, PLAIN)

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import astuple, dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,9 +19,9 @@ from deki_dist.problem.observations.common_axis import Calendar, PlacedObservati
 from deki_dist.problem.observations.matching import Mismatch, ModelAxis, sampled
 from deki_dist.problem.observations.quantity import PLAIN, Quantity
 from deki_dist.problem.observations.units import is_unit
+from deki_dist.problem.observations.uses import code_advice, usual_codes_in
 from deki_dist.times.axis import Times, as_dates, spelt
 from deki_dist.times.clock import Clock, Placing, tie
-from deki_dist.times.periods import counts_months
 
 #: The site of a series that has no name.
 UNNAMED = ""
@@ -100,19 +100,31 @@ class Schedule:
         return keyed
 
     @cached_property
+    def _sites_by_stem(self) -> dict[str, str | None]:
+        """The sites whose names end in a unit, as those of a DataFrame's columns may, by the rest of their names."""
+        keyed: dict[str, str | None] = {}
+        for site in self._plan:
+            if (unit := unit_in(site)) and is_unit(unit):
+                key = _key(UNIT.sub("", site))
+                keyed[key] = None if key in keyed else site
+        return keyed
+
+    @cached_property
     def _placings(self) -> dict[tuple[Placing, Calendar | None], PlacedObservations]:
         return {}
 
     @cached_property
-    def _counts_months(self) -> bool:
-        return any(counts_months(quantity.period) for quantity in (self.quantities or {}).values())
+    def _may_need_dates(self) -> bool:
+        return any(quantity.may_need_dates for quantity in (self.quantities or {}).values())
 
     def site_named(self, name: str) -> str | None:
         """The observed site that a model's name stands for.
 
         Letter case, and how a number is written, count only where they tell two sites apart.
         """
-        return name if name in self._plan else self._sites_by_key.get(_key(name))
+        if name in self._plan:
+            return name
+        return self._sites_by_key.get(key := _key(name)) or self._sites_by_stem.get(key)
 
     def wanted(self) -> dict[str, Any]:
         """Each site's distinct times in order, as numbers, or as NumPy's dates (in UTC if they have a zone)."""
@@ -132,7 +144,8 @@ class Schedule:
 
     def stated(self) -> dict[str, Any]:
         """What is stated of the times and the values, as plain data that `with_stated` takes."""
-        times = {key: getattr(self.times, key) for key in ("unit", "zone", "offsets", "bounds", "rounding")}
+        keys = ("unit", "zone", "offsets", "bounds", "rounding", "origins")
+        times = {key: getattr(self.times, key) for key in keys}
         quantities = [[site, vars(own)] for site, own in (self.quantities or {}).items()]
         return {"times": times, "quantities": quantities, "missing": self.missing}
 
@@ -151,13 +164,13 @@ class Schedule:
         if not (self.quantities or self.clock.zone or self.times.zone or self.times.bounds is not None):
             return
         _, placing = tie(
-            self.times, self.clock, self.times, self.clock, Notes(), by_months=self._counts_months
+            self.times, self.clock, self.times, self.clock, Notes(), by_months=self._may_need_dates
         )
         try:
             try:
                 placed = self._placed(placing)
             except InputError as error:
-                placed = self._placed(replace(placing, zone=None))
+                placed = self._on_the_clock(placing, None, error)
                 notes.doubt(f"Among the observations, {error}")
         except InputError as error:
             raise InputError(f"The observations cannot be used: {error}") from None
@@ -181,10 +194,18 @@ class Schedule:
                         axes[id(curve.times)] = self._axes(curve, ties, notes)
                     (axis, placed), notes.site = axes[id(curve.times)], site
                     held = (curve.interpolation or self.interpolation) == "step"
-                    values[rows] = sampled(axis, own, curve.quantity, placed.wanted[site], notes, held=held)
+                    read = partial(sampled, axis, given=curve.quantity, wanted=placed.wanted[site], held=held)
+                    values[rows] = read(own, notes=notes)
+                    for code in usual_codes_in(own):
+                        without = read(np.where(own == code, np.nan, own), notes=Notes())
+                        if (np.isnan(without) & ~np.isnan(values[rows]) & self.needed[rows]).any():
+                            notes.doubt(f"The model's {code_advice(code)}")
                 except (InputError, Mismatch) as fault:
                     cause = f"cannot be matched: {fault}" if isinstance(fault, InputError) else fault
-                    raise SimulatorError(f"the series of {_called(site)} {cause}") from None
+                    doubts = "".join(
+                        f"\n{note.text}" for note in notes.all() if note.is_doubt
+                    )  # may be the cause
+                    raise SimulatorError(f"the series of {_called(site)} {cause}{doubts}") from None
             elif np.isnan(times[0]) and isinstance(curve, int | float | np.number):
                 values[rows] = curve
             elif self.needed[rows].any():
@@ -214,11 +235,20 @@ class Schedule:
             )
         return self._placings[key]
 
+    def _on_the_clock(
+        self, placing: Placing, calendar: Calendar | None, cause: InputError
+    ) -> PlacedObservations:
+        """The observations without their zone, which `cause` stands against. If that fails too, `cause` is told."""
+        try:
+            return self._placed(replace(placing, zone=None), calendar)
+        except InputError:
+            raise cause from None
+
     def _axes(
         self, curve: Curve, ties: dict[tuple[Any, ...], tuple[Placing, Placing]], notes: Notes
     ) -> tuple[ModelAxis, PlacedObservations]:
         times, notes.site = curve.times, ""
-        by_months = self._counts_months or counts_months(curve.quantity.period)
+        by_months = self._may_need_dates or curve.quantity.may_need_dates
         if (key := (times.kind, times.unit, times.zone, id(curve.clock), by_months)) not in ties:
             ties[key] = tie(times, curve.clock, self.times, self.clock, notes, by_months=by_months)
         own, observed = ties[key]
@@ -228,9 +258,7 @@ class Schedule:
         except InputError as error:
             if not (own.zone and own.zone == observed.zone and times.kind == self.times.kind == "date"):
                 raise
-            placed = self._placed(
-                replace(observed, zone=None), (times.calendar, None) if times.calendar else None
-            )
+            placed = self._on_the_clock(observed, (times.calendar, None) if times.calendar else None, error)
             on_axis = times
             notes.doubt(f"Both sides' dates were compared as their clocks show them, since {error}")
         if times.calendar:

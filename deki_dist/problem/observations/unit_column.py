@@ -1,6 +1,6 @@
 """A long table whose column of units gives one site several."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from deki_dist.notes import Notes
 from deki_dist.problem.names import Coded
 from deki_dist.problem.observations.quantity import PLAIN, Quantity
 from deki_dist.problem.observations.units import SAME, conversion
+from deki_dist.problem.observations.uses import USUAL_CODES
 
 
 def in_one_unit(
@@ -48,3 +49,8 @@ def in_one_unit(
                     is_doubt=not chosen,
                 )
     return scale, offset, found
+
+
+def rescaled(values: Array, scale: Array, offset: Array, codes: Sequence[float]) -> Array:
+    """A no-data code has no unit, and stays as it is, to be known later."""
+    return np.where(np.isin(values, [*codes, *USUAL_CODES]), values, values * scale + offset)

@@ -7,6 +7,7 @@ import functools
 import math
 import re
 import unicodedata
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from deki_dist.errors import InputError
@@ -50,6 +51,7 @@ _EXACT |= {"MPA": "1e6 Pa", "Ah": "ampere h", "mAh": "milliampere h"}
 #: Each has two meanings, or more.
 _AMBIGUOUS = {"ton", "tons", "mt", "ppt", "mil"}
 _DEGREES = re.compile(r"(?:°|º|deg(?:rees?)?[ _.]?) ?(c(?:elsius)?|f(?:ahrenheit)?|k(?:elvin)?)\b", re.I)
+_MARK_OF_A_UNIT = re.compile(r"[/%°^²³]|[a-z]-[123]\b")
 _DATUM = re.compile(r" (a\.?m?\.?s\.?l\.?|aod|ahd|nap|ngf|nn|nhn|navd ?88|ngvd ?29)$", re.I)
 #: An amount of an element, as in mg N/L, whose symbol pint takes for a unit.
 _OF_ELEMENT = re.compile(r"\w?(g|mol)[ -][A-Z]")
@@ -107,8 +109,16 @@ def is_unit(text: str) -> bool:
     return bool(_sizes(text))
 
 
-def converting(source: str, target: str, notes: Notes, *, is_guess: bool = False) -> Conversion:
-    """The way from the model's unit to the observed one. Units that plainly measure different things are refused."""
+def is_a_word(text: str) -> bool:
+    """Whether a text is no unit, and does not look like one either."""
+    return not (_MARK_OF_A_UNIT.search(text) or is_unit(text))
+
+
+def converting(source: str, target: str, notes: Notes, guesses: Collection[str | None] = ()) -> Conversion:
+    """The way from the model's unit to the observed one. Units that plainly measure different things are refused.
+
+    `guesses` stood where other words may stand. One that is no unit and only a word is taken for part of a name.
+    """
     if (found := conversion(source, target)) is not None:
         if found != SAME:
             shift = f", then {found.offset:+.6g}" * bool(found.offset)
@@ -120,14 +130,15 @@ def converting(source: str, target: str, notes: Notes, *, is_guess: bool = False
     fault = f"values are in {source!r:.60} and the observed ones in {target!r:.60}"
     remedy = "State the true unit with the key unit, beside the file whose own is wrong or not known."
     if unknown:
+        is_name = any(unit in guesses and is_a_word(unit) for unit in unknown)
         notes.tell(
             f"The model's {fault}. The unit {unknown[0]!r:.60} is not known, so nothing was converted. {remedy}",
-            is_doubt=not is_guess and source.casefold().split() != target.casefold().split(),
+            is_doubt=not is_name and source.casefold().split() != target.casefold().split(),
         )
         return SAME
     # By custom, ppm stands for mg/L, and a day's rain is in mm as well as in mm/d.
     is_loose = any(not _sizes(unit)[0].powers or _OF_ELEMENT.match(unit) for unit in (source, target))
-    if is_guess or is_loose or conversion(source, target, 1) or conversion(source, target, -1):
+    if guesses or is_loose or conversion(source, target, 1) or conversion(source, target, -1):
         notes.doubt(
             f"The model's {fault}, which cannot be converted, so they were compared as they are. {remedy}"
         )

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from deki_dist.arrays import Mask
+from deki_dist.arrays import Array, Mask
 from deki_dist.checks import real_array
 from deki_dist.errors import InputError
 from deki_dist.problem.names import Coded
 
 #: The uses that a row can be given. One that has none of them is "unused".
 USES = ("fit", "validate", "forecast")
+#: Values that loggers write for "no data", and that nobody measures.
+USUAL_CODES = (-999, -9999, -99999, -999999, -999.9, -9999.9, -999.25, -999.99)
 
 
 def mask(what: str, given: Any, size: int, default: bool = False) -> Mask:
@@ -25,6 +27,23 @@ def mask(what: str, given: Any, size: int, default: bool = False) -> Mask:
 def codes_of_outputs(missing: Any) -> tuple[float, ...]:
     """The observations' no-data codes that also hold for a model's series. It may well give 0 or −1."""
     return tuple(code for code in real_array("missing", missing).ravel().tolist() if abs(code) >= 99)
+
+
+def usual_codes_in(values: Array) -> list[float]:
+    if not np.fmin.reduce(values) <= max(USUAL_CODES):
+        return []
+    return [code for code in USUAL_CODES if (values == code).any()]
+
+
+def code_advice(code: float) -> str:
+    return f"{code:g} is taken as a value. If it stands for no data, set missing = [{code:g}]."
+
+
+def report_codes(values: Array, names: Sequence[str]) -> None:
+    """Warn of an observation that looks like a no-data code."""
+    for code in usual_codes_in(values)[:1]:
+        name = names[int(np.argmax(values == code))]
+        logging.getLogger("deki_dist").warning("At %r, the observed %s", name, code_advice(code))
 
 
 def uses(fitted: Mask, validate: Mask, forecast: Mask) -> Coded:

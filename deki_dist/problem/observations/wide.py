@@ -10,13 +10,15 @@ import numpy as np
 
 from deki_dist.arrays import Array
 from deki_dist.errors import InputError
-from deki_dist.headings import END_HEADINGS, START_HEADINGS, TIME_HEADINGS, bare, unit_in
+from deki_dist.headings import END_HEADINGS, START_HEADINGS, TIME_HEADINGS, ZONE_HEADINGS, bare, unit_in
 from deki_dist.problem.observations import labelled
 from deki_dist.problem.observations.quantity import Quantity
 from deki_dist.problem.observations.schedule import UNNAMED
 from deki_dist.times.axis import Times
 from deki_dist.times.objects import between, times_of
 from deki_dist.times.stated import are_intervals, described
+from deki_dist.times.zone_column import in_zones
+from deki_dist.times.zones import Series
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,8 @@ def wide_of(given: Any) -> Wide | None:
         given = given.drop(columns=taken) if taken else given
     else:
         return None
+    if given.ndim == 2 and (zones := _zone_column(given)) is not None:
+        times, given = with_zones(times, given), given.drop(columns=zones)
     if given.ndim == 1:
         sites = [given.name if isinstance(given.name, str) else UNNAMED]
     elif given.columns.has_duplicates:
@@ -86,9 +90,22 @@ def times_in_columns(frame: Any) -> tuple[Times | None, list[Any]]:
         )
     if start and end and (starts := times_of(frame[start])) and (ends := times_of(frame[end])):
         own, bounds = times or starts, between(starts, ends).bounds
-        if own.kind == starts.kind == ends.kind and frame.shape[1] > 2 and are_intervals(own.values, bounds):
+        if own.kind == starts.kind == ends.kind and frame.shape[1] > 2 and are_intervals(own, bounds):
             return headed(replace(own, bounds=bounds), when or start), [*filter(None, [when]), start, end]
     return times and headed(times, when), [when] * (times is not None)
+
+
+def _zone_column(frame: Any) -> str | None:
+    titles = (title for title in frame.columns.tolist() if isinstance(title, str))
+    return next((t for t in titles if bare(t) in ZONE_HEADINGS and frame.dtypes[t].kind not in "fiu"), None)
+
+
+def with_zones(times: Times, frame: Any, series: Series | None = None) -> Times:
+    """A DataFrame's times as instants, if it has a column of zones."""
+    if (title := _zone_column(frame)) is None:
+        return times
+    zones = [str(zone).strip() for zone in frame[title].astype(object).where(frame[title].notna(), "")]
+    return in_zones(times, zones, title, lambda row: f"In row {row + 1}", series)
 
 
 def _only_counts(index: Any) -> bool:
@@ -104,7 +121,7 @@ def quantity_of(attrs: Any, site: str, title: str | None = None) -> Quantity:
     """What a pandas object's `attrs` state of a site, or else what its title suggests."""
     stated = labelled.quantity_in(attrs, site)
     if (title := title or site).endswith((")", "]")) and not stated.unit and (unit := unit_in(title)):
-        return replace(stated, unit=unit, unit_is_guess=True)
+        return replace(stated, unit=unit, unit_is_guess=bare(title) != "value")
     return stated
 
 
