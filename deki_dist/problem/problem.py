@@ -31,7 +31,7 @@ from deki_dist.problem.observations.arguments import (
 from deki_dist.problem.observations.frames import Readings, spread
 from deki_dist.problem.observations.named_forecasts import NamedForecasts
 from deki_dist.problem.observations.schedule import UNNAMED, Schedule, ScheduledNames, check_interpolation
-from deki_dist.problem.observations.uses import codes_of_outputs, mask, report_gaps, uses
+from deki_dist.problem.observations.uses import codes_of_outputs, mask, report_codes, report_gaps, uses
 from deki_dist.problem.outcomes import Conclusions
 from deki_dist.problem.priors.constraints.constraints import Constraints
 from deki_dist.problem.priors.parameters import Parameter, Parameters
@@ -144,7 +144,8 @@ class Problem:
             "unit": unit,
             "after_end": after_end,
         }
-        readings, clock = stated_readings(observations, keys), Clock.of(start_date, time_unit, time_zone)
+        readings = stated_readings(observations, keys, missing)
+        clock = Clock.of(start_date, time_unit, time_zone)
         check_interpolation(interpolation)
         #: One value for each output of the simulator, fitted or not, and one name.
         self.observations, self.observation_names = (
@@ -185,6 +186,8 @@ class Problem:
         rule = "finite, or else left out with fitted=[...]"
         unusable = (self.fitted | self.validate) & ~np.isfinite(self.observations)
         refuse("observations", self.observations, unusable, rule, names)
+        if readings and not isinstance(observations, Readings):  # a file's loader names the line
+            report_codes(self.observations, names)
         if readings:
             needed = self.fitted | self.validate | predicted
             self.schedule = Schedule(
