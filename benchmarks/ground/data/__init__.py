@@ -1,0 +1,1 @@
+"""Observations and model output in seeded mixes of zone, unit, period, calendar, layout and format."""
