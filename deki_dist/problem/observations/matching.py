@@ -31,6 +31,8 @@ _SAME_TIME = 1e-9
 _ROUNDED_TIME = 0.05
 #: A model's period is coarse if an observed one cuts it, and it is longer than this share of that one.
 _COARSE = 0.1
+#: A step of the model is long if it holds more observations than this.
+_CROWD = 5
 
 
 class Mismatch(Exception):
@@ -110,6 +112,13 @@ def sampled(
         values = values[axis.order]
     asked = wanted.quantity
     if (
+        wanted.times.size > _CROWD
+        and not held
+        and wanted.bounds is None
+        and given.kind(has_bounds=axis.placed.bounds is not None) == "instant"
+    ):
+        _tell_if_sparse(axis.times, values, wanted.times, notes)
+    if (
         given is asked is PLAIN
         and not (held or axis.repeats)
         and axis.placed.bounds is wanted.bounds is None
@@ -141,6 +150,20 @@ def sampled(
     result = result if change == SAME else result * change.scale + change.offset
     result[outside] = np.nan
     return result
+
+
+def _tell_if_sparse(times: Array, values: Array, wanted: Array, notes: Notes) -> None:
+    """An adaptive solver's own steps can be far too long for straight lines."""
+    places = np.searchsorted(times, wanted)
+    if not (is_shared := places[_CROWD:] == places[:-_CROWD]).any():
+        return
+    ends = places[_CROWD:][is_shared & (wanted[_CROWD:] > wanted[:-_CROWD])]
+    ends = ends[(ends > 0) & (ends < times.size)]
+    if (values[ends] != values[ends - 1]).any():
+        notes.tell(
+            f"More than {_CROWD} observations lie between two of the model's times, and were read from one "
+            "straight line. If the model bends there, let it print more often."
+        )
 
 
 def _course(
@@ -295,8 +318,9 @@ def _outside(course: Course, axis: ModelAxis, wanted: Wanted, slack: float, *, h
         if wanted.bounds is not None and not has_periods:
             remedy += " If its own values are means or totals, give its output an aggregate and a period."
         raise Mismatch(
-            f"ends before its last observation\nIt ends at {spelt(last)}, and {which.format('ends')} "
-            f"{spelt(ends[missed].max())}. A series is never extrapolated.{remedy}"
+            "ends before its last observation, and after_end is not set\n"
+            f"It ends at {spelt(last)}, and {which.format('ends')} {spelt(ends[missed].max())}. "
+            f"A series is never extrapolated.{remedy}"
         )
     raise Mismatch(
         f"starts after its first observation\nIt starts at {spelt(first)}, and {which.format('starts')} "

@@ -1,5 +1,6 @@
 """The series that a Python simulator, or a user's reader, returns."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -7,10 +8,19 @@ from typing import Any
 import numpy as np
 
 from deki_dist.errors import InputError, SimulatorError
+from deki_dist.headings import TIME_HEADINGS, UNIT, bare
 from deki_dist.problem.observations.frames import is_long, readings_of
 from deki_dist.problem.observations.quantity import PLAIN
 from deki_dist.problem.observations.schedule import UNNAMED, Curve, Schedule
-from deki_dist.problem.observations.wide import Wide, as_frame, is_default, numbers, quantity_of, wide_of
+from deki_dist.problem.observations.wide import (
+    Wide,
+    as_frame,
+    headed,
+    is_default,
+    numbers,
+    quantity_of,
+    wide_of,
+)
 from deki_dist.times.axis import Times
 from deki_dist.times.objects import times_of
 
@@ -22,7 +32,7 @@ def curves_of(returned: Any, schedule: Schedule | None) -> Any:
     try:
         if isinstance(returned, Mapping) and not hasattr(returned, "coords"):
             curves = {str(site): curve_of(part, str(site)) for site, part in returned.items()}
-            return curves if has_curves(curves) else returned
+            return curves if has_curves(curves) else _from_columns(returned, schedule)
         if is_pair(returned) and len(schedule.sites.labels) == 1 and np.shape(returned[0]) != (1,):
             return {UNNAMED: curve_of(returned, UNNAMED)}
         if not is_long(returned := as_frame(returned)) and (wide := wide_of(returned)):
@@ -66,6 +76,26 @@ def curve_of(part: Any, site: str) -> Any:
     if (times := times_of(part[0])) is None or (values := numbers(part[1])).shape != times.values.shape:
         raise InputError("A site's series must have a date or a number as the time of each value.")
     return Curve(times, values, quantity=quantity_of({}, site))
+
+
+def _from_columns(returned: Mapping[Any, Any], schedule: Schedule) -> Any:
+    """A dict of arrays, of which one holds the times, as curves. Any other dict stays as it is."""
+    titles = [title for title in returned if bare(str(title)) in (*TIME_HEADINGS, "t")]
+    if len(titles) != 1 or np.ndim(given := returned[titles[0]]) != 1 or (times := times_of(given)) is None:
+        return returned
+    times, found = headed(times, titles[0]), {}
+    names = {title: str(title) for title in returned if title != titles[0]}
+    stems = Counter(UNIT.sub("", name) for name in names.values())
+    for title, name in names.items():
+        # As in a table, the heading "Voltage [V]" gives the site Voltage.
+        stem = UNIT.sub("", name)
+        site = stem if stems[stem] == 1 and not schedule.site_named(name) else name
+        part = returned[title]
+        is_series = np.shape(part) == times.values.shape and np.asarray(part).dtype.kind in "fiu"
+        found[site if is_series else name] = (
+            Curve(times, numbers(part), quantity=quantity_of({}, name)) if is_series else part
+        )
+    return found if has_curves(found) else returned
 
 
 def _from_wide(wide: Wide, schedule: Schedule) -> Any:

@@ -30,6 +30,7 @@ _CUSTOMS = {
     "acre ft": "af acft",
     "m": "masl mamsl maod mahd metres",
     "m3": "sm3 rm3",
+    "cm3": "scc rcc",
     "oil_barrel": "bbl stb rb",
     "1e3 oil_barrel": "mstb mbbl",
     "ft3": "scf",
@@ -47,7 +48,7 @@ _ALIASES = {word: meaning for meaning, words in _CUSTOMS.items() for word in wor
 _ALIASES |= {name.lower(): name for name in ("Pa", "hPa", "kPa", "kW", "kWh", "mmHg")}
 #: These are meant as they are written, whatever the case of the rest.
 _EXACT = {"C": "degree_Celsius", "F": "degree_Fahrenheit", "ML": "1e6 L", "GL": "1e9 L", "Mm3": "1e6 m3"}
-_EXACT |= {"MPA": "1e6 Pa", "Ah": "ampere h", "mAh": "milliampere h"}
+_EXACT |= {"MPA": "1e6 Pa", "CP": "centipoise", "Ah": "ampere h", "mAh": "milliampere h"}
 #: Each has two meanings, or more.
 _AMBIGUOUS = {"ton", "tons", "mt", "ppt", "mil"}
 _DEGREES = re.compile(r"(?:°|º|deg(?:rees?)?[ _.]?) ?(c(?:elsius)?|f(?:ahrenheit)?|k(?:elvin)?)\b", re.I)
