@@ -3,7 +3,7 @@
 import re
 
 #: The unit in brackets that may end a column's heading.
-UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
+UNIT = re.compile(r"\s*[(\[（][^()\[\]（）]*[)\]）]$")
 #: Headings by which a column of times, and one of sites, is known without being named.
 TIME_HEADINGS = ("time", "date", "datetime", "date time", "date_time", "date/time", "timestamp")
 SITE_HEADINGS = ("site", "station", "node", "well", "gauge", "sensor", "location")

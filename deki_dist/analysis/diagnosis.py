@@ -14,6 +14,7 @@ from deki_dist.analysis.learnt import phimlim_of
 from deki_dist.analysis.noise_findings import of_the_estimates, of_the_scoring
 from deki_dist.analysis.parameter_ranges import prior_range
 from deki_dist.analysis.residuals import FALSE_ALARM, Residuals, worst_first
+from deki_dist.analysis.series_findings import of_the_series
 from deki_dist.analysis.uneven_errors import uneven_errors
 from deki_dist.analysis.verdict import misfit_limit
 from deki_dist.findings import Finding, Gravity, Kind, counted, listed
@@ -49,6 +50,7 @@ def diagnose(
     # Until then the residuals are the search's, and say nothing of the noise.
     settled = at_rest or fit.residuals @ fit.residuals <= misfit_limit(fit.residuals.size)
     if settled and not phimlim_of(scoring.saved()):
+        found += of_the_series(problem, fit)
         residuals = Residuals(scoring, fit)
         if uneven := [] if residuals.has_gross_readings() else list(uneven_errors(residuals)):
             # The other tests take the noise to be even.

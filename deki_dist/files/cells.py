@@ -50,6 +50,8 @@ def _column(cells: Sequence[str], mark: str, place: Callable[[int, int], str], i
         if value is None and (value := _reading(cell, "," if mark == "." else ".")) is None:
             hint = "Open the file in a spreadsheet program and save it, so that its formulas have results."
             remedy = hint if cell.startswith("=") else "Give a plain number, or leave the cell empty."
+            if cell.replace(".", "").lower() in ("nd", "bdl", "<dl", "<lod", "<loq"):
+                remedy = "If it is below a detection limit, write that limit, as <0.05. Otherwise leave the cell empty."
             raise InputError(f"{place(index, row)}: {cell[:60]!r} is not a number. {remedy}")
         values[row] = value
     return values

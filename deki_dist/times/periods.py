@@ -78,7 +78,9 @@ def spans(
     if own in ("month", "yr"):
         bounds = _months(clock, count * (12 if own == "yr" else 1), stamp, times.calendar)
     else:
-        if stamp is None and (clock % DAY).any():
+        if stamp is None and count * SECONDS[own] > DAY:
+            notes.doubt(f"{_AT_START} {_LAST_DAY}")
+        elif stamp is None and (clock % DAY).any():
             notes.doubt(_AT_START)
         bounds = clock[:, None] + count * SECONDS[own] * (np.arange(2) - STAMPS[stamp or "start"])
     if times.kind != "zoned":
@@ -91,6 +93,10 @@ def spans(
 _AT_START = (
     'Each period was taken to start at its time. If it ends there, or lies round it, set stamp = "end" or "middle". '
     'To confirm it, set stamp = "start".'
+)
+_LAST_DAY = (
+    'If each date is the last day of its period, as from resample("W") in pandas, use to_period, or give the columns '
+    "start and end."
 )
 
 
@@ -125,8 +131,9 @@ def _spacing(times: Times, clock: Array) -> Period | None:
         return None
     if times.dated and gaps.min() >= 28 * DAY:
         months = np.diff(month_of(distinct, times.calendar))
-        # Equal gaps, as of 30 days, are months only in a model's calendar or between the firsts of months.
-        is_meant = np.ptp(gaps) or times.calendar or not (distinct - start_of(month_of(distinct))).any()
+        # Equal gaps, as of 30 days, are months only in a model's calendar or between the first or last days of months.
+        edges = (days - start_of(month_of(days)) for days in (distinct, distinct + DAY))
+        is_meant = np.ptp(gaps) or times.calendar or not all(map(np.any, edges))
         if is_meant and not np.ptp(months) and np.ptp(gaps) <= 3 * DAY and gaps.max() <= 31 * DAY * months[0]:
             return float(months[0]), "month"
     if times.dated and not np.ptp(gaps) and gaps[0] % DAY == 0:

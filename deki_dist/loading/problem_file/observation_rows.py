@@ -1,5 +1,6 @@
 """One table of observations, plain, long or wide, as a row for each value."""
 
+import contextlib
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -219,9 +220,9 @@ def with_forecasts(rows: Rows, wanted: Sequence[str]) -> Rows:
 def _table(files: NamedFiles, section: ObservationFileSection) -> Table:
     """A table with `columns` may have any others. If its rows have names, none of those makes it a series."""
     if section.columns and not section.columns.keys() & set(_FURTHER_COLUMNS):
-        table = files.table(section, "observations", _PLAIN_COLUMNS)
-        if "name" in table:
-            return table
+        with contextlib.suppress(InputError):  # a gauge's export can be read only as a series
+            if "name" in (table := files.table(section, "observations", _PLAIN_COLUMNS)):
+                return table
     return files.table(section, "observations", (*_PLAIN_COLUMNS, *_FURTHER_COLUMNS))
 
 

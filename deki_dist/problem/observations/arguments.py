@@ -13,11 +13,12 @@ from deki_dist.headings import SIDES
 from deki_dist.problem.labels import aligned, labels_of
 from deki_dist.problem.names import Coded, Numbered, checked_names
 from deki_dist.problem.observations.frames import Readings, in_usual_calendar, readings_of
-from deki_dist.problem.observations.quantity import by_site
+from deki_dist.problem.observations.quantity import PLAIN, Quantity, by_site
 from deki_dist.problem.observations.schedule import ScheduledNames
 from deki_dist.problem.observations.uses import USES
 from deki_dist.times.clock import Clock, converted
 from deki_dist.times.objects import moment
+from deki_dist.times.units import SECONDS
 
 
 def stated_readings(observations: Any, keys: Mapping[str, Any], missing: Any = ()) -> Readings | None:
@@ -28,7 +29,10 @@ def stated_readings(observations: Any, keys: Mapping[str, Any], missing: Any = (
             raise InputError(f"{min(keys)} is for time series, but the observations have no times.")
         return None
     codes = real_array("missing", missing).ravel().tolist()
-    readings = readings.in_one_unit(by_site(readings.sites.labels, keys), codes)
+    stated = by_site(readings.sites.labels, keys)
+    if readings is not observations:
+        _doubt_inherited_periods(readings, stated)
+    readings = readings.in_one_unit(stated, codes)
     for quantity in readings.quantities.values():
         if quantity.aggregate == "cumulative":
             raise InputError(
@@ -39,6 +43,25 @@ def stated_readings(observations: Any, keys: Mapping[str, Any], missing: Any = (
     if keys.get("aggregate") == "instant" and keys.keys() & {"period", "stamp"}:
         raise InputError('aggregate is "instant", so there can be no period or stamp.')
     return replace(readings, times=in_usual_calendar(readings.times))
+
+
+def _doubt_inherited_periods(readings: Readings, keys: Mapping[str, Quantity]) -> None:
+    """pandas and xarray hand a series' attrs on to what is resampled from it."""
+    periods = {
+        site: own.period for site, own in readings.quantities.items() if not keys.get(site, PLAIN).period
+    }
+    if not (readings.times.dated and readings.times.bounds is None and any(periods.values())):
+        return
+    for site, rows in readings.sites.rows().items():
+        count, unit = periods.get(site) or (0, None)
+        gaps = np.diff(np.unique(readings.times.values[rows]))
+        if unit in SECONDS and gaps.size and gaps.min() > max(1.5 * count * SECONDS[unit], 0.85 * gaps.max()):
+            readings.notes.site = site
+            readings.notes.doubt(
+                f"The observations' attrs give a period of {count:g} {unit}, which is shorter than their spacing, "
+                "and may be left over from before a resample. Give Problem the true period."
+            )
+    readings.notes.site = ""
 
 
 def plain_values(observations: Any, names: Sequence[str] | None) -> tuple[Array, Sequence[str]]:

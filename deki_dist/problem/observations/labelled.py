@@ -72,6 +72,7 @@ def quantity_in(attrs: Mapping[Any, Any], site: str = "", time: str = "time") ->
     """From the attributes of an xarray or a pandas object. In the second, each may be a mapping from sites."""
     if not attrs:
         return PLAIN
+    attrs = {str(key).lower(): given for key, given in attrs.items()} | dict(attrs)
     keys = {key: attrs.get(key) for key in ("aggregate", "period", "stamp")}
     keys["unit"] = attrs.get("units", attrs.get("unit"))
     keys = {key: given.get(site) if isinstance(given, Mapping) else given for key, given in keys.items()}

@@ -31,8 +31,6 @@ _SAME_TIME = 1e-9
 _ROUNDED_TIME = 0.05
 #: A model's period is coarse if an observed one cuts it, and it is longer than this share of that one.
 _COARSE = 0.1
-#: A step of the model is long if it holds more observations than this.
-_CROWD = 5
 
 
 class Mismatch(Exception):
@@ -112,13 +110,6 @@ def sampled(
         values = values[axis.order]
     asked = wanted.quantity
     if (
-        wanted.times.size > _CROWD
-        and not held
-        and wanted.bounds is None
-        and given.kind(has_bounds=axis.placed.bounds is not None) == "instant"
-    ):
-        _tell_if_sparse(axis.times, values, wanted.times, notes)
-    if (
         given is asked is PLAIN
         and not (held or axis.repeats)
         and axis.placed.bounds is wanted.bounds is None
@@ -152,20 +143,6 @@ def sampled(
     return result
 
 
-def _tell_if_sparse(times: Array, values: Array, wanted: Array, notes: Notes) -> None:
-    """An adaptive solver's own steps can be far too long for straight lines."""
-    places = np.searchsorted(times, wanted)
-    if not (is_shared := places[_CROWD:] == places[:-_CROWD]).any():
-        return
-    ends = places[_CROWD:][is_shared & (wanted[_CROWD:] > wanted[:-_CROWD])]
-    ends = ends[(ends > 0) & (ends < times.size)]
-    if (values[ends] != values[ends - 1]).any():
-        notes.tell(
-            f"More than {_CROWD} observations lie between two of the model's times, and were read from one "
-            "straight line. If the model bends there, let it print more often."
-        )
-
-
 def _course(
     axis: ModelAxis, values: Array, given: Quantity, kind: str, wanted: Wanted, notes: Notes, *, held: bool
 ) -> Course:
@@ -176,6 +153,7 @@ def _course(
             _check_jumps(axis, values, notes)
         if kind == "instant" or wanted.bounds is None:
             return Course(times, values, held)
+        _doubt_if_restarted(values, notes)
         last = np.r_[times[1:] > times[:-1], True]
         bounds, values = np.column_stack([times[last][:-1], times[last][1:]]), np.diff(values[last])
     else:
@@ -199,6 +177,17 @@ def _course(
     if kind != "mean" and wanted.bounds is not None:
         values = values / (bounds[:, 1] - bounds[:, 0])
     return Course.of_periods(bounds, values, slack)
+
+
+def _doubt_if_restarted(totals: Array, notes: Notes) -> None:
+    """A net total may fall, but then by small steps too."""
+    before, after = totals[:-1], totals[1:]
+    falls = before - after > 1e-4 * np.nanmax(np.abs(totals), initial=0)
+    if falls.any() and not (totals < 0).any() and (after[falls] < before[falls] * 0.6).all():
+        notes.doubt(
+            "The model's running total starts again from near zero, which was read as a negative amount. Let it "
+            'run on, or print the amount of each step, with aggregate = "total".'
+        )
 
 
 def _check_jumps(axis: ModelAxis, values: Array, notes: Notes) -> None:
@@ -250,9 +239,7 @@ def _change(axis: ModelAxis, given: Quantity, kind: str, wanted: Wanted, notes: 
             raise InputError(f"to turn {given.unit} into {asked.unit}, its times need a unit. Set time_unit.")
         notes.tell(f"The model's values were converted from {given.unit} to {asked.unit}.")
         return Conversion(found.scale * axis.seconds**power)
-    remedy = 'If each of its values is an amount for one step, give the output aggregate = "total". ' * (
-        power > 0
-    )
+    remedy = _other_aggregate(asked, power)
     if given.unit and asked.unit:
         fault = (
             f"values are in {given.unit!r:.60}, which gives no {asked.kind(has_bounds=True)} in "
@@ -274,6 +261,15 @@ def _change(axis: ModelAxis, given: Quantity, kind: str, wanted: Wanted, notes: 
     whose = "model's" if power > 0 else "observed"
     notes.tell(f"The {whose} values were taken as a rate per {per}.")
     return Conversion((axis.seconds / SECONDS[per]) ** power)
+
+
+def _other_aggregate(asked: Quantity, power: int) -> str:
+    """What may have been meant, where one side has amounts and the other rates."""
+    if power < 0:
+        return 'If the observations are totals too, give them aggregate = "total". '
+    if asked.unit and time_below(asked.unit):
+        return f'Observations in {asked.unit} are rates, so their aggregate is "mean". '
+    return 'If each of its values is an amount for one step, give the output aggregate = "total". '
 
 
 def _continued(

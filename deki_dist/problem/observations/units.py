@@ -20,6 +20,7 @@ _CUSTOMS = {
     "": "- 1 none unitless dimensionless fraction",
     "m3/s": "cms cumec cumecs",
     "ft3/s": "cfs cusec cusecs",
+    "1e3 ft3/s": "kcfs",
     "L/s": "lps",
     "gallon/min": "gpm",
     "1e6 gallon/d": "mgd",
@@ -43,6 +44,8 @@ _CUSTOMS = {
     "degree_Fahrenheit": "degf fahrenheit",
     "kelvin": "degk",
     "percent": "% pct",
+    "1e-9": "ppb",
+    "98.0665 Pa": "cmh2o",
 }
 _ALIASES = {word: meaning for meaning, words in _CUSTOMS.items() for word in words.split()}
 _ALIASES |= {name.lower(): name for name in ("Pa", "hPa", "kPa", "kW", "kWh", "mmHg")}

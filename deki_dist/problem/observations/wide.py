@@ -137,7 +137,10 @@ def numbers(given: Any) -> Array:
             return np.array(given.to_numpy(dtype=float, na_value=np.nan), float)
         return np.asarray(np.ma.filled(np.array(given, float, subok=True), np.nan))
     except (TypeError, ValueError) as error:
-        raise InputError(f"The values of a series must be numbers: {error}.") from None
+        limits = ' Mark a detection limit with "<" in a column remark, or with inequality.' * (
+            "'<" in str(error)
+        )
+        raise InputError(f"The values of a series must be numbers: {error}.{limits}") from None
 
 
 def _from_xarray(given: Any) -> Wide | None:

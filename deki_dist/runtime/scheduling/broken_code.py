@@ -29,6 +29,7 @@ _MISMATCH = re.compile(
     r"could not be started|\((program not found|not executable)\)|ended without writing|there is no value for"
     r"|values, but \d+ are expected| the \d+ values expected"
     r"|the simulator (returned shape|returned no output|did not return real numbers)"
+    r"|the series of .* cannot be matched: "
 )
 
 
