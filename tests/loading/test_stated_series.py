@@ -74,6 +74,7 @@ AGREEING = {
     "years": ("time (y),weir\n0.1,36.525\n", DAYS),
     "microseconds": ("time (ms),weir\n0.25,1\n", netcdf(np.arange(6) * 250, "microseconds")),
     "litres": ("time,weir (L/s)\n2024-03-01 01:00,1000\n", hourly("2024-03-01", 4, "time,weir (m3/s)")),
+    "wide brackets": ("time,weir（L/s）\n1,1000\n", ELAPSED.replace("weir", "weir (m3/s)")),
     "a column of units": ("site,time,value,unit\nweir,1,1,mg/L\nweir,2,2000,ug/L\n", ELAPSED),
     "packed minutes": (
         "timestamp,weir\n202403010100,1.5\n",
@@ -134,6 +135,14 @@ def test_an_rdb_files_zones_tell_the_repeated_hour_apart(tmp_path, widths):
         tmp_path, table, keys='columns = { site = "site_no", time = "datetime", value = "1_00060" }'
     )
     assert problem.observation_names == ["01234500 2024-11-03 05:30Z", "01234500 2024-11-03 06:30Z"]
+
+
+def test_an_rdb_files_parameter_is_picked_by_its_code(tmp_path):
+    table = (
+        "# A stream gauge\n#   TS   parameter   Description\nagency_cd\tsite_no\tdatetime\ttz_cd\t1_00060\t2_00065\n"
+        "5s\t15s\t20d\t6s\t14n\t14n\nUSGS\t01234500\t2024-11-01 01:30\tEDT\t12.5\t3.1\n"
+    )
+    assert load(tmp_path, table, keys='columns = { value = "00065" }').observations.tolist() == [3.1]
 
 
 def test_a_loggers_averages_reach_back_from_their_stamps(tmp_path):

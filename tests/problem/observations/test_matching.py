@@ -111,3 +111,73 @@ def test_a_detection_limit_shares_an_estimated_sd():
         inequality=-(true < 0.05).astype(int),
     )
     np.testing.assert_allclose(solve(problem).parameters, [2, 1], rtol=0.1)
+
+
+def test_a_dict_of_arrays_with_a_key_of_times_is_a_wide_table():
+    given = {"Time [min]": np.array([0.0, 2]), "Voltage [mV]": np.array([4000.0, 3000]), "Cycle": np.zeros(2)}
+    assert matched(given, {"Voltage": ([60], [1])}, time_unit="s", unit="V").tolist() == [3.5]
+
+
+def warnings_of(given, observed, **keys):
+    problem = Problem(lambda x: given * x[0], observed, 0.01, Parameter("a", 1, 1), **keys)
+    return " ".join(solve(problem, max_runs=40).warnings)
+
+
+def test_weeks_that_may_be_named_by_their_last_day_get_a_warning():
+    given = pd.Series(np.arange(60.0), DAYS)
+    weeks = (given["2024-01-08":"2024-02-04"] + 0.5).resample("W").mean()
+    assert "last day of its period" in warnings_of(given, weeks, aggregate="mean")
+    assert warnings_of(given, weeks.to_period("W")) == ""
+
+
+def test_two_years_are_named_by_their_last_days():
+    given = pd.Series([0.0, 730], pd.to_datetime(["2021-01-01", "2023-01-01"]))
+    years = pd.Series(1.0, pd.to_datetime(["2021-12-31", "2022-12-31"]))
+    np.testing.assert_allclose(matched(given, years, aggregate="mean"), [182.5, 547.5])
+
+
+def test_a_period_that_a_resample_handed_on_gets_a_warning():
+    given = pd.Series(np.arange(60.0), DAYS)
+    given.attrs = {"aggregate": "mean", "period": "1 d"}
+    assert "left over" in warnings_of(given, given.resample("MS").mean())
+    assert warnings_of(given, given.resample("MS").mean(), period="1 month") == ""
+    assert warnings_of(given, given.iloc[[0, 5, 30, 33]]) == ""
+
+
+@pytest.mark.parametrize(
+    ("totals", "warned"),
+    [(np.arange(481) % 24 + 1.0, True), (np.arange(481.0), False), (np.sin(np.arange(481)), False)],
+)
+def test_a_running_total_that_starts_again_gets_a_warning(totals, warned):
+    given = pd.Series(totals, HOURS)
+    given.attrs["Aggregate"] = "cumulative"
+    observed = pd.Series(24.0, HOURS[:96:24])
+    assert ("starts again" in warnings_of(given, observed, aggregate="total", period="1 d")) == warned
+
+
+@pytest.mark.parametrize(("first", "warned"), [(0, False), (100, True)])
+def test_a_series_that_is_held_over_all_its_observations_gets_a_warning(first, warned):
+    given, observed = pd.Series([1.0, 1.01], [0.0, 10]), pd.Series(1.01, first + np.arange(20.0))
+    assert ("beyond its end" in warnings_of(given, observed, after_end="hold")) == warned
+
+
+def test_a_misfit_is_put_down_to_long_steps_only_if_there_are_any():
+    def curve(count):
+        return pd.Series(2 + np.sin(times := np.linspace(0, 6, count)), times)
+
+    observed = curve(60)
+    assert "print more often" in warnings_of(curve(6), observed)
+    assert (
+        warnings_of(curve(6), pd.Series(np.interp(observed.index, curve(6).index, curve(6)), observed.index))
+        == ""
+    )
+    assert "print more often" not in warnings_of(curve(600), observed + 0.1 * observed.index)
+    assert "print more often" not in warnings_of(pd.Series([1.0, 3], [0.0, 6]), observed)
+
+
+def test_units_that_cannot_be_matched_cost_few_runs():
+    runs, given = [], pd.Series([0.0, 2], [0.0, 2])
+    given.attrs["Units"] = "m"
+    with pytest.raises(RunError, match="cannot be converted"):
+        solve(Problem(lambda x: runs.append(x) or given, {"weir": ([1], [1])}, 1, PRIOR, unit="m3/s"))
+    assert len(runs) == 6
