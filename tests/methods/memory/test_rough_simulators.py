@@ -31,7 +31,9 @@ def test_probes_rise_above_solver_error_among_thousands_of_weak_parameters(worke
     observed = 35 + gain @ (rng.standard_normal(size) + (np.arange(size) < 12))
 
     def heads(x):
-        return np.round(35 + gain @ x + 0.001 * np.random.default_rng(zlib.crc32(x.tobytes())).normal(), 3)
+        exact = 35 + gain @ x
+        seed = zlib.crc32(np.round(exact, 6).tobytes())  # not of the last bits, which vary by processor
+        return np.round(exact + 0.001 * np.random.default_rng(seed).normal(), 3)
 
     problem = Problem(heads, observed, 1 / 15, Gaussian(np.zeros(size), 1))
     assert max(result.misfit for result in results(problem, workers, max_runs=150)) < 70  # from 1,004
