@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import astuple, dataclass, fields, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -194,10 +194,11 @@ class Schedule:
                         axes[id(curve.times)] = self._axes(curve, ties, notes)
                     (axis, placed), notes.site = axes[id(curve.times)], site
                     held = (curve.interpolation or self.interpolation) == "step"
-                    read = partial(sampled, axis, given=curve.quantity, wanted=placed.wanted[site], held=held)
-                    values[rows] = read(own, notes=notes)
+                    quantity, wanted = curve.quantity, placed.wanted[site]
+                    values[rows] = sampled(axis, own, quantity, wanted, notes, held=held)
                     for code in usual_codes_in(own):
-                        without = read(np.where(own == code, np.nan, own), notes=Notes())
+                        gapped = np.where(own == code, np.nan, own)
+                        without = sampled(axis, gapped, quantity, wanted, Notes(), held=held)
                         if (np.isnan(without) & ~np.isnan(values[rows]) & self.needed[rows]).any():
                             notes.doubt(f"The model's {code_advice(code)}")
                 except (InputError, Mismatch) as fault:

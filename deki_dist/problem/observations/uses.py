@@ -15,6 +15,7 @@ from deki_dist.problem.names import Coded
 USES = ("fit", "validate", "forecast")
 #: Values that loggers write for "no data", and that nobody measures.
 USUAL_CODES = (-999, -9999, -99999, -999999, -999.9, -9999.9, -999.25, -999.99)
+_HIGHEST_CODE = max(USUAL_CODES)
 
 
 def mask(what: str, given: Any, size: int, default: bool = False) -> Mask:
@@ -30,7 +31,9 @@ def codes_of_outputs(missing: Any) -> tuple[float, ...]:
 
 
 def usual_codes_in(values: Array) -> list[float]:
-    if not np.fmin.reduce(values) <= max(USUAL_CODES):
+    if (
+        not values.size or values[values.argmin()] > _HIGHEST_CODE
+    ):  # quicker than min, for each site of each run
         return []
     return [code for code in USUAL_CODES if (values == code).any()]
 
