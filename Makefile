@@ -1,15 +1,18 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 unexport PYTHONDONTWRITEBYTECODE # the tests start hundreds of interpreters
 
-.PHONY: demo test pytest test-last-bits lint install pins clean
+.PHONY: demo test system-packages pytest test-last-bits lint install pins clean
 
 demo: .venv/.demo ## Calibrate Darcy flow in DOLFINx on a private Ray, and forecast its extreme pressures
 	test -f demo/problem.toml || deki example darcy demo
 	deki run demo/problem.toml --backend ray --draws 100 --max-time 90
 
-test: .venv/.test ## Run every check. Many tests only wait, so the linters run beside them.
-	scripts/system-packages.sh
+test: ## Run every check. Many tests only wait, so the linters run beside them.
+	$(MAKE) --jobs 2 --output-sync .venv/.test system-packages
 	$(MAKE) --jobs 2 --keep-going --output-sync lint pytest
+
+system-packages:
+	scripts/system-packages.sh
 
 pytest: .venv/.test # a third process keeps two cores busy while the cluster tests wait
 	OMP_NUM_THREADS=1 pytest --numprocesses 3 --dist loadgroup

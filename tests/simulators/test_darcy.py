@@ -72,12 +72,10 @@ def test_without_dolfinx_darcy_fails_with_the_install_command():
     assert 'pip install ".[darcy]"' in failed.stderr
 
 
-def test_deki_recovers_the_field_better_than_eki_on_ray(ray_cluster):
+def test_deki_on_ray_recovers_the_field_better_than_eki(ray_cluster):
     problem = darcy_problem(1)
-    deki, eki = (
-        solve(problem, kind(**darcy_settings()), max_steps=300, backend="ray", workers=2)
-        for kind in (Deki, Eki)
-    )
+    deki = solve(problem, Deki(**darcy_settings()), max_steps=300, backend="ray", workers=2)
+    eki = solve(problem, Eki(**darcy_settings()), max_steps=300, backend="serial")
     deki_error, eki_error = (field_error(SETUPS[1], run.parameters, problem.truth) for run in (deki, eki))
     assert deki.runs >= 300 * 31
     assert deki_error < eki_error - 0.2

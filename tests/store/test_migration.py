@@ -51,7 +51,8 @@ class Case:
     def __init__(self, name, place):
         version, self.name = name.split("/")
         with tarfile.open(RELEASED / version / "cases.tar.xz") as archive:
-            archive.extractall(place, filter="data")
+            own = [member for member in archive if member.name.startswith((self.name, "prediction"))]
+            archive.extractall(place, own, filter="data")
         self.facts = (CASES[version]["folders"] | CASES[version]["ask_tell"])[self.name]
         self.path, self.made, self.is_older = place / self.name, [], version != f"format-{FORMAT}"
         problems = runpy.run_path(str(RELEASED / version / "problems.py"))

@@ -44,7 +44,7 @@ def test_the_optimum_is_reached(tmp_path, covariance, start):
     assert result.parameters == pytest.approx(best.x, abs=0.02)
 
 
-def test_a_resume_is_exact_and_draws_fit(tmp_path):
+def test_a_resume_is_exact_and_draws_fit(no_report, tmp_path):
     (tmp_path / "model").mkdir()
     problem = project(tmp_path / "model", 0.1 * 0.8**APART, np.zeros(SIZE))
     solve(problem, max_runs=14, out=tmp_path / "run")

@@ -32,6 +32,8 @@ from deki_simulators.transport import transport_problem
 from tests.conftest import is_running, wait_until
 from tests.runtime.project import Project, answer
 
+pytestmark = pytest.mark.usefixtures("no_report")  # the commands still write theirs
+
 SMALL = ("--method", "deki", "--ensemble-size", 3)
 
 
@@ -94,10 +96,7 @@ def test_cheap_runs_are_committed_while_a_slow_one_holds_the_coordinator(deki, t
 
 
 @pytest.mark.parametrize("method", ["deki", "naive-deki", "eki", "leki", "auto"])
-def test_extending_a_budget_retraces_the_unbroken_run_with_or_without_the_checkpoint(
-    tmp_path, method, monkeypatch
-):
-    monkeypatch.setattr("deki_dist.runtime.coordination.recorder.publish", lambda *_, **__: None)  # only slow
+def test_extending_a_budget_retraces_the_unbroken_run_with_or_without_the_checkpoint(tmp_path, method):
     project = Project(tmp_path)
     problem = load_problem(project.file)
     solve(problem, method, ensemble_size=3, max_steps=2, out=project.out)

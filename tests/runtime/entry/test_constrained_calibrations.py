@@ -9,6 +9,8 @@ from benchmarks.ground.constrained.attempts import attempt
 from benchmarks.ground.constrained.cases import case_of, names
 from deki_dist import AskTell, InputError, Parameter, Problem, load_problem, predict, resume, solve
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 TIMES = np.linspace(0, 4, 20)
 RATES = [Parameter(name, lower=0.1, upper=3) for name in "ab"]
 NORMALS = [Parameter(name, 0.0, 1.0) for name in "ab"]

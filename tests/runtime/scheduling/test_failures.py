@@ -11,6 +11,8 @@ from deki_dist import Gaussian, Problem, RunError, Simulator, SimulatorError, lo
 from deki_simulators.transport import transport_problem
 from tests.conftest import is_running, wait_until
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 TRANSPORT = transport_problem(40)
 Y = TRANSPORT.observations
 LEAST = 0.5 * (Y @ Y) / (1 + 0.01**2)
