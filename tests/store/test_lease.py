@@ -33,9 +33,8 @@ with folder.locked(), folder.journal() as journal:
 
 
 @pytest.fixture
-def folder(tmp_path, monkeypatch):
+def folder(no_report, tmp_path, monkeypatch):
     """A run folder as another node sees it: no lock and no process of the holder's shows."""
-    monkeypatch.setattr("deki_dist.runtime.coordination.recorder.publish", lambda *_, **__: None)  # only slow
     solve(transport_problem(4), max_runs=2, out=tmp_path / "a?b #c")
     monkeypatch.setattr(lease, "_try_lock", lambda *_: True)
     monkeypatch.setattr(lease, "_process_table", lambda: "elsewhere")

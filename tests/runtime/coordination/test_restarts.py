@@ -7,8 +7,7 @@ from deki_simulators.transport import transport_problem
 from tests.runtime.project import Project, answer
 
 
-def test_restarts_that_lead_nowhere_fail_the_calibration(tmp_path, monkeypatch):
-    monkeypatch.setattr("deki_dist.runtime.coordination.recorder.publish", lambda *_, **__: None)  # only slow
+def test_restarts_that_lead_nowhere_fail_the_calibration(no_report, tmp_path):
     solve(transport_problem(4), max_runs=2, out=tmp_path)
     folder = CalibrationFolder(tmp_path)
     for _ in range(MOST_FRUITLESS_RESTARTS):
