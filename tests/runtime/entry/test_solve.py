@@ -17,7 +17,7 @@ def curved_problem():
     return Problem(lambda x: np.tanh(matrix @ x / 9), np.linspace(-0.5, 0.5, 25), 0.01, prior)
 
 
-@pytest.mark.parametrize("method", ["deki", "auto"])
+@pytest.mark.parametrize("method", ["deki", "eki", "auto"])
 def test_a_seed_gives_one_result_on_every_backend_and_worker_count(ray_cluster, method):
     settings = {"ensemble_size": 5, "max_steps": 12, "seed": 7}
     serial = solve(curved_problem(), method, **settings)
