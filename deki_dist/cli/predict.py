@@ -41,6 +41,9 @@ def predict(
     duplicates: Duplicates = None,
     max_wait: MaxWait = None,
     accept_model_change: AcceptModelChange = False,
+    retry_failed: Annotated[
+        bool, Option("--retry-failed", help="Run the draws again that failed in an earlier go.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Run the posterior draws through another scenario. Repeat the command to go on after a stop."""
@@ -61,6 +64,7 @@ def predict(
                 out=out,
                 default_backend="local",
                 accept_model_change=accept_model_change,
+                retry_failed=retry_failed,
                 progress=True,
             )
         except (Interrupted, Stopped) as stop:

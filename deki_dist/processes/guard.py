@@ -32,6 +32,8 @@ from typing import IO, Any
 LOG_PART = 32 * 1024
 #: Seconds between SIGTERM, on which launchers such as mpiexec end their remote ranks, and SIGKILL.
 GRACE = 1.0
+#: A run is looked at this often. A gap of more than twice that is a suspension, and counts only as that much.
+_TICK = 0.25
 _PR_SET_CHILD_SUBREAPER = 36
 
 
@@ -74,6 +76,7 @@ class Guard:
         self.line, self.worker = line, worker
         self.adopts = adopt_orphans()
         self.dismissed = False
+        self.time_left = math.inf
         self.processes: dict[int, subprocess.Popen[bytes]] = {}
         self.logs: list[Log] = []
         self.alarm, bell = os.pipe()
@@ -104,12 +107,12 @@ class Guard:
         capture: str | None,
         capture_limit: int,
     ) -> dict[str, Any]:
-        deadline = time.monotonic() + (timeout or math.inf)
+        self.time_left = timeout or math.inf
         with Path(capture).open("wb") if capture else contextlib.nullcontext() as file:
             self.logs = out, err = [Log(file, capture_limit), Log()]
             try:
                 for number, step in enumerate(steps):
-                    result = {"step": number, **self.run_step(step, folder, env, deadline)}
+                    result = {"step": number, **self.run_step(step, folder, env)}
                     if result["status"] != 0:
                         break
             finally:
@@ -117,7 +120,7 @@ class Guard:
             self.logs = []
             return {**result, "stdout": out.finish(), "stderr": err.finish(), "printed": out.size}
 
-    def run_step(self, step: list[str], folder: str, env: dict[str, str], deadline: float) -> dict[str, Any]:
+    def run_step(self, step: list[str], folder: str, env: dict[str, str]) -> dict[str, Any]:
         out, err = (log.sink for log in self.logs)
         try:
             process = subprocess.Popen(
@@ -133,12 +136,15 @@ class Guard:
             return {"status": None, "trouble": error.strerror}
         self.processes[process.pid] = process
         self.send({"started": process.pid})
+        looked = time.monotonic()
         while process.returncode is None:
-            if (left := deadline - time.monotonic()) <= 0:
+            if self.time_left <= 0:
                 return {"status": None, "trouble": "timeout"}
-            if self.wait(min(left, 1.0), listen=True) or self.dismissed:
+            if self.wait(min(self.time_left, _TICK), listen=True) or self.dismissed:
                 raise SystemExit  # during a run, the worker's only message is the end of the line
             self.reap()
+            last, looked = looked, time.monotonic()
+            self.time_left -= min(looked - last, 2 * _TICK)
         return {"status": process.returncode, "trouble": None}
 
     def wait(self, seconds: float, *, listen: bool = False) -> bool:

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -11,14 +12,17 @@ import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from deki_dist.errors import SimulatorError
 from deki_dist.processes import guard
 from deki_dist.processes.groups import kill_group
+from deki_dist.processes.heartbeat import Heartbeat, is_frozen, patience
 
 #: The most that a command may print when its standard output is to be read.
 MAX_CAPTURE = 64 * 2**20
+#: How often a worker that waits for a command sees whether a heartbeat is due.
+_LOOK_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -44,8 +48,8 @@ class GuardClient:
         self._line, theirs = socket.socketpair()
         self._line.settimeout(None)
         theirs.settimeout(None)
-        self._replies = self._line.makefile("rb")
-        self.close = weakref.finalize(self, _dismiss, self._line, self._replies, os.getpid())
+        self._unread = b""
+        self.close = weakref.finalize(self, _dismiss, self._line, os.getpid())
         with theirs:
             subprocess.run(
                 [sys.executable, "-I", "-S", guard.__file__, str(os.getpid()), tempfile.gettempdir()],
@@ -56,12 +60,12 @@ class GuardClient:
                 start_new_session=True,
                 check=False,
             )
-        if not (greeting := self._receive()):
+        if not (greeting := self._receive([])):
             self.close()
             raise SimulatorError(
                 f"no scratch folder could be made in {tempfile.gettempdir()}\nSet TMPDIR to a writable folder."
             )
-        self.scratch = Path(greeting["scratch"])
+        self.scratch, self._pid = Path(greeting["scratch"]), greeting["pid"]
 
     def run(
         self,
@@ -80,13 +84,15 @@ class GuardClient:
             "capture": capture and str(capture),
             "capture_limit": MAX_CAPTURE,
         }
-        groups = []
+        groups: list[int] = []
         try:
             with contextlib.suppress(ConnectionError):
                 self._line.sendall(json.dumps(request).encode() + b"\n")
-            while "started" in (reply := self._receive()):
+            while "started" in (reply := self._receive([self._pid, *groups[-1:]])):
                 groups.append(reply["started"])
         except BaseException:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(self._pid, signal.SIGCONT)  # if it is stopped, it must still clean up
             self.close()
             raise
         if not reply:
@@ -97,18 +103,28 @@ class GuardClient:
             raise SimulatorError("the process that supervises the command was ended from outside")
         return Exit(**{**reply, **{key: reply[key].encode("latin-1") for key in ("stdout", "stderr")}})
 
-    def _receive(self) -> dict[str, Any]:
-        """The guard's next message, which is empty if the guard is gone."""
-        try:
-            line = self._replies.readline()
-        except ConnectionError:
-            return {}
-        return json.loads(line) if line.endswith(b"\n") else {}
+    def _receive(self, watched: list[int]) -> dict[str, Any]:
+        """The guard's next message, which is empty if the guard is gone. A freeze of one of `watched` is an error."""
+        heartbeat: Heartbeat[int] = Heartbeat(patience())
+        self._line.settimeout(_LOOK_SECONDS)
+        while b"\n" not in self._unread:
+            try:
+                if not (data := self._line.recv(1 << 18)):
+                    return {}
+                self._unread += data
+            except ConnectionError:
+                return {}
+            except TimeoutError:
+                if heartbeat.due() and heartbeat.beat(filter(is_frozen, watched)):
+                    raise SimulatorError("the command froze") from None
+        self._line.settimeout(None)
+        line, _, self._unread = self._unread.partition(b"\n")
+        return json.loads(line)
 
 
-def _dismiss(line: socket.socket, replies: IO[bytes], owner: int) -> None:
+def _dismiss(line: socket.socket, owner: int) -> None:
     """Hang up, and wait until the guard has cleaned up and gone."""
-    with line, replies, contextlib.suppress(OSError):
+    with line, contextlib.suppress(OSError):
         if os.getpid() == owner:
             line.shutdown(socket.SHUT_WR)
             line.settimeout(30)

@@ -1,5 +1,6 @@
 """What `predict` finds, and the files that hold it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from deki_dist.analysis.forecasts import FEWEST_DRAWS, Ranges
 from deki_dist.arrays import Array, Indices
+from deki_dist.findings import Finding
 from deki_dist.report.result_files import write_outputs_csv
 from deki_dist.report.result_netcdf import save_netcdf
 from deki_dist.store.calibration_folder import CalibrationFolder
@@ -22,6 +24,9 @@ class Prediction:
     failures: dict[str, int]  # cause to count of runs
     #: A parameter that the scenario sets, if the outputs are the calibration's all the same.
     unheeded: str | None = None
+    found: Sequence[Finding] = ()
+    #: Whether it has a folder in which it can go on.
+    is_kept: bool = False
 
     @property
     def rows(self) -> Indices:
@@ -37,15 +42,18 @@ class Prediction:
             )
         if failed := len(self.outputs) - self.succeeded:
             cause = max(self.failures, key=self.failures.__getitem__, default="unknown")
+            again = (
+                "To run only those again, repeat this with --retry-failed, or retry_failed=True in Python. "
+            )
             found.append(
                 f"{failed:,} of {len(self.outputs):,} draws gave no outputs, so the ranges may miss extreme cases. "
-                f"The commonest cause: {cause}"
+                f"{again * self.is_kept}The commonest cause: {cause}"
             )
         if self.succeeded < FEWEST_DRAWS:
             found.append(
                 f"A 90% range takes {FEWEST_DRAWS} draws, and there are {self.succeeded}. Only medians are given."
             )
-        return found
+        return found + [str(finding) for finding in self.found]
 
     def columns(self, rows: Indices) -> dict[str, Array]:
         return Ranges.of_draws(self.outputs[:, rows]).columns()

@@ -99,3 +99,15 @@ def test_too_much_standard_output_to_read_fails_the_run(tmp_path):
 def test_a_model_that_asks_for_input_does_not_hang(tmp_path):
     command = "cat; read answer; cat /dev/tty; echo 1 2 3 > out.txt"
     assert run_once(tmp_path, command, timeout=60).values.tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize("stopped", ["$$", "$PPID $$"])
+def test_a_command_that_stays_stopped_fails_its_run(tmp_path, monkeypatch, stopped):
+    monkeypatch.setenv("DEKI_FROZEN_SECONDS", "0.3")
+    mark = tmp_path / "pids"
+    command = f"[ -e {mark} ] || {{ echo $PPID $$ > {mark}; kill -STOP {stopped}; }}; echo 1 2 3 > out.txt"
+    with built(problem_for(tmp_path, command)) as forward:
+        with pytest.raises(SimulatorError, match="the command froze"):
+            forward(np.zeros(2))
+        wait_until(lambda: not any(is_running(int(pid)) for pid in mark.read_text().split()), 10)
+        assert forward(np.zeros(2)).values.tolist() == [1, 2, 3]

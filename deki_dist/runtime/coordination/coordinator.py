@@ -189,9 +189,7 @@ class Coordinator:
         snapshot = conclusions_of(
             inversion, status.runs, self._calibration.caller, draws_wanted=self._options.draws > 0
         )
-        if snapshot and (
-            more := [*self._dispatcher.doubts.findings(), *filter(None, [self._board.idleness()])]
-        ):
+        if snapshot and (more := [*self._dispatcher.doubts.findings(), *self._board.findings()]):
             snapshot = replace(snapshot, found=(*snapshot.found, *more))
         self._recorder.finish(inversion, snapshot, status, settled=self._steps.settled)
         self._watch(status)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from deki_dist.arrays import Array
 from deki_dist.errors import RunError
 from deki_dist.runtime.coordination.answers import Answers
+from deki_dist.runtime.coordination.bad_places import BadPlaces
 from deki_dist.runtime.coordination.calibration import Calibration
 from deki_dist.runtime.coordination.doubts import Doubts
 from deki_dist.runtime.coordination.inversion import Inversion
@@ -70,6 +71,7 @@ class Dispatcher:
             screen=inversion.leap,
             retries=self._recalled_retries(),
         )
+        self.bad_places = BadPlaces(self.scheduler.vetting, journal)
         self._suspicion = self.scheduler.retries.suspicion
         self._scout: int | None = None
         self.demand = Demand(self._parameters, set())
@@ -129,6 +131,7 @@ class Dispatcher:
         send = not (self.winding_down or self._suspicion.confirmed)
         self.scheduler.advance(send=send, before_wait=self._in_flight.update, patience=patience)
         self._journal.commit_slow_runs()
+        self.bad_places.update()
         self._tend_scout()
 
     def _tend_scout(self) -> None:
@@ -152,7 +155,7 @@ class Dispatcher:
             raise RunError(self.explained(_BROKEN))
         if self.last_success >= 0 or inversion.estimate or self.failure_streak < SUSPECT_STREAK:
             return
-        if not inversion.seeks_start and (
+        if not (inversion.seeks_start or self.scheduler.in_dispute) and (
             inversion.fitting or len(+answers.failures) >= len(answers.queries)
         ):
             raise RunError(self.explained("Every simulator run failed."))

@@ -53,13 +53,17 @@ class StatusBoard:
     def count_step(self, step: Step) -> None:
         """Note how well a step that waited for its slowest run used the workers that it had work for."""
         if (
-            workers := min(self._dispatcher.scheduler.roster.ready, step.queries)
+            workers := min(self._dispatcher.scheduler.roster.usable, step.queries)
         ) > 1 and step.step > self._began[2]:
             rounds = math.ceil(step.queries / workers)
             self._waited += step.waiting_time
             self._worked += rounds * step.simulator_time / step.queries
 
-    def idleness(self) -> Finding | None:
+    def findings(self) -> list[Finding]:
+        """What the result has to say about the workers."""
+        return [*self._dispatcher.bad_places.findings(), *filter(None, [self._idleness()])]
+
+    def _idleness(self) -> Finding | None:
         waited, worked = self._waited, self._worked
         if not self._inversion.fitting or waited - worked < _LOST_SECONDS or worked > _BUSY_SHARE * waited:
             return None
@@ -74,8 +78,9 @@ class StatusBoard:
         scheduler, inversion = self._dispatcher.scheduler, self._inversion
         roster = scheduler.roster
         stopping = "Stopping once the runs in flight end." if self._stop.requested else None
-        idle = self.idleness()
+        idle = self._idleness()
         idleness = f"{idle.sentence} {worded(idle.remedy, self._recorder.caller)}" if idle else None
+        trouble = self._dispatcher.bad_places.message() or roster.obstacle()
         return Status(
             state="running",
             method=inversion.method.name,
@@ -90,7 +95,7 @@ class StatusBoard:
             busy_workers=len(roster.busy),
             starting_workers=len(roster.starting),
             failures=dict(self._dispatcher.failures.most_common()),
-            message=self._recorder.journal.obstacle() or stopping or roster.obstacle() or idleness,
+            message=self._recorder.journal.obstacle() or stopping or trouble or idleness,
             restarts=self._restarts,
         )
 

@@ -73,7 +73,7 @@ class Streaming:
         self._steps.board.tick()
 
     def _slots(self) -> int:
-        workers = max(self._scheduler.roster.ready, 1)
+        workers = max(self._scheduler.roster.usable, 1)
         ahead = (
             _PLANS_AHEAD * workers * self._plan_seconds / max(self._run_seconds, 1e-9)
             if self._threaded

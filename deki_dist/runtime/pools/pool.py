@@ -73,6 +73,10 @@ class Pool(ABC):
     def dismiss(self, idle: Sequence[int] = (), busy: Sequence[int] = ()) -> None:
         """End workers: idle ones may close their simulator first. No further event names them."""
 
+    def room(self) -> list[int]:
+        """How many workers fit on each host that has room for any."""
+        return [self.limit() or 1]
+
     def arrived(self) -> list[Event]:
         """What is already waiting to be read. It neither waits nor makes a run."""
         return []

@@ -122,11 +122,15 @@ class Worker:
             return Outcome(None, describe(error), time.perf_counter() - started, files)
 
     def run_chunk(self, chunk: Sequence[Array]) -> Iterator[tuple[Outcome, bool]]:
-        """Each outcome, and whether another follows. Runs that are not as cheap as expected cut it short."""
-        deadline = time.perf_counter() + CHUNK_SECONDS
+        """Each outcome, and whether another follows. Runs that are not as cheap as expected cut it short.
+
+        So do two failures in a row, since the worker itself may be their cause.
+        """
+        deadline, failures = time.perf_counter() + CHUNK_SECONDS, 0
         for left, parameters in zip(reversed(range(len(chunk))), chunk, strict=True):
             outcome = self.run(parameters)
-            more = left > 0 and time.perf_counter() < deadline
+            failures = failures + 1 if outcome.error else 0
+            more = left > 0 and failures < 2 and time.perf_counter() < deadline
             yield outcome, more
             if not more:
                 return

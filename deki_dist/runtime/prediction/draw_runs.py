@@ -14,6 +14,7 @@ import numpy as np
 from deki_dist.arrays import Array, digest
 from deki_dist.errors import InputError
 from deki_dist.methods.method import Batch, Info, Method, Setup
+from deki_dist.methods.registry import settings_of
 from deki_dist.problem.names import grids_in
 from deki_dist.problem.observations.schedule import STATED
 from deki_dist.problem.priors.prior import Prior
@@ -59,7 +60,10 @@ class Cursor:
 
 @dataclass(frozen=True, kw_only=True)
 class EachDraw(Method[Cursor]):
-    """Asks for all draws from `first` up to `end` in one batch, or with `until_success` for one after another."""
+    """Asks for all draws from `first` up to `end` in one batch, or with `until_success` for one after another.
+
+    The batch goes on with draws 0 to `wrapped` − 1, which failed while the outputs were being learnt.
+    """
 
     name = PREDICTION
     state_type = Cursor
@@ -67,17 +71,18 @@ class EachDraw(Method[Cursor]):
     first: int
     end: int
     until_success: bool = False
+    wrapped: int = 0
 
     def start(self, setup: Setup) -> Cursor:
         return Cursor(self.first)
 
     def ask(self, state: Cursor) -> Array:
-        end = min(state.first + 1, self.end) if self.until_success else self.end
-        return np.arange(state.first, end, dtype=float)[:, None]
+        end = min(state.first + 1, self.end) if self.until_success else self.end + self.wrapped
+        return np.arange(state.first, end, dtype=float)[:, None] % self.end
 
     def tell(self, state: Cursor, batch: Batch) -> tuple[Cursor, Info]:
         state, worked = Cursor(state.first + len(batch.queries)), np.flatnonzero(batch.succeeded)
-        verdict: Any = "converged" if worked.size or state.first == self.end else None
+        verdict: Any = "converged" if worked.size or state.first >= self.end else None
         return state, Info(
             estimate=int(worked[0]) if worked.size else None, loss=0, spread=0, verdict=verdict
         )
@@ -109,6 +114,7 @@ class DrawRuns:
     model: Mapping[str, str]
     given: Mapping[str, Any]
     accept_model_change: bool
+    retry_failed: bool
 
     def calibration(
         self, simulator: Simulator, spec: OutputSpec, method: EachDraw, folder: CalibrationFolder
@@ -136,6 +142,8 @@ class DrawRuns:
                     (folder.path / name).unlink(missing_ok=True)
                 shutil.rmtree(folder.path / "failures", ignore_errors=True)
                 return calibration
+            if not (refusal or method.until_success):
+                method = self._going_on(method, settings, folder)
         if refusal:
             raise InputError(f"{folder.path} was started with {refusal}")
         if has_results and not (self.model or method.until_success):
@@ -143,7 +151,17 @@ class DrawRuns:
                 "The runs in %s are not repeated. Whether this function is the one that made them cannot be checked.",
                 folder.path,
             )
-        return replace(calibration, resumed=True)
+        return replace(calibration, method=method, resumed=True)
+
+    def _going_on(self, method: EachDraw, settings: Mapping[str, Any], folder: CalibrationFolder) -> EachDraw:
+        """With `retry_failed`, open the batch again as if no run had failed."""
+        if not self.retry_failed:
+            return replace(method, wrapped=settings["method_settings"].get("wrapped", 0))
+        method = replace(method, wrapped=max(method.first - 1, 0))
+        (folder.path / CHECKPOINT).unlink(missing_ok=True)
+        with folder.journal() as journal:
+            journal.set(method_settings=settings_of(method), forgiven_until=journal.run_count())
+        return method
 
     def _refusal(self, settings: Mapping[str, Any], problem: Problem, method: EachDraw) -> str | None:
         """What a folder with these settings was started with, if that keeps this prediction out, and the remedy."""

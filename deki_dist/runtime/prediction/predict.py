@@ -16,6 +16,7 @@ import numpy as np
 from deki_dist.arrays import Array
 from deki_dist.checks import whole_number
 from deki_dist.errors import InputError, RunError
+from deki_dist.findings import Finding
 from deki_dist.loading.scenario import Scenario, load_scenario
 from deki_dist.models.python_code.python_simulator import PythonSimulator
 from deki_dist.models.python_code.with_names import with_names
@@ -26,6 +27,7 @@ from deki_dist.problem.simulator import Forward, Simulator
 from deki_dist.report.contents import load_result
 from deki_dist.report.prediction import Prediction, is_prediction
 from deki_dist.report.result import Result
+from deki_dist.runtime.coordination import bad_places
 from deki_dist.runtime.coordination.calibration import Calibration
 from deki_dist.runtime.entry.arguments import overlay
 from deki_dist.runtime.entry.launch import NoEstimate, launch
@@ -68,6 +70,7 @@ def predict(
     keep_failures: int | None = None,
     max_wait: float | None = None,
     accept_model_change: bool = False,
+    retry_failed: bool = False,
     progress: bool = False,
 ) -> Array:
     """Run each posterior draw through another simulator. Gives (draws, outputs), with NaN where a run failed.
@@ -79,6 +82,7 @@ def predict(
             code gives whatever its first run returns, and a command gives the outputs of the calibration.
         new_parameters: names that the scenario adds on purpose, although they look like the calibration's misspelt.
         out: a folder, which makes the prediction durable. The same call goes on there and repeats no finished run.
+        retry_failed: run the draws again that have failed for good in `out`.
 
     The other arguments are those of `solve` and `resume`.
     """
@@ -91,6 +95,7 @@ def predict(
         new_parameters=new_parameters,
         out=out,
         accept_model_change=accept_model_change,
+        retry_failed=retry_failed,
         progress=progress,
     ).outputs
 
@@ -105,6 +110,7 @@ def prediction_of(
     out: Place | None,
     default_backend: str = "serial",
     accept_model_change: bool,
+    retry_failed: bool = False,
     progress: bool,
 ) -> Prediction:
     result, draws = _drawn(result)
@@ -115,24 +121,32 @@ def prediction_of(
     filed = {name: value for name, value in scenario.defaults.items() if name in SETTINGS}
     given = overlay(overlay({"backend": default_backend}, filed), given)
     Options(**given)  # refuses wrong settings before a folder is made
-    runs = DrawRuns(
-        table, recipe.fingerprint(), given | ({} if out else {"keep_failures": 0}), accept_model_change
-    )
+    given = {**given, **({} if out else {"keep_failures": 0})}
+    runs = DrawRuns(table, recipe.fingerprint(), given, accept_model_change, retry_failed)
     with _folder(out) as folder, within_memory():
         known: dict[int, Array] = {}
         failures: Counter[str] = Counter()
+        found: list[Finding] = []
         if spec is None:
             spec, known = _first(runs, recipe, folder, failures, progress)
             _check_fits(table, len(spec.names))
         if (first := max(known, default=-1) + 1) < len(draws):
-            _launch(runs.calibration(recipe, spec, EachDraw(first=first, end=len(draws)), folder), progress)
+            calibration = runs.calibration(recipe, spec, EachDraw(first=first, end=len(draws)), folder)
+            _launch(calibration, progress)
             with folder.journal() as journal:
                 answered = (run for *_, run in journal.runs_of(0) if run.verdict == "ok")
-                known |= {first + run.query: run.outputs for run in answered if run.outputs is not None}
+                known |= {
+                    (first + run.query) % len(draws): run.outputs
+                    for run in answered
+                    if run.outputs is not None
+                }
                 failures.update({cause.cause: cause.count for cause in journal.causes()})
+                found = bad_places.recorded(journal)
         values = np.array([known.get(row, np.full(len(spec.names), np.nan)) for row in range(len(draws))])
         observed, unheeded = Observed.of(problem_of(table, spec)), _unheeded(result, table, spec, known)
-        prediction = Prediction(observed, values, len(known), dict(failures), unheeded)
+        prediction = Prediction(
+            observed, values, len(known), dict(failures), unheeded, found, is_kept=out is not None
+        )
         if out is not None:
             with folder.writing():
                 prediction.publish(folder.path)

@@ -73,22 +73,23 @@ class RayPool(Pool):
         self._jobs = sum(actor["namespace"] == NAMESPACE for actor in named)
         self._next_survey = time.monotonic() + _SURVEY_SECONDS
 
-    def _capacity(self) -> int:
+    def room(self) -> list[int]:
         leaving = self._draining | self._watch.silent
-        return capacity({node: has for node, has in self._nodes.items() if node not in leaving}, self._needs)
+        staying = ({node: has} for node, has in self._nodes.items() if node not in leaving)
+        return [count for node in staying if (count := capacity(node, self._needs))]
 
     def limit(self) -> int | None:
         """The number asked for; or else no limit when alone, and an equal share among several calibrations."""
         if self._workers or self._jobs <= 1:
             return self._workers
         # One over the share where that starves no job, so that the autoscaler still sees demand.
-        share = self._capacity() // self._jobs
+        share = sum(self.room()) // self._jobs
         return max(share, 1) + (share >= self._jobs)
 
     def obstacle(self) -> str:
         needs = self._needs
         asked = f"{needs.total_cores} core(s), {needs.gpus} GPU(s) and {(needs.memory or 0) / 1e9:g} GB"
-        if not self._capacity():
+        if not self.room():
             return (
                 f"A run needs {asked}, and no node of the cluster has that. Add such a node, or ask for less."
             )
@@ -102,6 +103,7 @@ class RayPool(Pool):
             num_cpus=self._needs.total_cores,
             num_gpus=self._needs.gpus,
             memory=int(self._needs.memory or 0),
+            scheduling_strategy="SPREAD",  # or a small job could have all its workers on one bad node
             label_selector={"ray.io/node-id": f"!in({silent})"} if silent else None,
             # Short of memory, Ray kills the actors that it may restart first, and of those the newest. This puts
             # the workers before the coordinator. A worker that dies is still replaced by a new actor.

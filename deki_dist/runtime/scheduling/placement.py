@@ -1,23 +1,129 @@
-"""Which idle worker gets a run, where the host matters."""
+"""Which idle worker gets a run."""
 
-from deki_dist.runtime.scheduling.demand import Chunk, Demand
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+from deki_dist.runtime.scheduling.demand import Chunk, Demand, Seat
+from deki_dist.runtime.scheduling.vetting import Place, Standing, Vetting
 from deki_dist.runtime.scheduling.worker_roster import WorkerRoster
 
+#: Smaller is better: the doubt, whether the point failed on this worker, the standing, whether it failed on this host,
+#: and the worker's own standing.
+_Rank = tuple[Standing, bool, Standing, bool, Standing]
 
-def free_worker(
-    roster: WorkerRoster[Chunk], demand: Demand, query: int, beside: int | None = None
-) -> int | None:
-    """The worker that has been idle longest among those that suit the query, if any does.
 
-    A duplicate of the run on worker `beside` waits for another host, unless there is only one.
-    """
-    barred: set[str] = set()
-    if beside is not None and len(set(roster.hosts.values())) > 1:
-        barred.add(roster.hosts[beside])
-    if demand.suspects:
-        for worker, chunk in roster.busy.items():
-            # A run that is no longer wanted may never end, so it is not waited for.
-            wanted = chunk.demand is demand and not demand.open.isdisjoint(chunk.queries)
-            if wanted and (chunk.alone or query in demand.suspects):
-                barred.add(roster.hosts[worker])
-    return next((worker for worker in roster.idle if roster.hosts[worker] not in barred), None)
+class Placement:
+    """A view of the workers, until the next event. `coming` gives the busy ones that are worth waiting for."""
+
+    def __init__(
+        self, roster: WorkerRoster[Chunk], vetting: Vetting, demand: Demand, coming: Callable[[], list[int]]
+    ) -> None:
+        self._roster, self._vetting, self._demand, self._coming = roster, vetting, demand, coming
+
+    @cached_property
+    def _standings(self) -> dict[Place, Standing]:
+        """A host is compared with others, so the only one is never in doubt."""
+        roster = self._roster
+        if not self._vetting.has_records:
+            return {}
+        running = Counter[Place]([*roster.busy, *(roster.hosts[worker] for worker in roster.busy)])
+        hosts = set(roster.hosts.values())
+        is_alone = len(hosts) <= 1 and not roster.expects_host()
+        return {
+            place: standing
+            for place, standing in self._vetting.standings(running.__getitem__).items()
+            if place in roster.hosts or (place in hosts and (standing is Standing.SET_ASIDE or not is_alone))
+        }
+
+    def standing(self, worker: int) -> Standing:
+        standings = self._standings
+        return max(standings.get(each, Standing.GOOD) for each in (worker, self._roster.hosts[worker]))
+
+    def set_aside(self) -> set[int]:
+        if Standing.SET_ASIDE not in self._standings.values():
+            return set()
+        return {worker for worker in self._roster.hosts if self.standing(worker) is Standing.SET_ASIDE}
+
+    def in_doubt(self) -> list[Place]:
+        """The places that are doubted or set aside, if there is a better one in which to try their points."""
+        places = [place for place, standing in self._standings.items() if standing >= Standing.DOUBTED]
+        has_better = places and (
+            any(self.standing(worker) < Standing.DOUBTED for worker in (*self._roster.idle, *self._coming()))
+            or self._roster.expects_worker()
+        )
+        return places if has_better else []
+
+    def is_witness(self, seat: Seat, earlier: Sequence[Seat]) -> bool:
+        """Whether a failure here shows that the point is to blame for its `earlier` ones.
+
+        A worker that has never worked, or is in doubt, is a witness only for lack of a better one.
+        """
+        if not earlier or self._vetting.is_known_bad(seat):
+            return False
+        if seat in earlier:
+            return True
+        if self.standing(seat.worker) < Standing.DOUBTED:
+            return self._vetting.has_worked(seat.worker)
+        return not self.in_doubt()
+
+    def free_worker(self, query: int, beside: int | None = None) -> int | None:
+        """The worker that has been idle longest among those that suit the query, if any does.
+
+        A retry waits for another worker, and for another host if there is one. So does a duplicate of the run on
+        worker `beside`.
+        """
+        roster, crowded = self._roster, self._crowded(query)
+        idle = (worker for worker in roster.idle if roster.hosts[worker] not in crowded)
+        shunned = [*self._demand.failed_on.get(query, ()), *([] if beside is None else [roster.seat(beside)])]
+        if not (shunned or self._standings):
+            return next(idle, None)
+        ranks = {worker: self._rank(worker, shunned) for worker in idle}
+        if not shunned and (worker := next(filter(self._may_work, ranks), None)) is not None:
+            return worker
+        if not ranks:
+            return None
+        worker = min(ranks, key=ranks.__getitem__)
+        if any(rank < ranks[worker] for rank in self._awaited(shunned)):
+            return None
+        is_barred = self.standing(worker) is Standing.SET_ASIDE and not self._may_work(worker)
+        return None if is_barred else worker
+
+    def _crowded(self, query: int) -> set[str]:
+        """The hosts that are closed to it, because a run that may use up the memory must be alone."""
+        demand = self._demand
+        if not demand.suspects:
+            return set()
+        return {
+            self._roster.hosts[worker]
+            for worker, chunk in self._roster.busy.items()
+            if demand.wants(chunk) and (chunk.alone or query in demand.suspects)
+        }
+
+    def _may_work(self, worker: int) -> bool:
+        """A place that is in doubt makes one run at a time, when it is due."""
+        roster, host = self._roster, self._roster.hosts[worker]
+        doubted = [each for each in (worker, host) if self._standings.get(each, 0) >= Standing.DOUBTED]
+        if not all(self._vetting.is_due(place, self._demand.open) for place in doubted):
+            return False
+        return host not in doubted or not any(
+            roster.hosts[other] == host and self._demand.wants(chunk) for other, chunk in roster.busy.items()
+        )
+
+    def _rank(self, worker: int, shunned: Sequence[Seat]) -> _Rank:
+        standing, host = self.standing(worker), self._roster.hosts[worker]
+        return (
+            max(standing, Standing.FAILING),
+            any(seat.worker == worker for seat in shunned),
+            standing,
+            any(seat.host == host for seat in shunned),
+            self._standings.get(worker, Standing.GOOD),
+        )
+
+    def _awaited(self, shunned: Sequence[Seat]) -> list[_Rank]:
+        """The ranks of the workers that will be free."""
+        roster, ranks = self._roster, [self._rank(worker, shunned) for worker in self._coming()]
+        if roster.expects_worker():
+            same_host = bool(shunned) and not roster.expects_host()
+            ranks.append((Standing.FAILING, False, Standing.GOOD, same_host, Standing.GOOD))
+        return ranks

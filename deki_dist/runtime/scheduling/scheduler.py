@@ -1,29 +1,34 @@
 """The scheduler gets queries answered. It alone knows retries, time-outs and slow runs.
 
-- A run that fails is tried again as `Retries` allows, after every query's first try. Then its query stays unanswered.
+- A run that fails is tried again elsewhere as `Retries` allows, after every query's first try. Then its query stays
+  unanswered, unless `Vetting` doubts the worker or the host.
 - A run whose worker is lost is sent again. From its second loss on, it is taken to have killed the worker, and
   each loss counts as a failure. So does the first, if retries have shown that such a loss comes back.
 - A run that is lost for lack of memory may be the victim of another. It fails only once it had a host to itself.
 - Idle workers duplicate an overdue run, and the first answer wins. Only the user's time-out kills a live run.
+  Time in which the job is suspended counts for neither.
 - Every run handed to a worker counts against the budget, and first tries have the first claim on it.
 """
 
 import contextlib
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from deki_dist.arrays import Array
 from deki_dist.errors import RunError
 from deki_dist.problem.simulator import Simulator
+from deki_dist.processes.awake import AwakeClock
 from deki_dist.runtime.options import Options
 from deki_dist.runtime.pools.pool import Done, Event, Lost, Pool, Ready
 from deki_dist.runtime.pools.worker import CHUNK_SECONDS, Outcome
-from deki_dist.runtime.scheduling.demand import Chunk, Demand
-from deki_dist.runtime.scheduling.placement import free_worker
+from deki_dist.runtime.scheduling.backlog import Backlog
+from deki_dist.runtime.scheduling.demand import Chunk, Demand, Seat
+from deki_dist.runtime.scheduling.placement import Placement
 from deki_dist.runtime.scheduling.retries import Retries
 from deki_dist.runtime.scheduling.run_times import RunTimes
+from deki_dist.runtime.scheduling.vetting import Standing, Vetting
 from deki_dist.runtime.scheduling.worker_roster import WorkerRoster
 from deki_dist.store.records import Run, Verdict, step_and_query
 
@@ -33,8 +38,10 @@ _TIMEOUT_MARGIN = 60.0
 _MOST_NUMBERS_A_CHUNK = 1_000_000
 #: A worker's first run may include lazy imports and compilation, so it is overdue this much later.
 _WARM_UP_SECONDS = 30.0
-#: More waiting retries than this are not gone through after each run, but once the queue is empty.
-_MANY_HELD = 100
+#: A run that has taken this many times as long as an overdue one may never end, so no retry waits for its worker.
+_STUCK = 4.0
+#: The most runs beyond its retries that a query gets for the sake of a worker or host that is in doubt.
+_MOST_WITNESSES = 6
 
 
 class Scheduler:
@@ -57,7 +64,8 @@ class Scheduler:
         screen: Callable[[Array], str | None] = lambda _: None,
         retries: Retries | None = None,
     ) -> None:
-        self.roster: WorkerRoster[Chunk] = WorkerRoster(pool, options.max_wait, clock)
+        self._awake = AwakeClock(clock)
+        self.roster: WorkerRoster[Chunk] = WorkerRoster(pool, options.max_wait, self._awake)
         self.runs, self._screen = runs, screen
         self.max_runs: float = options.max_runs or math.inf
         self.retries = retries or Retries(options.retries)
@@ -65,11 +73,9 @@ class Scheduler:
         self._stopping, self._timeout = stopping, simulator.timeout
         self._margin = _TIMEOUT_MARGIN if simulator.enforces_timeout else 0.0
         self._run_times = RunTimes()
+        self.vetting = Vetting(self._awake, self._run_times.usual)
         self._demand = Demand(NotImplemented, set())
-        self._queue: deque[int] = deque()
-        #: Failed queries whose retry is yet to be granted, and those whose retry has been.
-        self._held: list[int] = []
-        self._granted: set[int] = set()
+        self._backlog = Backlog(self._demand, self.retries, lambda: self.runs_left)
         self._unread: deque[Event] = deque()
         self._singly: set[int] = set()
         self._duplicated: set[int] = set()
@@ -83,12 +89,19 @@ class Scheduler:
     @property
     def in_flight(self) -> bool:
         """Whether a worker is busy with a query that still wants an answer."""
-        return any(self._wanted(chunk) for chunk in self.roster.busy.values())
+        return any(map(self._demand.wants, self.roster.busy.values()))
+
+    @property
+    def in_dispute(self) -> bool:
+        """Whether some failures may yet prove to be those of a worker or a host."""
+        return bool(self._disputes())
 
     def running_on(self, host: str) -> dict[int, bool]:
         """The open queries in flight on a host, and whether each has the host to itself."""
         chunks = (chunk for worker, chunk in self.roster.busy.items() if self.roster.hosts[worker] == host)
-        return {query: chunk.alone for chunk in chunks if self._wanted(chunk) for query in chunk.queries}
+        return {
+            query: chunk.alone for chunk in chunks if self._demand.wants(chunk) for query in chunk.queries
+        }
 
     def blame(self, demand: Demand, query: int, host: str, error: str) -> None:
         """Before `begin`, record the failure of a run that an earlier coordinator started."""
@@ -101,33 +114,20 @@ class Scheduler:
 
     def begin(self, demand: Demand) -> None:
         """Take on a demand in place of the last. Call `advance` until `demand.open` is empty."""
-        demand.open -= {
-            query for query in demand.open if self.retries.is_spent(query, demand.failures[query])
-        }
-        queue = sorted(demand.open, key=lambda query: (demand.failures[query], query))
-        queue = queue[: int(max(min(self.runs_left, len(queue)), 0))]
-        demand.open.intersection_update(queue)
-        self._demand, self._singly, self._duplicated, self._granted = demand, set(), set(), set()
-        self._queue = deque(query for query in queue if not self._must_wait(query))
-        self._held = [query for query in queue if self._must_wait(query)]
-        self._batch_size = len(queue)
+        self._demand, self._singly, self._duplicated = demand, set(+demand.failures), set()
+        self._backlog = Backlog(demand, self.retries, lambda: self.runs_left)
+        self._batch_size = len(demand.open)
         self._largest_batch = max(self._largest_batch, self._batch_size)
 
     def extend(self, queries: list[int], urgent: list[int]) -> None:
         """Add to the demand, as far as the budget goes. `urgent` queries go before those that are waiting."""
-        room = int(max(min(self.runs_left - len(self._queue), len(queries) + len(urgent)), 0))
-        urgent, queries = urgent[:room], queries[: max(room - len(urgent), 0)]
-        self._queue.extendleft(reversed(urgent))
-        self._queue.extend(queries)
-        self._demand.open.update(urgent, queries)
-        self._batch_size = len(self._queue)
+        self._backlog.extend(queries, urgent)
+        self._batch_size = len(self._backlog.queue)
         self._largest_batch = max(self._largest_batch, len(self._demand.open))
 
     def withdraw(self, queries: set[int]) -> None:
         """These queries no longer want an answer. A run that has begun is left to finish."""
-        if not self._demand.open.isdisjoint(queries):
-            self._demand.open -= queries
-            self._queue = deque(query for query in self._queue if query not in queries)
+        self._backlog.withdraw(queries)
 
     def want_workers(self, count: int) -> None:
         """Ask for this many workers, even if fewer queries are out."""
@@ -143,11 +143,14 @@ class Scheduler:
         """Hand out work if `send`, wait up to `patience` seconds, and deal with what has happened."""
         self._review_retries()
         if send:
+            placement = self._placement()
+            self.roster.set_aside = placement.set_aside()
             spares = math.ceil(self._largest_batch / 4)  # for duplicates
             self.roster.resize(self._largest_batch + spares)
-            self._send_queued()
+            self._send_queued(placement)
         before_wait()
         self._unread.extend(self._pool.wait(patience))
+        self._awake()
         if self._unread:
             self._read_events()
         else:  # only now is it certain that a late run's answer is not just waiting to be read
@@ -163,11 +166,11 @@ class Scheduler:
             with contextlib.suppress(RunError):  # that workers cannot be built no longer matters
                 self._read_events()
         finally:
-            busy, labels = dict(self.roster.busy), dict(self.roster.labels)
+            busy = {worker: (self.roster.seat(worker), chunk) for worker, chunk in self.roster.busy.items()}
             gone = {event.worker for event in self._unread if isinstance(event, Lost)}
             self.roster.dismiss(*({*self.roster.starting, *self.roster.idle, *busy} - gone))
-            for worker, chunk in busy.items():
-                self._write_off(self._cut_short(chunk), labels[worker], "unused", None)
+            for seat, chunk in busy.values():
+                self._write_off(self._cut_short(chunk), seat, "unused", None)
 
     def _read_events(self) -> None:
         """If one event raises, as when the disk is full, the others are kept for `close`."""
@@ -186,43 +189,76 @@ class Scheduler:
         self.retries.note(run)
         self._report(run, files)
 
-    def _wanted(self, chunk: Chunk) -> bool:
-        return chunk.demand is self._demand and not self._demand.open.isdisjoint(chunk.queries)
+    def _placement(self) -> Placement:
+        return Placement(self.roster, self.vetting, self._demand, self._coming)
 
-    def _send_queued(self) -> None:
-        if not (self._queue and self.roster.idle):
+    def _overdue(self, times: float = 1.0) -> list[int]:
+        """The workers whose run is overdue, or has taken so many `times` as long as that."""
+        now, allowed = self._awake(), times * self._run_times.overdue_after()
+        return [
+            worker
+            for worker, chunk in self.roster.busy.items()
+            if now - chunk.awake >= allowed + (0 if worker in self._warm else _WARM_UP_SECONDS)
+        ]
+
+    def _coming(self) -> list[int]:
+        return sorted(self.roster.busy.keys() - self._overdue(_STUCK))
+
+    def _disputes(self) -> list[set[int]]:
+        demand, most = self._demand, self.retries.most + _MOST_WITNESSES
+        if not (places := self._placement().in_doubt()):
+            return []
+        unsettled = {query for query in demand.open - demand.suspects if demand.failures[query] <= most}
+        return self.vetting.disputes(places, unsettled)
+
+    def _running(self) -> set[int]:
+        chunks = (chunk for chunk in self.roster.busy.values() if chunk.demand is self._demand)
+        return {query for chunk in chunks for query in chunk.queries}
+
+    def _review_retries(self) -> None:
+        self._backlog.review(self._running, self._disputes())
+
+    def _send_queued(self, placement: Placement) -> None:
+        queue, demand = self._backlog.queue, self._demand
+        if not (queue and self.roster.idle):
             return
         # Where messages are cheap, chunks shrink with the queue, so that the workers finish together.
-        work = len(self._queue) / 1.5 if self._pool.streams else self._batch_size
+        work = len(queue) / 1.5 if self._pool.streams else self._batch_size
         size = min(self._run_times.chunk_size(), math.ceil(work / self.roster.ready))
-        singly = self._singly | self._demand.suspects
-        while self._queue and (worker := free_worker(self.roster, self._demand, self._queue[0])) is not None:
-            queries = [self._queue.popleft()]
-            parameters = [self._demand.parameters(queries[0])]
-            most = 1 if queries[0] in singly else min(size, _MOST_NUMBERS_A_CHUNK // parameters[0].size)
-            while self._queue and len(queries) < most and self._queue[0] not in singly:
-                queries.append(self._queue.popleft())
-                parameters.append(self._demand.parameters(queries[-1]))
+        singly, passed = self._singly | demand.suspects, []
+        while queue and self.roster.idle:
+            if (worker := placement.free_worker(queue[0])) is None:
+                if queue[0] in demand.suspects or queue[0] not in demand.failed_on:
+                    break
+                passed.append(queue.popleft())  # a retry that waits for another worker holds nobody up
+                continue
+            queries = [queue.popleft()]
+            parameters = [demand.parameters(queries[0])]
+            is_single = queries[0] in singly or placement.standing(worker) >= Standing.DOUBTED
+            most = 1 if is_single else min(size, _MOST_NUMBERS_A_CHUNK // parameters[0].size)
+            while queue and len(queries) < most and queue[0] not in singly:
+                queries.append(queue.popleft())
+                parameters.append(demand.parameters(queries[-1]))
             self._send(worker, queries, parameters, duplicate=False)
+        queue.extendleft(reversed(passed))
 
     def _send(self, worker: int, queries: list[int], parameters: list[Array], *, duplicate: bool) -> None:
         self.roster.idle.remove(worker)
-        alone = queries[0] in self._demand.suspects
-        self.roster.busy[worker] = Chunk(self._demand, queries, parameters, self._clock(), duplicate, alone)
+        alone, times = queries[0] in self._demand.suspects, (self._clock(), self._awake())
+        self.roster.busy[worker] = Chunk(self._demand, queries, parameters, *times, duplicate, alone)
         self.runs += len(queries)
         self._pool.submit(worker, parameters)
 
     def _duplicate_overdue(self) -> None:
-        if self._queue or not (self._options.duplicates and self.roster.idle and self.roster.busy):
+        if self._backlog.queue or not (self._options.duplicates and self.roster.idle and self.roster.busy):
             return
-        now, overdue = self._clock(), self._run_times.overdue_after()
-        for worker, chunk in list(self.roster.busy.items()):
-            allowance = overdue + (0 if worker in self._warm else _WARM_UP_SECONDS)
-            if chunk.demand is not self._demand or now - chunk.sent < allowance:
+        placement = self._placement()
+        for worker in self._overdue():
+            if (chunk := self.roster.busy[worker]).demand is not self._demand:
                 continue
             for query, parameters in zip(chunk.queries, chunk.parameters, strict=True):
                 fresh = query in self._demand.open and query not in self._duplicated and self.runs_left > 0
-                if fresh and (twin := free_worker(self.roster, self._demand, query, worker)) is not None:
+                if fresh and (twin := placement.free_worker(query, worker)) is not None:
                     self._duplicated.add(query)
                     self._send(twin, [query], [parameters], duplicate=True)
 
@@ -231,17 +267,16 @@ class Scheduler:
         self._warm.add(event.worker)
         if event.more:
             rest = replace(chunk, queries=chunk.queries[count:], parameters=chunk.parameters[count:])
-            self.roster.busy[event.worker] = replace(rest, sent=self._clock())
+            self.roster.busy[event.worker] = replace(rest, sent=self._clock(), awake=self._awake())
         else:
             self.roster.idle.append(event.worker)
             self._take_back(chunk, count)
-        started = chunk.sent
+        started, seat = chunk.sent, self.roster.seat(event.worker)
         for query, parameters, returned in zip(chunk.queries, chunk.parameters, event.outcomes, strict=False):
             fault = None if returned.values is None else self._screen(returned.values)
             outcome = replace(returned, error=fault) if fault else returned
-            verdict = self._judge(chunk, query, outcome)
-            label = self.roster.labels[event.worker]
-            facts = (label, started, outcome.seconds, parameters, outcome.values, outcome.error)
+            verdict = self._judge(chunk, seat, query, outcome)
+            facts = (seat.label, started, outcome.seconds, parameters, outcome.values, outcome.error)
             step, number = step_and_query(query)
             doubts = tuple(note.text for note in outcome.notes if note.is_doubt)
             self._record(Run(step, number, verdict, *facts, doubts), outcome.files)
@@ -250,112 +285,89 @@ class Scheduler:
     def _take_back(self, chunk: Chunk, started: int) -> Chunk:
         """Queue again what a worker did not get to, and give the rest of the chunk."""
         self.runs -= len(chunk.queries[started:])
-        self._requeue(chunk.demand, chunk.queries[started:], first=True)
+        self._requeue(chunk.demand, chunk.queries[started:][::-1], first=True)
         return replace(chunk, queries=chunk.queries[:started], parameters=chunk.parameters[:started])
 
     def _cut_short(self, chunk: Chunk) -> Chunk:
         """The runs that may have begun in a chunk whose worker is gone."""
         return self._take_back(chunk, 1) if self._pool.streams else chunk
 
-    def _judge(self, chunk: Chunk, query: int, outcome: Outcome) -> Verdict:
+    def _judge(self, chunk: Chunk, seat: Seat, query: int, outcome: Outcome) -> Verdict:
         demand = chunk.demand
+        if outcome.error is None:
+            self.vetting.succeeded(seat, query)
         if demand is not self._demand or query not in demand.open:
             return "unused"
         if outcome.error is not None:
             # The signal that stops the job may have reached the simulator too, so that is not held against it.
-            verdict: Verdict = "lost" if self._stopping() else "failed"
-            demand.failures[query] += verdict == "failed"
+            excused = self._stopping() or self._blames_place(seat, query, outcome.error)
+            demand.failures[query] += not excused
             self._requeue(demand, [query])
-            return verdict
+            return "lost" if excused else "failed"
         demand.open.remove(query)
+        demand.failed_on.pop(query, None)
         self._run_times.add(outcome.seconds)
         if query in self._duplicated:
             self._run_times.add_race(duplicate_won=chunk.duplicate)
         return "ok"
 
-    def _lose(self, event: Lost, *, timed_out: bool = False) -> None:
-        chunk, label = self.roster.busy.get(event.worker), self.roster.labels.get(event.worker, "")
-        self.roster.remove_lost(event)
-        self._warm.discard(event.worker)
-        if chunk is None:
-            return
-        verdict: Verdict = "lost"
-        chunk = self._cut_short(chunk)
-        demand, query = chunk.demand, chunk.queries[0]
-        self._singly.update(chunk.queries)
-        # Of several runs, there is no telling which one it was.
-        if len(chunk.queries) == 1 and self._wanted(chunk):
-            excused = event.blameless or self._stopping()
-            recurs = demand.losses[query] > 0 or self.retries.is_futile(event.reason)
-            guilty = chunk.alone if event.out_of_memory else recurs
-            if timed_out or (guilty and not excused):
-                verdict = "failed"
-            (demand.failures if verdict == "failed" else demand.losses)[query] += not event.blameless
-            if event.out_of_memory:
-                demand.suspects.add(query)
-        self._requeue(demand, chunk.queries)
-        self._write_off(chunk, label, verdict, event.reason)
+    def _blames_place(self, seat: Seat, query: int, error: str) -> bool:
+        """Note where a query has failed. Gives whether that place is known to be bad."""
+        is_witness = self._placement().is_witness(seat, self._demand.failed_on.setdefault(query, []))
+        self._demand.failed_on[query].append(seat)
+        self._singly.add(query)
+        if is_witness:
+            self.vetting.failed_again(query, self._demand.open)
+            return False
+        hosts = self.roster.hosts
+        others = sum(worker != seat.worker and hosts[worker] == seat.host for worker in self.roster.busy)
+        return self.vetting.failed(seat, query, error, others)
 
-    def _write_off(self, chunk: Chunk, label: str, verdict: Verdict, error: str | None) -> None:
+    def _lose(self, event: Lost, *, timed_out: bool = False) -> None:
+        if (chunk := self.roster.busy.pop(event.worker, None)) is not None:
+            seat, chunk = self.roster.seat(event.worker), self._cut_short(chunk)
+            self._singly.update(chunk.queries)
+            # Of several runs, there is no telling which one it was.
+            is_known = len(chunk.queries) == 1 and self._demand.wants(chunk)
+            verdict = self._judge_loss(chunk, seat, event, timed_out=timed_out) if is_known else "lost"
+        self.roster.remove_lost(event)
+        self.vetting.forget(event.worker)
+        self._warm.discard(event.worker)
+        if chunk is not None:
+            self._requeue(chunk.demand, chunk.queries)
+            self._write_off(chunk, seat, verdict, event.reason)
+
+    def _judge_loss(self, chunk: Chunk, seat: Seat, event: Lost, *, timed_out: bool) -> Verdict:
+        demand, query = chunk.demand, chunk.queries[0]
+        excused = event.blameless or self._stopping()
+        if event.out_of_memory:
+            demand.suspects.add(query)
+        elif not excused and self._blames_place(seat, query, event.reason):
+            return "lost"
+        recurs = demand.losses[query] > 0 or self.retries.is_futile(event.reason)
+        guilty = timed_out or ((chunk.alone if event.out_of_memory else recurs) and not excused)
+        (demand.failures if guilty else demand.losses)[query] += not event.blameless
+        return "failed" if guilty else "lost"
+
+    def _write_off(self, chunk: Chunk, seat: Seat, verdict: Verdict, error: str | None) -> None:
         seconds = (self._clock() - chunk.sent) / len(chunk.queries)
         for place, (query, parameters) in enumerate(zip(chunk.queries, chunk.parameters, strict=True)):
-            started = chunk.sent + place * seconds
-            self._record(
-                Run(*step_and_query(query), verdict, label, started, seconds, parameters, None, error), {}
-            )
+            facts = (seat.label, chunk.sent + place * seconds, seconds, parameters, None, error)
+            step, number = step_and_query(query)
+            self._record(Run(step, number, verdict, *facts), {})
 
-    def _requeue(self, demand: Demand, queries: Iterable[int], *, first: bool = False) -> None:
-        """Send queries again, unless a twin is still at work on them. Give up those with no tries or budget."""
-        if demand is not self._demand:
-            return
-        for query in queries:
-            twin = query in self._duplicated and any(
-                chunk.demand is demand and query in chunk.queries for chunk in self.roster.busy.values()
-            )
-            if query not in demand.open or twin:
-                continue
-            self._duplicated.discard(query)
-            if self.retries.is_spent(query, demand.failures[query]) or self.runs_left <= len(self._queue):
-                demand.open.remove(query)
-            elif self._must_wait(query):
-                self._granted.discard(query)
-                self._held.append(query)
-            elif first:
-                self._queue.appendleft(query)
-            else:
-                self._queue.append(query)
-
-    def _must_wait(self, query: int) -> bool:
-        return self._demand.failures[query] > 0 and self.retries.is_rationed(query)
-
-    def _review_retries(self) -> None:
-        """Queue the retries that are granted, and drop those that are given up before a worker has them."""
-        demand, retries = self._demand, self.retries
-        if given_up := retries.take_given_up():
-            spent = {query for query in given_up if retries.is_spent(query, demand.failures[query])}
-            demand.open -= spent.intersection(self._held)
-            self.withdraw(spent.difference(*(chunk.queries for chunk in self.roster.busy.values())))
-        if not self._held or (self._queue and len(self._held) > _MANY_HELD):
-            return
-        self._granted = {query for query in self._granted & demand.open if retries.is_unproven(query)}
-        self._held = [query for query in self._held if query in demand.open]
-        if self._queue and not retries.suspicion.cleared:  # the first tries may show that the code is broken
-            return
-        for query in retries.granted(self._held, self._granted):
-            self._granted.add(query)
-            if self.runs_left > len(self._queue):
-                self._queue.append(query)
-            else:
-                demand.open.remove(query)
-        self._held = [query for query in self._held if query not in self._granted]
-        if retries.suspicion.raised and demand.open == set(self._held):  # no run is left that could clear it
-            demand.open.clear()
+    def _requeue(self, demand: Demand, queries: Sequence[int], *, first: bool = False) -> None:
+        """Send queries again, unless a twin is still at work on them."""
+        for query in queries if demand is self._demand else ():
+            if query in demand.open and not (query in self._duplicated and query in self._running()):
+                self._duplicated.discard(query)
+                self._backlog.put_back(query, first=first)
 
     def _enforce_timeout(self) -> None:
         if self._timeout is None:
             return
         for worker, chunk in list(self.roster.busy.items()):
             slack = self._margin + (CHUNK_SECONDS if len(chunk.queries) > 1 else 0)
-            if self._clock() - chunk.sent > self._timeout + slack:
+            if self._awake() - chunk.awake > self._timeout + slack:
                 self._pool.dismiss(busy=[worker])
                 self._lose(Lost(worker, f"timed out after {self._timeout:g} s"), timed_out=True)

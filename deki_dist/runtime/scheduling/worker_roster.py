@@ -8,21 +8,25 @@ from typing import Generic, TypeVar
 
 from deki_dist.errors import RunError
 from deki_dist.runtime.pools.pool import Lost, Pool, Ready
+from deki_dist.runtime.scheduling.demand import Seat
 from deki_dist.store.records import cause_of
 
 Work = TypeVar("Work")
 
 #: A wait for the first worker is explained after this long.
 _QUIET_SECONDS = 5.0
+#: A worker that has been starting for longer than this may never come, and no retry waits for it.
+_EXPECTED_SECONDS = 60.0
 
 
 class WorkerRoster(Generic[Work]):
     def __init__(self, pool: Pool, max_wait: float, clock: Callable[[], float]) -> None:
-        self.starting: set[int] = set()
+        #: With the time at which each was started.
+        self.starting: dict[int, float] = {}
         self.idle: deque[int] = deque()
         self.busy: dict[int, Work] = {}
-        self.labels: dict[int, str] = {}
         self.hosts: dict[int, str] = {}
+        self.set_aside: set[int] = set()
         self._pool, self._max_wait, self._clock = pool, max_wait, clock
         self._numbers = itertools.count(1)
         self._target = 0
@@ -35,21 +39,39 @@ class WorkerRoster(Generic[Work]):
     def ready(self) -> int:
         return len(self.idle) + len(self.busy)
 
+    @property
+    def usable(self) -> int:
+        return self.ready - len(self.set_aside)
+
+    def seat(self, worker: int) -> Seat:
+        return Seat(worker, self.hosts[worker])
+
+    def expects_worker(self) -> bool:
+        """Whether a worker is starting that there is room for."""
+        since = self._clock() - _EXPECTED_SECONDS
+        is_starting = not self._failed_starts and max(self.starting.values(), default=since) > since
+        return is_starting and self.ready < sum(self._pool.room())
+
+    def expects_host(self) -> bool:
+        """Whether it may start on a host that has no worker yet."""
+        return self.expects_worker() and len(set(self.hosts.values())) < len(self._pool.room())
+
     def resize(self, useful: int) -> None:
-        """Start or dismiss workers until there are `useful` of them, or the pool's limit."""
-        now = self._clock()
+        """Start or dismiss workers until `useful` of them are not set aside, or up to the pool's limit."""
+        now, useful = self._clock(), useful + len(self.set_aside)
         self._target = min(useful, self._pool.limit() or useful)
         while self.ready + len(self.starting) < self._target and now >= self._next_start:
-            self.starting.add(worker := next(self._numbers))
+            worker = next(self._numbers)
+            self.starting[worker] = now
             self._pool.start(worker)
         while self.ready + len(self.starting) > self._target and (self.starting or self.idle):
             self.dismiss(max(self.starting) if self.starting else self.idle[-1])
-        if self.ready:
+        if self.usable:
             self._last_staffed = now
         elif now - self._last_staffed > self._max_wait:
+            why = "All that are left have been set aside." if self.ready else self._pool.obstacle()
             raise RunError(
-                f"No worker became ready in {self._max_wait:g} s. {self._pool.obstacle()} "
-                "To wait longer, raise max_wait."
+                f"No worker became ready in {self._max_wait:g} s. {why} To wait longer, raise max_wait."
             )
 
     def obstacle(self) -> str | None:
@@ -60,9 +82,8 @@ class WorkerRoster(Generic[Work]):
         return f"Waiting for a worker. {self._pool.obstacle()}"
 
     def add_ready(self, event: Ready) -> None:
-        self.starting.remove(event.worker)
+        del self.starting[event.worker]
         self.idle.append(event.worker)
-        self.labels[event.worker] = f"{event.host} #{event.worker}"
         self.hosts[event.worker] = event.host
         self._failed_starts = 0
 
@@ -85,9 +106,9 @@ class WorkerRoster(Generic[Work]):
             self._forget(worker)
 
     def _forget(self, worker: int) -> None:
-        self.starting.discard(worker)
+        self.starting.pop(worker, None)
+        self.set_aside.discard(worker)
         self.busy.pop(worker, None)
-        self.labels.pop(worker, None)
         self.hosts.pop(worker, None)
         if worker in self.idle:
             self.idle.remove(worker)

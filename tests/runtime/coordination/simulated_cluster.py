@@ -11,7 +11,20 @@ from deki_dist.runtime.pools.worker import Outcome
 
 PATIENCE = 12.0
 #: Each schedule has some of these, at up to this chance for each run.
-HAZARDS = {"error": 0.1, "death": 0.1, "freeze": 0.06, "node": 0.04, "slow": 0.08, "echo": 0.2, "kill": 0.04}
+HAZARDS = {
+    "error": 0.1,
+    "death": 0.1,
+    "freeze": 0.06,
+    "node": 0.04,
+    "slow": 0.08,
+    "echo": 0.2,
+    "kill": 0.04,
+    "bad worker": 0.03,
+    "suspension": 0.03,
+}
+#: No run lasts this long unless the job is suspended, and every suspension lasts longer.
+TIMEOUT = 200.0
+BROKEN = "No space left on device"
 
 
 class Killed(BaseException):
@@ -23,6 +36,9 @@ class Host:
     name: str
     slots: int
     up_from: float = 0.0
+    #: From when and until when every run there fails, and whether by killing its worker.
+    bad: tuple = (0.0, 0.0)
+    deadly: bool = False
 
 
 @dataclass(eq=False)
@@ -30,6 +46,7 @@ class SimulatedWorker:
     host: Host | None = None
     chunk: list = field(default_factory=list)
     frozen_until: float = 0.0
+    bad_until: float = 0.0
 
 
 class World:
@@ -41,6 +58,9 @@ class World:
         self.rates = {name: chance.choice([0, most / 3, most]) for name, most in HAZARDS.items()}
         self.usual_seconds = chance.choice([0.002, 0.1, 1.0])
         self.streams = chance.random() < 0.5
+        if len(self.hosts) > 1 and chance.random() < 0.4:
+            host, since = chance.choice(self.hosts), chance.choice([0, 5 * self.usual_seconds])
+            host.bad, host.deadly = (since, since + chance.choice([10, 1e9])), chance.random() < 0.3
         #: Whether a run at these parameters takes all of its host's memory.
         self.is_greedy = lambda parameters: False
         #: Called with the parameters of each run that is handed out.
@@ -64,6 +84,9 @@ class SimulatedPool(Pool):
 
     def limit(self):
         return None
+
+    def room(self):
+        return [host.slots for host in self._world.hosts if host.up_from <= self._world.now]
 
     def start(self, worker):
         assert worker not in self._workers
@@ -107,9 +130,9 @@ class SimulatedPool(Pool):
         taken = Counter(state.host.name for state in self._workers.values() if state.host)
         room = [
             host
+            for slot in range(max(host.slots for host in world.hosts))
             for host in world.hosts
-            for _ in range(host.slots - taken[host.name])
-            if host.up_from <= world.now
+            if taken[host.name] <= slot < host.slots and host.up_from <= world.now
         ]
         unplaced = [(worker, state) for worker, state in self._workers.items() if not state.host]
         for (worker, state), host in zip(unplaced, room, strict=False):
@@ -123,6 +146,18 @@ class SimulatedPool(Pool):
         if any(map(world.is_greedy, state.chunk[:count])):
             self._later(0.5, self._exhaust, worker, state.host)
             return
+        if self._has_good_worker_beside(state) and world.strikes("bad worker"):
+            state.bad_until = world.now + chance.choice([10, 1e9])
+        on_bad_host = state.host.bad[0] <= world.now < state.host.bad[1]
+        world.happened["bad host"] += on_bad_host
+        if on_bad_host and state.host.deadly:
+            self._later(0.001, self._lose, worker, "the worker died")
+            return
+        if on_bad_host or world.now < state.bad_until:
+            self._later(0.001, self._finish, worker, state, min(count, 2), 0.001, BROKEN)
+            return
+        if world.strikes("suspension"):
+            self._later(chance.random() * seconds, self._suspend, 2 * TIMEOUT)
         if world.strikes("death"):
             self._later(chance.random() * seconds, self._lose, worker, "the worker died")
         if world.strikes("node"):
@@ -135,14 +170,25 @@ class SimulatedPool(Pool):
             victim.frozen_until = max(victim.frozen_until, thaw)
         self._later(count * seconds, self._finish, worker, state, count, seconds)
 
-    def _finish(self, worker, state, count, seconds):
+    def _has_good_worker_beside(self, state):
+        others = (each for each in self._workers.values() if each is not state and each.host)
+        return any(not (each.bad_until or each.host.bad[1]) for each in others)
+
+    def _suspend(self, seconds):
+        """The whole job stands still, as under `scontrol suspend`."""
+        self._world.now += seconds
+        self._agenda = [(when + seconds, *rest) for when, *rest in self._agenda]
+        for state in self._workers.values():
+            state.frozen_until += seconds
+
+    def _finish(self, worker, state, count, seconds, error=None):
         world = self._world
         if state.frozen_until > world.now:
-            self._later(state.frozen_until - world.now, self._finish, worker, state, count, seconds)
+            self._later(state.frozen_until - world.now, self._finish, worker, state, count, seconds, error)
             return
         outcomes = [
-            Outcome(None, "diverged", seconds)
-            if world.strikes("error")
+            Outcome(None, error or "diverged", seconds)
+            if error or world.strikes("error")
             else Outcome(world.model(point), None, seconds)
             for point in state.chunk[:count]
         ]

@@ -25,7 +25,7 @@ from deki_dist.runtime.entry.arguments import new_calibration
 from deki_dist.runtime.entry.resuming import resumed_calibration
 from deki_dist.runtime.stop_request import StopRequest
 from deki_dist.store.journal import GROUP_SECONDS, Journal
-from tests.runtime.coordination.simulated_cluster import Killed, SimulatedPool, World
+from tests.runtime.coordination.simulated_cluster import BROKEN, TIMEOUT, Killed, SimulatedPool, World
 
 MATRIX = np.random.default_rng(0).standard_normal((5, 3))
 #: A schedule that needs more waits than this hangs.
@@ -52,7 +52,7 @@ def same_as_unbroken(schedule, result, rows):
     within_budget = len(rows) < (schedule.budget or np.inf) and result.stop_reason != "max_runs"
     planned_by_budget = schedule.budget and "draws" in schedule.arguments
     if within_budget and not planned_by_budget and all((step, query) in answers for step, query, _ in runs):
-        unbroken = solve(PROBLEM, **schedule.arguments | {"max_runs": None})
+        unbroken = solve(PROBLEM, **schedule.arguments | {"max_runs": None, "timeout": None})
         assert result.parameters.tolist() == unbroken.parameters.tolist(), "the faults changed the estimate"
         if result.draws:
             assert result.draws.parameters.tolist() == unbroken.draws.parameters.tolist(), (
@@ -98,6 +98,7 @@ class Schedule:
             "max_runs": self.budget,
             "retries": [0, 1 if seed % 4 == 0 else None, 2, 3 if seed % 2 else None][chance.randint(0, 3)],
             "duplicates": chance.random() < 0.8,
+            "timeout": TIMEOUT,
         } | extra
         self._out, self._remains = root / "out", root / "remains"
         self._greedy_number, self._greedy = chance.choice([None, None, None, chance.randint(5, 15)]), None
@@ -140,6 +141,7 @@ class Schedule:
             self._check_mode(self, result, self._rows)
         self.world.happened.update(row["verdict"] for row in self._rows)
         self.world.happened["gave up"] += result is None
+        self.world.happened["named"] += result is not None and any(BROKEN in each for each in result.warnings)
         return self.world.happened
 
     def _live(self, calibration):
@@ -183,6 +185,9 @@ class Schedule:
             rows = [dict(row) for row in db.execute("SELECT * FROM runs ORDER BY id")]
         assert rows[: len(self._rows)] == self._rows, "a journalled run was lost"
         assert len(rows) <= (self.budget or np.inf), "the budget was passed"
+        assert not any("timed out" in (row["error"] or "") for row in rows), (
+            "a suspension counted as run time"
+        )
         good = [row for row in rows if row["verdict"] == "ok"]
         assert self._slow <= {row["parameters"] for row in good}, "a slow run was not committed at once"
         for row in good:

@@ -1,8 +1,12 @@
 import ctypes
+import json
 import os
 import signal
+import sys
+import time
 
 import numpy as np
+import psutil
 import pytest
 
 from deki_dist import solve
@@ -10,6 +14,7 @@ from deki_dist.runtime.pools.local_pool import LocalPool
 from deki_dist.runtime.pools.pool import Lost
 from deki_dist.runtime.pools.worker import Function, OutputSpec
 from tests.conftest import is_running, wait_until
+from tests.runtime.project import Project
 from tests.runtime.scheduling.test_failures import SETTINGS, TRANSPORT, transport_with
 
 
@@ -46,3 +51,28 @@ def test_a_long_message_arrives_whole_and_never_blocks_on_a_frozen_worker():
     os.kill(int(pid), signal.SIGSTOP)
     pool.submit(1, [np.arange(500_000.0)])
     assert wait_until(lambda: pool.wait(0.1)) == [Lost(1, "the worker froze")]
+
+
+@pytest.mark.parametrize("kind", ["python", "command"])
+def test_a_suspension_of_the_whole_job_is_no_run_time(deki, tmp_path, monkeypatch, kind):
+    monkeypatch.delenv("DEKI_FROZEN_SECONDS")
+    go = tmp_path / "go"
+    project = Project(tmp_path, extra=f"while not os.path.exists({str(go)!r}): time.sleep(0.02)")
+    if kind == "command":
+        script = "import model, numpy; numpy.savetxt('out.txt', model.forward(numpy.zeros(6)))"
+        simulator = f'command = ["{sys.executable}", "-c", "{script}"]\noutputs = ["out.txt"]'
+        project.file.write_text(project.file.read_text().replace('python = "model.py:forward"', simulator))
+    settings = ["--timeout", 6, "--max-runs", 1, "--workers", 1, "--json"]
+    job = deki.start("run", project.file, "--out", project.out, *settings)
+    project.wait_for_runs(1)
+    run = psutil.Process(project.ledger()[0][1])
+    whole = {psutil.Process(job.pid), *psutil.Process(job.pid).children(recursive=True), run, run.parent()}
+    for process in whole:
+        process.suspend()
+    time.sleep(6.5)
+    for process in whole:
+        process.resume()
+    time.sleep(0.6)
+    go.touch()
+    stdout, stderr = job.communicate(timeout=90)
+    assert job.returncode == 0 and json.loads(stdout)["failures"] == {}, stderr

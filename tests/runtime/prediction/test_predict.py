@@ -88,6 +88,24 @@ def test_failed_draws_keep_their_rows_and_are_told_of(result, tmp_path, caplog):
         predict(result, lambda x: 1 / 0, outputs=1)
 
 
+@pytest.mark.parametrize("outputs", [None, 1])
+def test_failed_draws_can_be_tried_again(result, tmp_path, caplog, outputs):
+    draws = result.draws.parameters
+    failing = {draws[row].tobytes() for row in (0, 1, 4)}
+    simulator = Counted(lambda x: 1 / 0 if x.tobytes() in failing else x[:1])
+    settings = {"outputs": outputs, "out": tmp_path / "out", "retries": 0}
+    assert np.isnan(predict(result, simulator, **settings)).sum() == 3 and "--retry-failed" in caplog.text
+    for mended, still_failing in ((0, 2), (4, 1), (1, 0)):
+        failing.remove(draws[mended].tobytes())
+        simulator.calls.clear()
+        predicted = predict(result, simulator, retry_failed=True, **settings)
+        assert (np.isnan(predicted).sum(), len(simulator.calls)) == (still_failing, still_failing + 1)
+    simulator.calls.clear()
+    for again in (False, True):
+        assert predict(result, simulator, retry_failed=again, **settings).tolist() == draws[:, :1].tolist()
+    assert not simulator.calls
+
+
 def test_a_folder_is_not_taken_for_another_prediction(result, tmp_path):
     with pytest.raises(RunError, match="shape"):
         predict(result, abs, outputs=4, out=tmp_path)

@@ -70,6 +70,11 @@ def test_a_duplicate_goes_to_another_host_if_there_is_one(hosts, expected):
     assert [host for query, host in pool.sent if query == 0] == ["a", expected]
 
 
+def test_a_first_run_that_hangs_is_duplicated_though_few_have_ended():
+    pool = Hosts("aaa", lambda pool: [done(worker) for worker in pool.running if worker != 1])
+    assert sorted(run.query for run in pool.work_through(3)) == [0, 1, 2]
+
+
 def test_an_answer_that_is_waiting_when_the_calibration_ends_is_recorded():
     pool, runs = Hosts("aa", lambda pool: []), []
     pool.arrived = lambda: [done(1)]
