@@ -4,6 +4,7 @@ import contextlib
 import os
 import signal
 import subprocess
+import sys
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -18,6 +19,15 @@ def kill_group(group: int) -> None:
         os.killpg(group, signal.SIGKILL)
 
 
+def python_command(module: str, argument: str, import_path: Sequence[str]) -> list[str]:
+    """Calls a module's `main` in a fresh interpreter.
+
+    The import path travels as arguments: in PYTHONPATH it would reach the simulator's own Python programs.
+    """
+    program = f"import sys; sys.path[:] = sys.argv[2:]; from {module} import main; main()"
+    return [sys.executable, "-u", "-c", program, argument, *import_path]
+
+
 class _Watcher:
     """Runs a line of shell, with `argument` as $0, when this process ends.
 
@@ -29,8 +39,15 @@ class _Watcher:
         watched, self._held = os.pipe()
         quiet = subprocess.DEVNULL
         command = ["/bin/sh", "-c", f"exec 3<&0; (read -r line <&3 || {{ {action}; }}) &", argument]
-        subprocess.run(command, stdin=watched, stdout=quiet, stderr=quiet, start_new_session=True, check=True)
-        os.close(watched)
+        try:
+            subprocess.run(
+                command, stdin=watched, stdout=quiet, stderr=quiet, start_new_session=True, check=True
+            )
+        except BaseException:
+            os.close(self._held)
+            raise
+        finally:
+            os.close(watched)
 
     def release(self) -> None:
         """Let the watcher go without doing anything."""
@@ -59,12 +76,17 @@ class FolderWatcher(_Watcher):
 class ProcessGroup:
     """A program that leads a process group, all of which ends with it or with this process."""
 
-    def __init__(self, command: Sequence[str], environment: Mapping[str, str], descriptor: int) -> None:
+    def __init__(self, command: Sequence[str], environment: Mapping[str, str], *descriptors: int) -> None:
         self._popen = subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, pass_fds=[descriptor], env=environment, start_new_session=True
+            command, stdin=subprocess.DEVNULL, pass_fds=descriptors, env=environment, start_new_session=True
         )
         self.pid = self._popen.pid
-        self._watcher = GroupWatcher(self.pid)
+        try:
+            self._watcher = GroupWatcher(self.pid)
+        except BaseException:
+            kill_group(self.pid)
+            self._popen.wait()
+            raise
 
     def has_ended(self) -> bool:
         return self._popen.poll() is not None

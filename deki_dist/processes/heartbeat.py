@@ -27,13 +27,17 @@ _BEATS = 12
 
 def patience() -> float:
     """For how many seconds a worker or a node may give no sign of life."""
-    text = os.environ.get(PATIENCE_VARIABLE) or str(_PATIENCE)
+    return seconds_in(PATIENCE_VARIABLE, _PATIENCE)
+
+
+def seconds_in(variable: str, default: float) -> float:
+    text = os.environ.get(variable) or str(default)
     try:
         if 0 < float(text) < math.inf:
             return float(text)
     except ValueError:
         pass
-    raise InputError(f"{PATIENCE_VARIABLE} must be a positive number of seconds, but is {text!r}.")
+    raise InputError(f"{variable} must be a positive number of seconds, but is {text!r}.")
 
 
 def is_frozen(pid: int) -> bool:

@@ -115,4 +115,6 @@ def save_netcdf(path: Path, root: Any, groups: Mapping[str, Any], samples: Packe
     if samples:
         _add_samples(file, samples)
     with replacing(path) as scratch:
-        scratch.write_bytes(file.getbuffer())
+        scratch.write_bytes(
+            file.getvalue()
+        )  # a view that an error's traceback keeps crashes Python at its exit

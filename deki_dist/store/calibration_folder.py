@@ -18,7 +18,9 @@ from deki_dist.store import lease
 from deki_dist.store.description import Description
 from deki_dist.store.journal import Journal
 from deki_dist.store.origin import Origin
+from deki_dist.store.outage import Patience
 from deki_dist.store.records import Status
+from deki_dist.store.reserve import Reserve
 from deki_dist.store.saving import DAMAGE, field_values, load_tree, record_of, replacing, save_tree, tree_of
 from deki_dist.store.snapshot import Snapshot
 
@@ -72,14 +74,20 @@ class CalibrationFolder:
                 journal.set(format=FORMAT, **settings)
 
     @contextlib.contextmanager
-    def journal(self) -> Iterator[Journal]:
+    def journal(self, patience: Patience | None = None, reserve: Reserve | None = None) -> Iterator[Journal]:
         if not (self.path / JOURNAL).is_file():
             below = [*self.path.glob(f"*/{JOURNAL}"), *self.path.glob(f"runs/*/{JOURNAL}")]
             latest = max(below, key=lambda path: path.stat().st_mtime, default=None)
             remedy = f"Did you mean {latest.parent}?" if latest else "Start one with `deki run`."
             raise InputError(f"{self.path} is not a run folder: it has no {JOURNAL}. {remedy}")
         unseen_writer = not (self._lease or lease.is_locked(self.path)) and lease.is_leased(self.path)
-        opened = Journal(self.path / JOURNAL, unseen_writer=unseen_writer, before_commit=self.check_held)
+        opened = Journal(
+            self.path / JOURNAL,
+            unseen_writer=unseen_writer,
+            before_commit=self.check_held,
+            patience=patience,
+            reserve=reserve,
+        )
         with contextlib.closing(opened) as journal:
             try:
                 version = journal.settings().get("format")
@@ -128,7 +136,7 @@ class CalibrationFolder:
             scratch.write_text("drain" if drain else "now")
 
     def stop_request(self) -> str | None:
-        with contextlib.suppress(FileNotFoundError):
+        with contextlib.suppress(OSError):  # it is looked for again in a moment
             return (self.path / STOP).read_text()
         return None
 

@@ -5,15 +5,17 @@ before the coordinator goes on. Cheap runs are grouped, and a thread commits the
 even while the coordinator is busy.
 
 With a rollback journal, any open query keeps the writer out. The job then goes on, and its results wait in memory.
+They also wait there while the disk refuses them.
 """
 
+import contextlib
 import json
 import logging
 import sqlite3
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -22,7 +24,9 @@ import numpy as np
 
 from deki_dist.arrays import Array
 from deki_dist.errors import RunError
+from deki_dist.store.outage import Patience, is_disk_fault
 from deki_dist.store.records import Run, Step, cause_of, step_and_query
+from deki_dist.store.reserve import Reserve
 
 GROUP_SECONDS = 0.25
 #: Runs with more parameters are journalled without them; the seed still determines them.
@@ -56,6 +60,10 @@ CREATE TABLE steps (
 # What a step did that does not follow from the method's state, as JSON: the order of asynchronous answers, and orders
 # for draws.
 _CHOICES = "CREATE TABLE choices (step INTEGER PRIMARY KEY, choice TEXT NOT NULL)"
+_ADD_RUN = "INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
+_COUNT_RUNS = "SELECT coalesce(max(id), 0) FROM runs"
+
+_Write = tuple[str, tuple[Any, ...]]
 
 
 @dataclass(frozen=True)
@@ -72,7 +80,7 @@ class Journal:
 
     `unseen_writer`: a coordinator is at work on a node whose locks do not reach this one. SQLite would take a commit
     in progress for the remains of a crash and roll it back, so the file is then opened only for reading.
-    `before_commit` may forbid a commit by raising `RunError`.
+    `before_commit` may forbid a commit by raising `RunError`. Without `patience`, a disk's fault is not waited out.
     """
 
     def __init__(
@@ -82,23 +90,49 @@ class Journal:
         create: bool = False,
         unseen_writer: bool = False,
         before_commit: Callable[[], None] = lambda: None,
+        patience: Patience | None = None,
+        reserve: Reserve | None = None,
     ) -> None:
         self._in_memory, self._unseen_writer, self._before_commit = path is None, unseen_writer, before_commit
-        name = f"{path.absolute().as_uri()}?mode={'ro' if unseen_writer else 'rwc'}" if path else ":memory:"
-        self._db = sqlite3.connect(name, timeout=_READER_SECONDS, check_same_thread=False, uri=True)
+        self._path, self._patience, self._reserve = path, patience or Patience(), reserve
+        self._db = self._connect(create=create)
         self._db_lock = threading.Lock()
         self._pending_lock = threading.Lock()
-        self._pending: list[tuple[str, tuple[Any, ...]]] = []
+        self._pending: list[_Write] = []
         self._timer: threading.Timer | None = None
         self._trouble: Exception | None = None
         self._holds_slow_run = self._kept_out = False
+        #: The count of runs before the last commit, if that was not seen to succeed.
+        self._runs_before: int | None = None
+        #: Why the disk refused the last commit, if it did.
+        self.fault: Exception | None = None
         if create or path is None:
             self._db.executescript(f"BEGIN; {_SCHEMA} {_CHOICES}; COMMIT;")
 
+    def _connect(self, *, create: bool = False) -> sqlite3.Connection:
+        mode = "ro" if self._unseen_writer else "rwc" if create else "rw"
+        name = f"{self._path.absolute().as_uri()}?mode={mode}" if self._path else ":memory:"
+        return sqlite3.connect(name, timeout=_READER_SECONDS, check_same_thread=False, uri=True)
+
+    @contextlib.contextmanager
+    def _reopening(self) -> Iterator[None]:
+        """After a fault the file is opened again, since a handle that has gone stale stays so."""
+        try:
+            yield
+        except (sqlite3.Error, OSError) as error:
+            if is_disk_fault(error) and self._path:
+                with contextlib.suppress(sqlite3.Error):
+                    stale, self._db = self._db, self._connect()
+                    stale.close()
+            raise
+
     def set(self, **settings: Any) -> None:
+        self.add_settings(**settings)
+        self.commit()
+
+    def add_settings(self, **settings: Any) -> None:
         for key, value in settings.items():
             self._write("INSERT OR REPLACE INTO settings VALUES (?, ?)", key, json.dumps(value))
-        self.commit()
 
     def add_run(self, run: Run, signature: float) -> None:
         """Queue a run. `signature` identifies its point, so that an answer is never taken for another's."""
@@ -106,7 +140,7 @@ class Journal:
             return
         small = run.parameters is not None and run.parameters.size <= MOST_PARAMETERS
         self._write(
-            "INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            _ADD_RUN,
             *(run.step, run.query, run.verdict, run.worker, run.started, run.seconds, signature),
             run.error and run.error.encode(errors="replace").decode(),
             _blob(run.parameters if small and not self._in_memory else None),
@@ -162,14 +196,19 @@ class Journal:
             self._trouble = error
 
     def commit(self) -> None:
-        """Make all writes so far durable, however long readers take."""
-        if not self.try_commit():
-            logger.warning("%s", _KEPT_OUT)
-            while not self.try_commit():
-                time.sleep(GROUP_SECONDS)
+        """Make all writes so far durable, however long readers take, and for as long as the disk is waited for."""
+        told = False
+        while not self.try_commit():
+            if fault := self.fault:
+                self._patience.wait(fault)
+                continue
+            if self._kept_out and not told:
+                told = True
+                logger.warning("%s", _KEPT_OUT)
+            time.sleep(GROUP_SECONDS)
 
     def try_commit(self) -> bool:
-        """Make all writes so far durable, unless a reader is in the way. Writes that fail stay queued."""
+        """Make all writes so far durable, unless a reader or the disk is in the way. Writes that fail stay queued."""
         with self._db_lock:
             with self._pending_lock:
                 group, timer, self._timer = list(self._pending), self._timer, None
@@ -177,18 +216,44 @@ class Journal:
                 timer.cancel()
             if not group:
                 return True
-            self._before_commit()
-            self._kept_out = not self._lock_out_readers()
-            if self._kept_out:
-                with self._pending_lock:
-                    self._start_timer()
-                return False
-            with self._db:
-                for statement, values in group:
-                    self._db.execute(statement, values)
+            self.fault = self._fault_of(group)
             with self._pending_lock:
+                if self.fault or self._kept_out:
+                    self._start_timer()
+                    return False
                 del self._pending[: len(group)]
+            self._runs_before = None
             return True
+
+    def _fault_of(self, group: list[_Write]) -> Exception | None:
+        def attempt() -> None:
+            self._before_commit()
+            with self._reopening():
+                self._transact(group)
+
+        try:
+            self._reserve.back(attempt) if self._reserve else attempt()
+        except (sqlite3.Error, OSError) as error:
+            if not is_disk_fault(error):
+                raise
+            return error
+        return None
+
+    def _transact(self, group: list[_Write]) -> None:
+        """A commit that reports a fault may have taken effect. Any write but a run's can be made twice."""
+        self._kept_out = not self._lock_out_readers()
+        if self._kept_out:
+            return
+        with self._db:
+            ((runs,),) = self._db.execute(_COUNT_RUNS).fetchall()
+            if self._runs_before is None:
+                self._runs_before = runs
+            landed = runs - self._runs_before
+            for statement, values in group:
+                if statement == _ADD_RUN and landed > 0:
+                    landed -= 1
+                else:
+                    self._db.execute(statement, values)
 
     def _lock_out_readers(self) -> bool:
         """Begin a transaction. Waiting holds up new readers and the job, so it is not tried twice in a row."""
@@ -196,6 +261,7 @@ class Journal:
         try:
             # A commit is the removal of the rollback journal. Only EXTRA syncs the folder after that.
             self._db.execute("PRAGMA synchronous = EXTRA")
+            self._db.execute("PRAGMA fullfsync = ON")  # without which macOS leaves it in the drive's cache
             self._db.execute("BEGIN EXCLUSIVE")
         except sqlite3.OperationalError as error:
             if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
@@ -215,10 +281,13 @@ class Journal:
                 self._db.close()
 
     def _read(self, query: str, *values: Any) -> list[Any]:
+        return self._patience.outlast(lambda: self._fetch(query, values))
+
+    def _fetch(self, query: str, values: tuple[Any, ...]) -> list[Any]:
         deadline = time.monotonic() + _UNLOCKED_SECONDS
         while True:
             try:
-                with self._db_lock:
+                with self._db_lock, self._reopening():
                     return self._db.execute(query, values).fetchall()
             except sqlite3.DatabaseError:
                 if not self._unseen_writer or time.monotonic() > deadline:
@@ -229,7 +298,11 @@ class Journal:
         return {key: json.loads(value) for key, value in self._read("SELECT key, value FROM settings")}
 
     def run_count(self) -> int:
-        return self._read("SELECT coalesce(max(id), 0) FROM runs")[0][0]
+        return self._read(_COUNT_RUNS)[0][0]
+
+    def finished_runs(self) -> int:
+        """The runs that gave outputs or failed, as against those that were cut short."""
+        return self._read("SELECT count(*) FROM runs WHERE verdict IN ('ok', 'failed')")[0][0]
 
     def last_step(self) -> int:
         """The last step that any run belongs to, or -1."""

@@ -49,7 +49,8 @@ class Lease:
 
     def release(self) -> None:
         self._toucher.close()
-        self._file.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # one that is left behind runs out
+            self._file.unlink()
 
 
 @contextlib.contextmanager

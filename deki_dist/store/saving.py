@@ -1,6 +1,7 @@
 """Files that are replaced whole or not at all, and dataclasses saved without pickle."""
 
 import contextlib
+import fcntl
 import functools
 import json
 import os
@@ -25,10 +26,19 @@ def replacing(path: Path, *, durable: bool = False) -> Iterator[Path]:
         yield scratch
         if durable:
             with scratch.open("r+b") as file:
-                os.fsync(file.fileno())
+                _sync(file.fileno())
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _sync(descriptor: int) -> None:
+    """On macOS, `fsync` leaves the data in the drive's cache. Not every file system there can do better."""
+    if (full_sync := getattr(fcntl, "F_FULLFSYNC", None)) is not None:
+        with contextlib.suppress(OSError):
+            fcntl.fcntl(descriptor, full_sync)
+            return
+    os.fsync(descriptor)
 
 
 def field_values(instance: Any) -> dict[str, Any]:

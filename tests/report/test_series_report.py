@@ -3,7 +3,6 @@ import functools
 import http.server
 import subprocess
 import threading
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -14,11 +13,12 @@ import xarray
 from deki_dist import Gaussian, Problem, solve
 from deki_dist.analysis.forecasts import Ranges
 from deki_dist.report.page import html as page
-from deki_dist.report.page import live
+from deki_dist.report.page import live, reporter
 from deki_dist.report.plots import progress, series
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.observed import Observed
 from deki_dist.store.records import Step
+from tests.conftest import wait_until
 
 DAYS = pd.date_range("2024-01-01", periods=30)
 SITES = ["good", "=<b>bad</b>"]
@@ -77,19 +77,18 @@ def in_browser(folder, profile, seconds, after_first=lambda: None):
 
 
 def test_a_browser_follows_a_live_report_to_its_end(tmp_path, monkeypatch):
-    for name in ("_FIRST_PAGE", "_LEAST_PAUSE", "_SECONDS_A_NAME"):
-        monkeypatch.setattr(live, name, 0)
-    monkeypatch.setattr(live, "_PAGE_SHARE", 1)
-    monkeypatch.setattr(live, "_FIRST_PICTURES", 1e9)
+    monkeypatch.setattr(reporter, "_FIRST_SECONDS", 0)
     report, pages = tmp_path / "run/report.html", []
 
     def watching(x):
-        pages.extend([report.read_bytes()] if report.exists() else [])
-        time.sleep(0.3 * (len(set(pages)) < 2))
+        """It holds the coordinator's thread until the page has been written twice."""
+        wait_until(
+            lambda: pages.extend([report.read_bytes()] if report.exists() else []) or len(set(pages)) > 1
+        )
         return model(x)
 
     solve(problem_of(watching), out=report.parent)
-    assert len(set(pages)) > 1 and b"Still running" in pages[-1]
+    assert b"Still running" in pages[-1]
     final = report.read_bytes()
     report.write_bytes(pages[-1])
     replace_it = functools.partial(report.write_bytes, final)
@@ -113,10 +112,11 @@ def test_the_live_report_keeps_to_its_share_of_the_time(finished, monkeypatch):
     monkeypatch.setattr("deki_dist.report.page.html.write_page", taking(0.1))
     monkeypatch.setattr("deki_dist.report.page.pictures.draw_pictures", taking(3))
     folder = CalibrationFolder(finished.folder)
-    report, status = live.LiveReport(folder, 62, lambda: now[0]), replace(folder.status(), state="running")
+    report = live.LiveReport(folder, clock=lambda: now[0], work=lambda: now[0])
+    status = replace(folder.status(), state="running")
     while now[0] < 3600:
         now[0] += 1
-        if report.due:
+        if now[0] >= report.next_page:
             report.refresh(replace(status, runs=int(now[0])))
     assert 0.015 < sum(spent) / now[0] < 0.02 and spent.count(3) > 10
 

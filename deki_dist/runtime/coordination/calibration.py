@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from deki_dist.errors import InputError
@@ -17,6 +17,7 @@ from deki_dist.problem.simulator import Simulator
 from deki_dist.runtime.options import Options
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.origin import Origin
+from deki_dist.store.outage import disk_patience
 from deki_dist.store.records import Caller
 
 
@@ -40,6 +41,8 @@ class Calibration:
     #: True if the simulator has given outputs in a run that this calibration's journal does not have.
     has_worked: bool = False
     command_line: bool = False
+    #: As set where the calibration is launched, which a coordinator on Ray would not see.
+    disk_patience: float = field(default_factory=disk_patience)
 
     def __post_init__(self) -> None:
         wishes = {

@@ -53,6 +53,7 @@ class Dispatcher:
         journal = self._journal = recorder.journal
         self._calibration, self._inversion, self._recorder = calibration, inversion, recorder
         self._stop, self._clock = stop, clock
+        recorder.patience.cut_short = lambda: stop.grace_left <= 0
         self.answers = Answers(journal, calibration.problem.observations.size)
         self.failures = Counter({cause.cause: cause.count for cause in journal.causes()})
         self.last_success, self.failure_streak = journal.last_success(), 0
@@ -128,7 +129,8 @@ class Dispatcher:
 
     def advance(self, patience: float = POLL_SECONDS) -> None:
         """Hand out work, and wait up to `patience` seconds for answers."""
-        send = not (self.winding_down or self._suspicion.confirmed)
+        writable = self._recorder.is_writable(self._clock(), lambda: self.scheduler.in_flight)
+        send = writable and not (self.winding_down or self._suspicion.confirmed)
         self.scheduler.advance(send=send, before_wait=self._in_flight.update, patience=patience)
         self._journal.commit_slow_runs()
         self.bad_places.update()
@@ -186,7 +188,7 @@ class Dispatcher:
         if run.verdict == "ok":
             self.last_success, self.succeeded, self.failure_streak = self._inversion.step, True, 0
         if run.doubts and self.doubts.add(run.doubts):
-            self._journal.set(doubts=self.doubts.of_runs)
+            self._journal.add_settings(doubts=self.doubts.of_runs)
         self.failure_streak += run.verdict == "failed"
         if run.error is not None:
             count_cause(self.failures, run.error)

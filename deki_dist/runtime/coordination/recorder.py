@@ -1,57 +1,80 @@
 """Everything that the coordinator writes.
 
 Without a run folder, `Recorder` keeps in memory what the result needs. With one, `FolderRecorder` puts it on disk.
+
+A fault of the disk ends nothing at once. The status and checkpoints are skipped, since later ones replace them.
+All else waits in memory and is tried again, and no run starts meanwhile.
 """
 
 import contextlib
-import errno
+import functools
 import logging
-import os
+import math
 import sqlite3
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from deki_dist.errors import RunError
-from deki_dist.report.page.live import LiveReport
+from deki_dist.report.page.live import write_last_page
+from deki_dist.report.page.reporter import Reporter
 from deki_dist.report.publish import publish
 from deki_dist.runtime.coordination.calibration import Calibration
 from deki_dist.runtime.coordination.conclusions import estimate_of, for_export
 from deki_dist.runtime.coordination.inversion import Inversion
+from deki_dist.store.backlog import Backlog
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.journal import Journal
 from deki_dist.store.kept_files import KeptFiles
+from deki_dist.store.outage import RETRY_SECONDS, Patience, is_disk_fault
 from deki_dist.store.records import Caller, Run, Status, StopReason
+from deki_dist.store.reserve import Reserve
 from deki_dist.store.snapshot import Snapshot
 
 #: A restarted actor may have to wait this long for its predecessor's lock to be dropped.
-LOCK_PATIENCE = 10.0
+_LOCK_PATIENCE = 10.0
 _CHECKPOINT_SECONDS = 2.0
-#: Disk space held back, and given up when the disk fills, so that the last results can still be committed.
-_RESERVE_BYTES = 2 << 20
+#: The status is saved this often while runs come and go, and this often while only the time passes.
+_PROGRESS_SECONDS, _QUIET_SECONDS = 1.0, 5.0
 
 logger = logging.getLogger("deki_dist")
 
 
+@contextlib.contextmanager
+def held(folder: CalibrationFolder, patience: Patience, reserve: Reserve | None = None) -> Iterator[Journal]:
+    """Hold the folder as its coordinator, and give its journal."""
+    with contextlib.ExitStack() as stack:
+        patience.outlast(lambda: stack.enter_context(folder.locked(_LOCK_PATIENCE)))
+        yield patience.outlast(lambda: stack.enter_context(folder.journal(patience, reserve)))
+
+
 class Recorder:
-    def __init__(self, journal: Journal, caller: Caller) -> None:
-        self.journal, self.caller = journal, caller
+    def __init__(self, journal: Journal, caller: Caller, patience: Patience) -> None:
+        self.journal, self.caller, self.patience = journal, caller, patience
 
     @staticmethod
     @contextlib.contextmanager
     def open(calibration: Calibration) -> Iterator["Recorder"]:
+        patience = Patience(calibration.disk_patience)
         if (folder := calibration.folder) is None:
             with contextlib.closing(Journal(None)) as journal:
-                yield Recorder(journal, calibration.caller)
+                yield Recorder(journal, calibration.caller, patience)
             return
-        with folder.writing(), folder.locked(LOCK_PATIENCE), folder.journal() as journal:
-            recorder = FolderRecorder(journal, folder, calibration)
-            try:
-                recorder.reserve.write_bytes(os.urandom(_RESERVE_BYTES))
+        reserve = Reserve(folder.path)
+        with folder.writing(), held(folder, patience, reserve) as journal:
+            recorder = patience.outlast(
+                lambda: FolderRecorder(journal, folder, calibration, patience, reserve)
+            )
+            with contextlib.closing(recorder):
                 yield recorder
-            finally:
-                recorder.reserve.unlink(missing_ok=True)
+
+    def is_writable(self, now: float, runs_in_flight: Callable[[], bool]) -> bool:
+        """Whether a new run's result could be kept. Raises the disk's error once that is no longer waited out."""
+        return True
+
+    def obstacle(self) -> str | None:
+        return self.journal.obstacle()
 
     def add_run(self, run: Run, signature: float, files: Mapping[str, bytes]) -> None:
         self.journal.add_run(run, signature)
@@ -85,29 +108,60 @@ class Recorder:
 
 
 class FolderRecorder(Recorder):
-    def __init__(self, journal: Journal, folder: CalibrationFolder, calibration: Calibration) -> None:
-        super().__init__(journal, calibration.caller)
-        self.reserve = folder.path / ".reserve"
-        self._folder = folder
+    def __init__(
+        self,
+        journal: Journal,
+        folder: CalibrationFolder,
+        calibration: Calibration,
+        patience: Patience,
+        reserve: Reserve,
+    ) -> None:
+        super().__init__(journal, calibration.caller, patience)
+        self._folder, self._reserve, self._backlog = folder, reserve, Backlog()
         self._kept_files = KeptFiles(folder.path, calibration.options.keep_failures)
-        self._next_save, self._saved = 0.0, (0, True)
-        problem = calibration.problem
-        self._live: LiveReport | None = LiveReport(folder, len(problem.prior.names) + problem.fitted.size)
+        self._next_save, self._saved, self._next_try = 0.0, (0, True), -math.inf
+        self._shown: Status | None = None
+        self._reporter = Reporter(folder)
         for scratch in folder.path.glob(".[0-9]*.npz"):  # left by a coordinator that was killed
             scratch.unlink()
+        reserve.fill()
+
+    def close(self) -> None:
+        self._reporter.close()
+        self._reserve.give_up()
+
+    @property
+    def _fault(self) -> Exception | None:
+        return self.journal.fault or self._backlog.fault or self._reserve.fault
+
+    def is_writable(self, now: float, runs_in_flight: Callable[[], bool]) -> bool:
+        if self._fault and now >= self._next_try:
+            self._next_try = now + RETRY_SECONDS
+            self.patience.tries += 1
+            self.journal.try_commit()
+            self._reserve.fill()
+            self._backlog.try_clear()
+        if (fault := self._fault) is None:
+            self.patience.tries = 0
+        elif self.patience.spent and not runs_in_flight():
+            raise fault
+        return fault is None
+
+    def obstacle(self) -> str | None:
+        return self.patience.notice(fault) if (fault := self._fault) else super().obstacle()
 
     def add_run(self, run: Run, signature: float, files: Mapping[str, bytes]) -> None:
         try:
-            self._kept_files.add(run, files)
+            self._backlog.add(lambda: self._kept_files.add(run, files))
         finally:
             super().add_run(run, signature, files)
 
     def inversion(self, calibration: Calibration) -> Inversion:
         given = (calibration.problem, calibration.whole_method, calibration.setup)
-        origin, fetch = self._folder.origin(), self.journal.outputs_of
+        origin, fetch = self.patience.outlast(self._folder.origin), self.journal.outputs_of
         self._origin_is_open = origin is not None and origin.given is not None
         try:
-            return Inversion(*given, self._folder.checkpoint(), origin, fetch)
+            return Inversion(*given, self.patience.outlast(self._folder.checkpoint), origin, fetch)
         except KeyError:  # the checkpoint is ahead of the journal, as after one was restored from a copy
             return Inversion(*given, None, origin, fetch)
 
@@ -115,22 +169,24 @@ class FolderRecorder(Recorder):
         return self._folder.stop_request()
 
     def in_flight(self) -> dict[str, Any] | None:
-        return self._folder.in_flight()
+        return self.patience.outlast(self._folder.in_flight)
 
     def save_in_flight(self, note: dict[str, Any]) -> None:
-        self._folder.save_in_flight(note)
+        self._backlog.add(lambda: self._folder.save_in_flight(note))
 
     def save_if_due(self, inversion: Inversion, *, settled: bool) -> None:
         """Save after every slow step, and otherwise so seldom that saving takes under a twentieth of the time."""
         started, progress = time.monotonic(), (inversion.step, settled)
-        if progress > self._saved and started >= self._next_save and self.journal.try_commit():
-            self._saved = progress
-            self._save(inversion, estimate_of(inversion, self.caller), settled)
+        is_due = progress > self._saved and started >= self._next_save
+        if is_due and not self._fault and self.journal.try_commit():
+            with _skippable("A checkpoint"):
+                self._save(inversion, estimate_of(inversion, self.caller), settled)
+                self._saved = progress
             now = time.monotonic()
             self._next_save = now + max(_CHECKPOINT_SECONDS, 20 * (now - started))
 
     def _save(self, inversion: Inversion, snapshot: Snapshot | None, settled: bool) -> None:
-        """Call this after a commit: a checkpoint must never be ahead of the journal."""
+        """Call this after a commit, and with no backlog: a checkpoint must never be ahead of either."""
         self._folder.check_held()
         if settled and not inversion.given:
             if self._origin_is_open:  # the checkpoint refers to its runs
@@ -141,70 +197,96 @@ class FolderRecorder(Recorder):
             self._folder.save_snapshot(snapshot)
 
     def end_step(self, told: Sequence[int], best: int | None) -> None:
-        self._kept_files.end_step(told, best)
+        self._backlog.add(lambda: self._kept_files.end_step(told, best))
 
     def save_status(self, status: Status) -> None:
-        self._folder.save_status(status)
-        # The report reads the journal, so it must hold every run so far.
-        if status.state == "running" and self._live and self._live.due and self.journal.try_commit():
-            self._refresh_report(status)
-
-    def _refresh_report(self, status: Status) -> None:
-        try:
-            if self._live:
-                self._live.refresh(status)
-        except (OSError, sqlite3.Error) as error:  # the journal's own writes find out if the disk is full
-            logger.debug("The report could not be refreshed: %s", error)
-        except Exception:
-            self._live = None
-            logger.exception("The calibration goes on, but its report is no longer kept fresh.")
+        if _is_news(status, self._shown):
+            write = functools.partial(self._folder.save_status, status)
+            with _skippable("The status"):
+                self._reserve.back(write) if self._fault else write()  # which is then worth the space
+                self._shown = status
+        self._reporter.start_if_due(status)
 
     def finish(
         self, inversion: Inversion, snapshot: Snapshot | None, status: Status, *, settled: bool
     ) -> None:
-        self.journal.commit()
-        self._save(inversion, snapshot, settled)
-        outdated = (self._folder.path / "report.html").exists()
-        # A live page is replaced with the pictures that it has, so that a stop stays prompt.
-        if outdated and self._live and (self._live.written or snapshot is None):
-            self._refresh_report(status)
+        self._reporter.stop()
+        self._reserve.give_up()
+        outlast = self.patience.outlast
+        try:
+            self.journal.commit()
+            outlast(self._backlog.clear)
+            outlast(lambda: self._save(inversion, snapshot, settled))
+            self._publish(inversion, snapshot, status)
+            outlast(self._folder.clear_stop)
+            outlast(lambda: self._folder.save_in_flight(None))
+            outlast(lambda: self._folder.save_status(status))
+        except (OSError, sqlite3.Error) as error:
+            with contextlib.suppress(OSError, RunError):
+                self._folder.save_status(_failed(status, error))
+            raise
+
+    def _publish(self, inversion: Inversion, snapshot: Snapshot | None, status: Status) -> None:
+        folder, problem, finished = self._folder, inversion.problem, status.state == "finished"
+        outdated = self.patience.outlast((folder.path / "report.html").exists)
+        if outdated and (self._reporter.started or snapshot is None):
+            self._make("the report", lambda: write_last_page(folder, status))
             outdated = False
-        if snapshot is not None:
-            for export in inversion.problem.exports:
-                with _dispensable("an export"):
-                    export(self._folder.path, snapshot.parameters, snapshot.outputs)
-            if inversion.problem.final_exports and status.state == "finished":
-                with _dispensable("an export"):
-                    conclusions = for_export(inversion, snapshot, status.runs)
-                    for final_export in inversion.problem.final_exports:
-                        final_export(self._folder.path, conclusions)
-            with _dispensable("the report"):
-                publish(self._folder, status, pictures=status.state == "finished" or outdated)
-        self._folder.clear_stop()
-        self._folder.save_in_flight(None)
-        self.save_status(status)
+        if snapshot is None:
+            return
+
+        def export_finally() -> None:
+            conclusions = for_export(inversion, snapshot, status.runs)
+            for final_export in problem.final_exports:
+                final_export(folder.path, conclusions)
+
+        for export in problem.exports:
+            self._make(
+                "an export", functools.partial(export, folder.path, snapshot.parameters, snapshot.outputs)
+            )
+        if problem.final_exports and finished:
+            self._make("an export", export_finally)
+        self._make("the report", lambda: publish(folder, status, pictures=finished or outdated))
+
+    def _make(self, what: str, write: Callable[[], object]) -> None:
+        """A file that cannot be made must not cost the user the result, unless the disk is the cause."""
+        try:
+            self.patience.outlast(write)
+        except Exception as error:
+            if isinstance(error, sqlite3.Error) or is_disk_fault(error):
+                raise
+            logger.exception("The estimate is saved, but %s could not be made.", what)
 
     def fail(self, inversion: Inversion, status: Status, error: Exception) -> None:
         """Save what can be saved: the disk may be the cause."""
-        self.reserve.unlink(missing_ok=True)
-        status = replace(
-            status, state="failed", stop_reason=StopReason.FAILED, time_left=None, message=str(error)
-        )
+        self._reporter.stop()
+        self._reserve.give_up()
+        status, outlast = _failed(status, error), self.patience.outlast
         with contextlib.suppress(OSError, sqlite3.Error, RunError):
             self.journal.commit()
-            self.save_status(status)
+            outlast(lambda: self._folder.save_status(status))
+            outlast(self._backlog.clear)
             if snapshot := estimate_of(inversion, self.caller):
-                self._folder.save_snapshot(snapshot)
-            if self._live and self._live.written:
-                self._refresh_report(status)
+                outlast(lambda: self._folder.save_snapshot(snapshot))
+            if self._reporter.started:
+                self._make("the report", lambda: write_last_page(self._folder, status))
+
+
+def _failed(status: Status, error: Exception) -> Status:
+    return replace(status, state="failed", stop_reason=StopReason.FAILED, time_left=None, message=str(error))
+
+
+def _is_news(status: Status, shown: Status | None) -> bool:
+    if shown is None or (status.workers, status.message) != (shown.workers, shown.message):
+        return True
+    is_same = replace(status, wall_time=shown.wall_time, time_left=shown.time_left) == shown
+    return status.wall_time - shown.wall_time >= (_QUIET_SECONDS if is_same else _PROGRESS_SECONDS)
 
 
 @contextlib.contextmanager
-def _dispensable(what: str) -> Iterator[None]:
-    """A file that cannot be made must not cost the user the result, unless the disk is the cause."""
+def _skippable(what: str) -> Iterator[None]:
+    """For a file that a later one replaces. The journal's own writes find out whether the disk's fault lasts."""
     try:
         yield
-    except Exception as error:
-        if isinstance(error, sqlite3.Error) or getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
-            raise
-        logger.exception("The estimate is saved, but %s could not be made.", what)
+    except OSError as error:
+        logger.debug("%s could not be saved: %s", what, error)

@@ -11,10 +11,11 @@ from dataclasses import replace
 from typing import Any
 
 from deki_dist.errors import RunError
-from deki_dist.runtime.coordination.recorder import LOCK_PATIENCE, Recorder
+from deki_dist.runtime.coordination.recorder import Recorder, held
 from deki_dist.runtime.scheduling.demand import Demand
 from deki_dist.runtime.scheduling.scheduler import Scheduler
 from deki_dist.store.calibration_folder import CalibrationFolder
+from deki_dist.store.outage import Patience, disk_patience
 from deki_dist.store.records import StopReason
 
 #: A coordinator that dies this often in a row, with no run journalled in between, will not do better next time.
@@ -28,15 +29,15 @@ _BLAME = "the coordinator was killed while this run had its node to itself, most
 
 def count_restart(folder: CalibrationFolder) -> None:
     """Record a restart. Fails the calibration, by `RunError`, if restarts lead nowhere."""
-    with folder.writing(), folder.locked(LOCK_PATIENCE), folder.journal() as journal:
+    with folder.writing(), held(folder, patience := Patience(disk_patience())) as journal:
         settings, runs = journal.settings(), journal.run_count()
         restarts = settings.get("restarts", 0) + 1
         runs_then, fruitless = settings.get("last_restart") or (None, 0)
         fruitless = fruitless + 1 if runs == runs_then else 1
         journal.set(restarts=restarts, last_restart=(runs, fruitless))
-        status = replace(folder.status(), restarts=restarts)
+        status = replace(patience.outlast(folder.status), restarts=restarts)
         if fruitless <= MOST_FRUITLESS_RESTARTS:
-            folder.save_status(status)
+            patience.outlast(lambda: folder.save_status(status))
             return
         message = (
             f"The coordinator was killed {fruitless} times in a row before any run ended. "

@@ -95,7 +95,7 @@ class StatusBoard:
             busy_workers=len(roster.busy),
             starting_workers=len(roster.starting),
             failures=dict(self._dispatcher.failures.most_common()),
-            message=self._recorder.journal.obstacle() or stopping or trouble or idleness,
+            message=self._recorder.obstacle() or stopping or trouble or idleness,
             restarts=self._restarts,
         )
 

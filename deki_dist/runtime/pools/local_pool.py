@@ -7,7 +7,6 @@ user's script again. Each leads a process group that is killed when the worker o
 import selectors
 import signal
 import socket
-import sys
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ from dataclasses import dataclass
 from deki_dist.arrays import Array
 from deki_dist.problem.simulator import Simulator
 from deki_dist.processes.environment import environment
-from deki_dist.processes.groups import ProcessGroup
+from deki_dist.processes.groups import ProcessGroup, python_command
 from deki_dist.processes.heartbeat import Heartbeat, is_frozen, patience
 from deki_dist.runtime.pools import machine
 from deki_dist.runtime.pools.channel import Channel
@@ -23,10 +22,7 @@ from deki_dist.runtime.pools.pool import CLOSING_SECONDS, FROZE, Done, Event, Lo
 from deki_dist.runtime.pools.shipping import Parcel
 from deki_dist.runtime.pools.worker import OutputSpec
 
-# The import path travels as arguments: in PYTHONPATH it would reach the simulator's own Python programs.
-_PROGRAM = (
-    "import sys; sys.path[:] = sys.argv[2:]; from deki_dist.runtime.pools.local_worker import main; main()"
-)
+_PROGRAM = "deki_dist.runtime.pools.local_worker"
 
 
 @dataclass(frozen=True)
@@ -53,7 +49,7 @@ class LocalPool(Pool):
         variables = environment(self._needs, {"CUDA_VISIBLE_DEVICES": ",".join(gpus)} if gpus else {})
         ours, theirs = socket.socketpair()
         with theirs:
-            command = [sys.executable, "-u", "-c", _PROGRAM, str(theirs.fileno()), *self._parcel.import_path]
+            command = python_command(_PROGRAM, str(theirs.fileno()), self._parcel.import_path)
             group = ProcessGroup(command, variables, theirs.fileno())
         self._processes[worker] = _Process(group, Channel(ours, blocking=False), gpus)
         self._processes[worker].channel.send(self._parcel)

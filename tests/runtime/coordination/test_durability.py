@@ -290,6 +290,7 @@ def test_a_full_disk_gives_a_clear_error_and_a_folder_that_resumes(deki, tmp_pat
     disk.mkdir()
     script = """
         mount -t tmpfs -o size=3m tmpfs disk
+        export DEKI_DISK_SECONDS=0.5
         "$0" -m deki_dist run model/problem.toml --out disk/out --method deki --ensemble-size 3 --max-steps 60 &
         until [ "$(wc -l < ledger)" -gt 60 ]; do sleep 0.05; done
         cat /dev/zero > disk/filler 2> /dev/null
