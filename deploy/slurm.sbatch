@@ -5,6 +5,7 @@
 #
 # Submit it from an environment that has deki-dist, with the home folder and the run folder on shared storage.
 # It resumes whenever the run folder exists: after pre-emption, a lost node or its own requeue at the time limit.
+# It does not requeue after an allocation in which no run finished, since the next would do no better.
 # The options hold then too, so submit it again with a larger --max-runs to go further.
 # Workers get their next run as soon as they are free. For repeatable results or the paper's methods, add --no-asynchronous.
 # Every node must join within JOIN_SECONDS, by default 300. Set HEAD_IP to choose the network that Ray uses.
@@ -82,6 +83,13 @@ for node in "${others[@]}"; do
 done
 await_ray "${others[@]}"
 
+finished_runs() {
+    [[ -e $folder/journal.sqlite ]] || { echo 0 && return; }
+    deki status "$folder" --json | python3 -c 'import json, sys; print(json.load(sys.stdin)["finished_runs"])'
+}
+# A folder that cannot be read is for deki run to explain or mend.
+finished_before=$(finished_runs 2>/dev/null || echo 0)
+
 # With every node there, the method plans for as many runs as fit.
 deki run "$problem" --out "$folder" --resume --address "$head:$port" --asynchronous "$@" &
 deki=$!
@@ -96,6 +104,9 @@ while kill -0 "$deki" 2>/dev/null; do # a trap cuts a wait short
     wait "$deki" || status=$?
 done
 if $out_of_time && ((status > 128)); then
+    finished=$(finished_runs)
+    ((finished > finished_before)) ||
+        fail "no run finished within the time limit, so the job is not requeued. Submit it with a longer --time."
     scontrol requeue "$SLURM_JOB_ID"
 fi
 exit "$status"

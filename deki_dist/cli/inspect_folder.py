@@ -11,6 +11,8 @@ from deki_dist.cli.common import AsJson, Folder, quoted, refuse_prediction, to_j
 
 #: How long `deki stop` waits to see the end before it leaves the request standing.
 _STOP_PATIENCE = 60.0
+#: A coordinator that has nothing else to do writes its status far more often than this.
+_FRESH_SECONDS = 30.0
 
 
 def status(folder: Folder, as_json: AsJson = False) -> None:
@@ -22,18 +24,24 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
     from deki_dist.store.records import PREDICTION, StopReason
 
     stored = CalibrationFolder(folder)
-    now = stored.status()
+    now, age = stored.status(), stored.status_age()
+    is_at_work = now.state in ("starting", "running")
+    frozen = stored.is_frozen() if is_at_work else False
     if as_json:
         description = stored.description()
         snapshot = stored.snapshot(description)
         parameters = snapshot and dict(zip(description.names, snapshot.parameters.tolist(), strict=True))
-        print(to_json(asdict(now) | {"parameters": parameters, "folder": str(stored.path)}))
+        with stored.journal() as journal:
+            seen = {"age": age, "frozen": frozen, "finished_runs": journal.finished_runs()}
+        print(to_json(asdict(now) | seen | {"parameters": parameters, "folder": str(stored.path)}))
         return
-    print(f"{quoted(stored.path)}: {now.state}, {now.method}\n{summary(now)}")
+    print(f"{quoted(stored.path)}: {'frozen' if frozen else now.state}, {now.method}\n{summary(now)}")
     if now.state == "running":
         print(
             f"workers {now.workers}, of which {now.busy_workers} busy; {now.starting_workers} more asked for"
         )
+    if is_at_work:
+        print(_age_line(age, frozen))
     for cause, count in now.failures.items():
         print(f"  {count} run(s) failed: {cause}")
     if now.message:
@@ -48,6 +56,19 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
         print(
             f"Its coordinator is gone. Unless Ray restarts it, go on with: {way_on(stored.path, now.method)}"
         )
+
+
+def _age_line(age: float, frozen: bool | None) -> str:
+    """Age alone is no fault: a coordinator is also silent while it plans, or makes a serial run."""
+    from deki_dist.store.records import duration
+
+    line = f"This was written {duration(age)} ago."
+    if frozen:
+        return f"{line} The coordinator is suspended, and hands out no runs until it is continued (fg, or kill -CONT)."
+    if age < _FRESH_SECONDS:
+        return line
+    line += " A coordinator writes no status during a long plan or a serial run, or while its disk is full."
+    return line if frozen is False else f"{line} To learn whether it is frozen, run deki status on its host."
 
 
 def stop(

@@ -234,12 +234,12 @@ def adopt_orphans() -> bool:
         return False
 
 
-def main(worker: int, temporary_folder: str) -> None:
+def main(worker: int, temporary_folder: str, prefix: str) -> None:
     if os.fork():
         os._exit(0)
     os.setsid()
     guard = Guard(socket.socket(fileno=0), worker)
-    scratch = Path(tempfile.mkdtemp(prefix="deki-scratch-", dir=temporary_folder))
+    scratch = Path(tempfile.mkdtemp(prefix=prefix, dir=temporary_folder))
     try:
         guard.send({"scratch": str(scratch), "pid": os.getpid()})
         guard.serve()
@@ -248,4 +248,4 @@ def main(worker: int, temporary_folder: str) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), sys.argv[2])
+    main(int(sys.argv[1]), *sys.argv[2:])

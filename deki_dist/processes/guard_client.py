@@ -18,6 +18,7 @@ from deki_dist.errors import SimulatorError
 from deki_dist.processes import guard
 from deki_dist.processes.groups import kill_group
 from deki_dist.processes.heartbeat import Heartbeat, is_frozen, patience
+from deki_dist.processes.scratch import clear_abandoned, own_prefix
 
 #: The most that a command may print when its standard output is to be read.
 MAX_CAPTURE = 64 * 2**20
@@ -45,6 +46,8 @@ class GuardClient:
     """Runs commands through a guard of its own, which also owns the folder `scratch`."""
 
     def __init__(self) -> None:
+        temporary = tempfile.gettempdir()
+        clear_abandoned(Path(temporary))
         self._line, theirs = socket.socketpair()
         self._line.settimeout(None)
         theirs.settimeout(None)
@@ -52,7 +55,7 @@ class GuardClient:
         self.close = weakref.finalize(self, _dismiss, self._line, os.getpid())
         with theirs:
             subprocess.run(
-                [sys.executable, "-I", "-S", guard.__file__, str(os.getpid()), tempfile.gettempdir()],
+                [sys.executable, "-I", "-S", guard.__file__, str(os.getpid()), temporary, own_prefix()],
                 stdin=theirs.fileno(),
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
@@ -63,7 +66,7 @@ class GuardClient:
         if not (greeting := self._receive([])):
             self.close()
             raise SimulatorError(
-                f"no scratch folder could be made in {tempfile.gettempdir()}\nSet TMPDIR to a writable folder."
+                f"no scratch folder could be made in {temporary}\nSet TMPDIR to a writable folder."
             )
         self.scratch, self._pid = Path(greeting["scratch"]), greeting["pid"]
 

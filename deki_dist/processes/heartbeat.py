@@ -52,13 +52,6 @@ def is_frozen(pid: int) -> bool:
     return False
 
 
-def is_gone(pid: int) -> bool:
-    try:
-        return bool(psutil.Process(pid).status() == psutil.STATUS_ZOMBIE)
-    except psutil.Error as error:
-        return isinstance(error, psutil.NoSuchProcess)
-
-
 class Heartbeat(Generic[Key]):
     """Counts the beats that each of several things has missed in a row.
 

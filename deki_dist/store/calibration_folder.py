@@ -27,7 +27,7 @@ from deki_dist.store.snapshot import Snapshot
 FORMAT = 3
 JOURNAL, PROBLEM = "journal.sqlite", "problem.npz"
 CHECKPOINT, ESTIMATE, STATUS, STOP = "checkpoint.npz", "estimate.npz", "status.json", ".stop"
-ORIGIN, IN_FLIGHT = "origin.npz", ".in-flight.json"
+ORIGIN, IN_FLIGHT, LAUNCH = "origin.npz", ".in-flight.json", ".launch.pickle"
 #: The origin for a format, until the journal has been raised to that.
 _NEXT_ORIGIN = ".origin-{}.npz"
 #: How long a folder may wait for its coordinator before it counts as dead.
@@ -54,14 +54,17 @@ class CalibrationFolder:
         if self.path.is_file() or (any(self.path.glob("*")) and not (self.path / lease.LOCK).exists()):
             raise InputError(f"{self.path} is in use for something else. Choose a new or empty folder.")
 
-    def create(
-        self, settings: dict[str, Any], description: Description, origin: Origin | None = None
-    ) -> None:
+    def make(self) -> None:
         self.check_unused()
         try:
             self.path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"Cannot make {self.path}: {error.strerror}. Choose another folder.") from error
+
+    def create(
+        self, settings: dict[str, Any], description: Description, origin: Origin | None = None
+    ) -> None:
+        """Fill a folder that has been made."""
         with self.writing(), self.locked():
             self.check_unused()
             self.save_description(description)
@@ -123,6 +126,14 @@ class CalibrationFolder:
             finally:
                 self._lease = None
 
+    @contextlib.contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Keep other launchers out. Whoever changes what a coordinator starts from needs this before `locked`."""
+        with contextlib.ExitStack() as stack:
+            with self.writing():
+                stack.enter_context(lease.claiming(self.path))
+            yield
+
     def check_held(self) -> None:
         """Within `locked`, raise `RunError` if another coordinator has taken over."""
         if self._lease is not None:
@@ -130,6 +141,9 @@ class CalibrationFolder:
 
     def is_live(self) -> bool:
         return lease.is_locked(self.path) or lease.is_leased(self.path)
+
+    def is_frozen(self) -> bool | None:
+        return lease.is_frozen(self.path)
 
     def request_stop(self, *, drain: bool) -> None:
         with replacing(self.path / STOP) as scratch:
@@ -167,11 +181,10 @@ class CalibrationFolder:
             live = self.is_live()
             try:
                 status = Status(**json.loads((self.path / STATUS).read_text()))
-                age = time.time() - (self.path / STATUS).stat().st_mtime
             except (OSError, ValueError, TypeError):  # a power cut can leave it empty
-                status, age = Status(state="running", method=journal.settings()["method"]), 0.0
+                status = Status(state="running", method=journal.settings()["method"])
             if not live and (
-                status.state == "running" or (status.state == "starting" and age > _STARTING_SECONDS)
+                status.state == "running" or (status.state == "starting" and self._is_forsaken())
             ):
                 idle: dict[str, Any] = {
                     "workers": 0,
@@ -181,6 +194,15 @@ class CalibrationFolder:
                 }
                 return replace(status, state="dead", runs=journal.run_count(), message=None, **idle)
             return status
+
+    def _is_forsaken(self) -> bool:
+        return self.status_age() > _STARTING_SECONDS and not lease.is_claimed(self.path)
+
+    def status_age(self) -> float:
+        """The seconds since the status was written."""
+        with contextlib.suppress(OSError):
+            return max(time.time() - (self.path / STATUS).stat().st_mtime, 0.0)
+        return 0.0
 
     def save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         save_tree(self.path / CHECKPOINT, checkpoint)

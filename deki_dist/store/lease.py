@@ -4,18 +4,19 @@ The holder takes the `flock`, and also keeps a lease: a file of its own in the f
 A contender makes its file and then looks for others, so that two who come together cannot both miss each other.
 It removes another's lease only if that process is known to be gone, or after watching it stand still. Should the
 old holder wake up after that, it finds its file gone and writes no more.
+
+Between the launcher's writing of the settings and the coordinator's start, which on Ray is in another process, nobody
+holds the folder. The launcher covers that gap with a lease of a second kind, its claim, which only launchers heed.
 """
 
 import contextlib
 import errno
 import fcntl
 import functools
-import hashlib
 import logging
 import os
 import random
 import secrets
-import socket
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -23,14 +24,15 @@ from pathlib import Path
 from deki_dist.errors import InputError, RunError
 from deki_dist.processes import heartbeat
 from deki_dist.processes.groups import Toucher
+from deki_dist.processes.owners import is_gone, process_table
 
-LOCK, _LEASE = ".deki-lock", ".deki-lease"
+LOCK, _LEASE, _CLAIM = ".deki-lock", ".deki-lease", ".deki-claim"
 #: A lease lasts this many times as long as a worker may be silent, since shared file systems stall.
 _TERM_FACTOR = 2.5
 _BEATS_A_TERM = 15
 #: The clocks of two nodes are taken to differ by less. A lease that looks older than this is not watched.
 _CLOCK_SKEW_SECONDS = 900.0
-_POLL_SECONDS = 0.05
+_POLL_SECONDS, _CLAIM_PATIENCE = 0.05, 1.0
 
 
 class Lease:
@@ -57,30 +59,38 @@ class Lease:
 def holding(folder: Path, patience: float) -> Iterator[Lease]:
     """Hold the folder, after waiting up to `patience` seconds for a live holder to leave."""
     deadline = time.monotonic() + patience
-
-    def wait() -> None:
-        if time.monotonic() > deadline:
-            raise InputError(
-                f"{folder} is in use by another coordinator. See `deki status`, or `deki stop` it."
-            )
-        time.sleep(
-            random.SystemRandom().uniform(0, 2 * _POLL_SECONDS)
-        )  # so that two contenders fall out of step
-
     with (folder / LOCK).open("a") as file:
         while not _try_lock(file.fileno(), fcntl.LOCK_EX):
-            wait()
+            _wait(folder, deadline)
         _held_locks.add(file.fileno())
         try:
-            while (lease := _try_lease(folder)) is None:
-                wait()
-            try:
+            with _leasing(folder, _LEASE, deadline) as lease:
                 yield lease
-            finally:
-                lease.release()
         finally:
             _held_locks.discard(file.fileno())
             _try_lock(file.fileno(), fcntl.LOCK_UN)  # children forked by compiled code share the descriptor
+
+
+def claiming(folder: Path) -> contextlib.AbstractContextManager[Lease]:
+    """Be the only one who is launching a coordinator for the folder."""
+    (folder / LOCK).open("a").close()  # which marks the folder as ours
+    return _leasing(folder, _CLAIM, time.monotonic() + _CLAIM_PATIENCE)
+
+
+@contextlib.contextmanager
+def _leasing(folder: Path, kind: str, deadline: float) -> Iterator[Lease]:
+    while (lease := _try_lease(folder, kind)) is None:
+        _wait(folder, deadline)
+    try:
+        yield lease
+    finally:
+        lease.release()
+
+
+def _wait(folder: Path, deadline: float) -> None:
+    if time.monotonic() > deadline:
+        raise InputError(f"{folder} is in use by another coordinator. See `deki status`, or `deki stop` it.")
+    time.sleep(random.SystemRandom().uniform(0, 2 * _POLL_SECONDS))  # so that two contenders fall out of step
 
 
 def is_locked(folder: Path) -> bool:
@@ -90,9 +100,21 @@ def is_locked(folder: Path) -> bool:
     return False
 
 
-def is_leased(folder: Path) -> bool:
+def is_frozen(folder: Path) -> bool | None:
+    """Whether the holder is stopped by a signal or by its control group. None unless it is on this machine."""
+    holders = [
+        pid for file in _leases(folder, _LEASE) if (pid := _holder(file)) and not _holder_is_gone(file)
+    ]
+    return any(map(heartbeat.is_frozen, holders)) if holders else None
+
+
+def is_claimed(folder: Path) -> bool:
+    return is_leased(folder, _CLAIM)
+
+
+def is_leased(folder: Path, kind: str = _LEASE) -> bool:
     """Whether a lease has been touched within its term."""
-    for file in _leases(folder):
+    for file in _leases(folder, kind):
         beat = None if _holder_is_gone(file) else _last_beat(file)
         # One that looks old is watched for a moment, in case the clocks differ.
         if beat and (time.time() - beat < _term() or _beats_again(file, beat, _glance())):
@@ -100,20 +122,20 @@ def is_leased(folder: Path) -> bool:
     return False
 
 
-def _try_lease(folder: Path) -> Lease | None:
-    for other in _leases(folder):
+def _try_lease(folder: Path, kind: str) -> Lease | None:
+    for other in _leases(folder, kind):
         beat = None if _holder_is_gone(other) else _last_beat(other)
         if beat and _beats_again(other, beat, _glance()):
             return None
-        if beat and time.time() - beat < _CLOCK_SKEW_SECONDS:
+        if beat and time.time() - beat < _CLOCK_SKEW_SECONDS and _last_beat(other):  # it may have just left
             note = "Waiting %g s to be sure that the last coordinator of %s is gone."
             logging.getLogger("deki_dist").warning(note, _term(), folder)
             if _beats_again(other, beat, _term()):
                 return None
         other.unlink(missing_ok=True)
-    file = folder / f"{_LEASE}-{_process_table()}-{folder.stat().st_ino}-{os.getpid()}-{secrets.token_hex(4)}"
+    file = folder / f"{kind}-{process_table()}-{folder.stat().st_ino}-{os.getpid()}-{secrets.token_hex(4)}"
     file.touch(exist_ok=False)
-    if _leases(folder) == [file]:
+    if _leases(folder, kind) == [file]:
         return Lease(file)
     file.unlink()
     return None
@@ -128,8 +150,8 @@ def _glance() -> float:
     return 2 * _term() / _BEATS_A_TERM
 
 
-def _leases(folder: Path) -> list[Path]:
-    return list(folder.glob(f"{_LEASE}-*-*-*-*"))
+def _leases(folder: Path, kind: str) -> list[Path]:
+    return list(folder.glob(f"{kind}-*-*-*-*"))
 
 
 def _last_beat(file: Path) -> float | None:
@@ -150,23 +172,17 @@ def _beats_again(file: Path, beat: float, seconds: float) -> bool:
     return False
 
 
+def _holder(file: Path) -> int | None:
+    """Its process id, if that means anything on this machine."""
+    table, _, pid, _ = file.name.split("-")[-4:]
+    return int(pid) if table == process_table() and pid.isdigit() else None
+
+
 def _holder_is_gone(file: Path) -> bool:
     """Only the holder's own machine can tell. The lease in a copy of a live folder has no holder either."""
-    table, inode, pid, _ = file.name.split("-")[-4:]
-    if table != _process_table() or not pid.isdigit():
+    if (pid := _holder(file)) is None:
         return False
-    return inode != str(file.parent.stat().st_ino) or heartbeat.is_gone(int(pid))
-
-
-def _process_table() -> str:
-    """A name that two processes share only if a process id means the same to both."""
-    parts = [socket.gethostname()]
-    with contextlib.suppress(OSError):
-        parts += [
-            Path("/proc/sys/kernel/random/boot_id").read_text(),
-            str(Path("/proc/self/ns/pid").readlink()),
-        ]
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
+    return file.name.split("-")[-3] != str(file.parent.stat().st_ino) or is_gone(pid)
 
 
 def _try_lock(descriptor: int, kind: int) -> bool:

@@ -37,7 +37,7 @@ def folder(no_report, tmp_path, monkeypatch):
     """A run folder as another node sees it: no lock and no process of the holder's shows."""
     solve(transport_problem(4), max_runs=2, out=tmp_path / "a?b #c")
     monkeypatch.setattr(lease, "_try_lock", lambda *_: True)
-    monkeypatch.setattr(lease, "_process_table", lambda: "elsewhere")
+    monkeypatch.setattr(lease, "process_table", lambda: "elsewhere")
     return CalibrationFolder(tmp_path / "a?b #c")
 
 

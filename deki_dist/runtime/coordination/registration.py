@@ -1,5 +1,6 @@
 """Writing a calibration's settings to its folder, just before its coordinator starts."""
 
+import contextlib
 import os
 from dataclasses import asdict, replace
 from typing import Any
@@ -9,16 +10,36 @@ from deki_dist.errors import InputError
 from deki_dist.methods.registry import settings_of
 from deki_dist.runtime.coordination.calibration import Calibration, changed_parts
 from deki_dist.runtime.coordination.migration.folders import upgrade
+from deki_dist.runtime.coordination.progress import Watch
+from deki_dist.store.calibration_folder import LAUNCH
 from deki_dist.store.records import Status
 
 
-def registered(calibration: Calibration, workers: int) -> Calibration:
-    """Fix the worker count that a new method plans for, make the last checks, and record the settings."""
+class Claim(contextlib.ExitStack):
+    """A launcher's claim on the folder. It lasts until the coordinator, which then holds the folder, gives a status."""
+
+    def ended_by(self, watch: Watch) -> Watch:
+        def end_and_watch(status: Status) -> None:
+            self.close()
+            watch(status)
+
+        return end_and_watch
+
+
+def registered(calibration: Calibration, workers: int, claim: Claim | None = None) -> Calibration:
+    """Fix the worker count that a new method plans for, make the last checks, and record the settings.
+
+    With `claim`, another launcher that comes before this one's coordinator is at work is refused, and changes nothing.
+    """
     if not calibration.resumed:
         calibration = replace(calibration, setup=replace(calibration.setup, workers=workers))
         _check_budget(calibration)
     if (folder := calibration.folder) is None:
         return calibration
+    if not calibration.resumed:
+        folder.make()
+    if claim is not None:
+        claim.enter_context(folder.claimed())
     source = calibration.problem.source
     settings: dict[str, Any] = {"options": asdict(calibration.options), "simulator": calibration.model}
     settings["fit_budget"] = calibration.fit_budget
@@ -37,19 +58,19 @@ def registered(calibration: Calibration, workers: int) -> Calibration:
         return replace(calibration, origin=None)
     last = folder.status()
     with folder.writing(), folder.locked():
+        (folder.path / LAUNCH).unlink(missing_ok=True)  # so that Ray restarts no earlier coordinator
         try:
             folder.description()
         except InputError:
             folder.save_description(described(calibration.problem))
         upgrade(folder, calibration)
-    with folder.writing(), folder.locked(), folder.journal() as journal:
-        recorded = journal.settings()["simulator"]
-        changed = changed_parts(recorded, settings["simulator"])
-        if not changed:
-            del settings["simulator"]  # files that have appeared since the start are clutter
-        if changed or last.state == "failed":
-            settings["forgiven_until"] = journal.run_count()  # the cause may be mended: try those runs afresh
-        journal.set(**settings, restarts=0, last_restart=None)
+        with folder.journal() as journal:
+            changed = changed_parts(journal.settings()["simulator"], settings["simulator"])
+            if not changed:
+                del settings["simulator"]  # files that have appeared since the start are clutter
+            if changed or last.state == "failed":  # the cause may be mended: try those runs afresh
+                settings["forgiven_until"] = journal.run_count()
+            journal.set(**settings, restarts=0, last_restart=None)
         folder.clear_stop()
         folder.save_in_flight(None)
         folder.save_status(Status(method=last.method, runs=last.runs, steps=last.steps, loss=last.loss))

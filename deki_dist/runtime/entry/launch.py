@@ -5,10 +5,10 @@ from deki_dist.report.result import Result
 from deki_dist.runtime.coordination.calibration import Calibration
 from deki_dist.runtime.coordination.coordinator import Coordinator
 from deki_dist.runtime.coordination.progress import Watch, watching
-from deki_dist.runtime.coordination.registration import registered
+from deki_dist.runtime.coordination.registration import Claim, registered
 from deki_dist.runtime.entry.sizes import within_memory
 from deki_dist.runtime.pools.local_pool import LocalPool
-from deki_dist.runtime.pools.machine import local_workers
+from deki_dist.runtime.pools.machine import local_workers, within_open_files
 from deki_dist.runtime.pools.pool import Pool
 from deki_dist.runtime.pools.serial_pool import SerialPool
 from deki_dist.runtime.pools.worker import OutputSpec
@@ -46,9 +46,9 @@ def _run_here(calibration: Calibration, stop: StopRequest, watch: Watch) -> Resu
     if serial and SerialPool.suits(simulator):
         pool = SerialPool(simulator, spec, stop)
     else:
+        workers = within_open_files(workers)
         pool = LocalPool(simulator, spec, workers)
-    with stop.on_signals():
+    with stop.on_signals(), Claim() as claim:
         # A serial calibration plans for the workers it was given, so that it can retrace a parallel one.
-        return Coordinator(
-            registered(calibration, calibration.options.workers or workers), pool, stop, watch
-        ).run()
+        calibration = registered(calibration, calibration.options.workers or workers, claim)
+        return Coordinator(calibration, pool, stop, claim.ended_by(watch)).run()

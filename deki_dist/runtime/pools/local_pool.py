@@ -4,9 +4,11 @@ They start as fresh interpreters: forking is unsafe with threads and MPI, and `m
 user's script again. Each leads a process group that is killed when the worker or the coordinator ends.
 """
 
+import contextlib
 import selectors
 import signal
 import socket
+import subprocess
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -38,19 +40,28 @@ class LocalPool(Pool):
         self._needs = simulator.resources
         self._limit = workers
         self._processes: dict[int, _Process] = {}
+        self._unstarted: dict[int, str] = {}
         self._heartbeat: Heartbeat[int] = Heartbeat(patience())
 
     def limit(self) -> int:
         return self._limit
 
     def start(self, worker: int) -> None:
+        try:
+            self._start(worker)
+        except (OSError, subprocess.SubprocessError) as error:  # as when processes or open files run out
+            self._unstarted[worker] = f"its process could not be started: {error}. See ulimit -a."
+
+    def _start(self, worker: int) -> None:
         taken = {gpu for process in self._processes.values() for gpu in process.gpus}
         gpus = [gpu for gpu in machine.gpus() if gpu not in taken][: self._needs.gpus]
         variables = environment(self._needs, {"CUDA_VISIBLE_DEVICES": ",".join(gpus)} if gpus else {})
         ours, theirs = socket.socketpair()
-        with theirs:
+        with theirs, contextlib.ExitStack() as unless_started:
+            unless_started.callback(ours.close)
             command = python_command(_PROGRAM, str(theirs.fileno()), self._parcel.import_path)
             group = ProcessGroup(command, variables, theirs.fileno())
+            unless_started.pop_all()
         self._processes[worker] = _Process(group, Channel(ours, blocking=False), gpus)
         self._processes[worker].channel.send(self._parcel)
 
@@ -58,7 +69,8 @@ class LocalPool(Pool):
         self._processes[worker].channel.send(chunk)
 
     def wait(self, timeout: float) -> list[Event]:
-        events: list[Event] = []
+        events: list[Event] = [Lost(*failure) for failure in self._unstarted.items()]
+        self._unstarted.clear()
         deadline = time.monotonic() + timeout
         while not events:  # a long message takes many rounds
             events += filter(None, map(self._serve, self._ready(deadline - time.monotonic())))
@@ -108,7 +120,8 @@ class LocalPool(Pool):
         for worker in idle:
             self._processes[worker].channel.send(None)
         for worker in busy:
-            self._end(worker)
+            if self._unstarted.pop(worker, None) is None:
+                self._end(worker)
         deadline = time.monotonic() + CLOSING_SECONDS
         for worker in idle:
             self._end(worker, deadline)

@@ -1,7 +1,10 @@
 """How many workers this machine has room for."""
 
+import contextlib
+import logging
 import math
 import os
+import resource
 import sys
 from pathlib import Path
 
@@ -10,6 +13,9 @@ import psutil
 from deki_dist.errors import InputError
 from deki_dist.problem.simulator import Resources
 from deki_dist.processes.control_groups import ControlGroups
+
+#: The files that a coordinator keeps open for each local worker, and the most that it opens for all else.
+_FILES_A_WORKER, _OTHER_FILES = 2, 16
 
 
 def gpus() -> list[str]:
@@ -45,6 +51,25 @@ def _left_by_ulimit() -> float:
     used = process.memory_info()
     limits = (process.rlimit(psutil.RLIMIT_AS)[0], used.vms), (process.rlimit(psutil.RLIMIT_DATA)[0], 0)
     return min((max(limit - taken, 0) for limit, taken in limits if limit >= 0), default=math.inf)
+
+
+def within_open_files(workers: int) -> int:
+    """As many of these local workers as the limit on open files allows, once that is raised as far as they need."""
+    taken = psutil.Process().num_fds() + _OTHER_FILES
+    needed, (soft, hard) = taken + _FILES_A_WORKER * workers, resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft == resource.RLIM_INFINITY or soft >= needed:
+        return workers
+    with contextlib.suppress(ValueError, OSError):  # macOS has a further limit
+        wanted = needed if hard == resource.RLIM_INFINITY else min(needed, hard)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+        soft = wanted
+    fitting = (soft - taken) // _FILES_A_WORKER
+    limit = f"{workers} worker(s) need {needed} open files, but ulimit -n allows {soft}."
+    if fitting < 1:
+        raise InputError(f"{limit} Raise it.")
+    if fitting < workers:
+        logging.getLogger("deki_dist").warning("%s Only %d will be used.", limit, fitting)
+    return fitting
 
 
 def local_workers(needs: Resources, asked: int | None, granted_memory: float | None = None) -> int:

@@ -133,7 +133,7 @@ class DrawRuns:
         if not (folder.path / JOURNAL).exists():
             folder.check_unused()
             return calibration
-        with folder.writing(), folder.locked():
+        with folder.writing(), folder.claimed(), folder.locked():
             with folder.journal() as journal:
                 settings, has_results = journal.settings(), journal.last_success() >= 0
             refusal = self._refusal(settings, problem, method)

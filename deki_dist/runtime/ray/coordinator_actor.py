@@ -45,6 +45,7 @@ class CoordinatorActor:
         parcel = self._source.load()
         if restarted:
             count_restart(self._source.folder)
+            parcel = self._source.load()  # a resume may have had the folder meanwhile
         return parcel.open()
 
     def _run(self, restarted: bool, own_handle: "ray.actor.ActorHandle[CoordinatorActor] | None") -> None:

@@ -16,7 +16,7 @@ from deki_dist.processes.heartbeat import patience
 from deki_dist.report.result import Result
 from deki_dist.runtime.coordination.calibration import Calibration
 from deki_dist.runtime.coordination.progress import Watch
-from deki_dist.runtime.coordination.registration import registered
+from deki_dist.runtime.coordination.registration import Claim, registered
 from deki_dist.runtime.pools.machine import local_workers
 from deki_dist.runtime.pools.shipping import Parcel
 from deki_dist.runtime.ray.coordinator_actor import CoordinatorActor
@@ -28,11 +28,11 @@ from deki_dist.runtime.stop_request import StopRequest
 
 
 def run_attached(calibration: Calibration, stop: StopRequest, watch: Watch) -> Result | None:
-    with stop.on_signals(), _cluster(calibration) as calibration:
+    with stop.on_signals(), Claim() as claim, _cluster(calibration, claim) as calibration:
         source = _source(calibration)
         actor = _start(source, detached=False)
         try:
-            return _follow(actor, stop, watch, restartable=isinstance(source, LaunchFile))
+            return _follow(actor, stop, claim.ended_by(watch), restartable=isinstance(source, LaunchFile))
         finally:
             # Without an address, the signal may have ended a private Ray too.
             if not stop.requested or calibration.options.address:
@@ -43,13 +43,13 @@ def run_attached(calibration: Calibration, stop: StopRequest, watch: Watch) -> R
 
 def run_detached(calibration: Calibration) -> None:
     """Return as soon as the coordinator is at work."""
-    with _cluster(calibration) as calibration:
+    with Claim() as claim, _cluster(calibration, claim) as calibration:
         actor = _start(_source(calibration), detached=True)
         _follow(actor, StopRequest(), lambda status: None, restartable=True, until_running=True)
 
 
 @contextlib.contextmanager
-def _cluster(calibration: Calibration) -> Iterator[Calibration]:
+def _cluster(calibration: Calibration, claim: Claim) -> Iterator[Calibration]:
     """Connect to Ray, and give the calibration as registered for that cluster's size."""
     needs, options = calibration.simulator.resources, calibration.options
     Parcel.of(calibration)  # refuse what cannot be pickled before anything is started
@@ -57,12 +57,12 @@ def _cluster(calibration: Calibration) -> Iterator[Calibration]:
     if options.address is None and not ray.is_initialized():
         memory = grantable_memory()
         workers = local_workers(needs, options.workers, memory)
-        calibration = registered(calibration, workers)
+        calibration = registered(calibration, workers, claim)
         with private_ray(workers * needs.total_cores, memory):
             yield replace(calibration, options=replace(options, workers=workers))
     else:
         with joined_ray(options.address):
-            yield registered(calibration, options.workers or max(capacity(live_nodes(), needs), 1))
+            yield registered(calibration, options.workers or max(capacity(live_nodes(), needs), 1), claim)
 
 
 def _source(calibration: Calibration) -> LaunchFile | Parcel:

@@ -6,12 +6,13 @@ Ray keeps an actor's arguments for its restarts only if they are small. Larger o
 import contextlib
 import hashlib
 import pickle
+import uuid
 from dataclasses import dataclass
 from pathlib import Path
 
 from deki_dist.errors import RunError
 from deki_dist.runtime.pools.shipping import Parcel
-from deki_dist.store.calibration_folder import CalibrationFolder
+from deki_dist.store.calibration_folder import LAUNCH, CalibrationFolder
 from deki_dist.store.saving import replacing
 
 
@@ -24,7 +25,7 @@ class LaunchFile:
 
     @classmethod
     def save(cls, folder: CalibrationFolder, parcel: Parcel) -> "LaunchFile":
-        pickled = pickle.dumps(parcel)
+        pickled = pickle.dumps((parcel, uuid.uuid4()))  # so that no launch takes another's file for its own
         file = cls(folder, hashlib.sha256(pickled).hexdigest())
         with folder.writing(), replacing(file._path) as scratch:
             scratch.touch(0o600)  # a simulator's settings may hold secrets
@@ -33,7 +34,7 @@ class LaunchFile:
 
     @property
     def _path(self) -> Path:
-        return self.folder.path / ".launch.pickle"
+        return self.folder.path / LAUNCH
 
     def _read(self) -> bytes | None:
         with contextlib.suppress(OSError):
@@ -44,7 +45,7 @@ class LaunchFile:
     def load(self) -> Parcel:
         if (pickled := self._read()) is None:
             raise RunError(f"{self._path} was removed or replaced, so the coordinator cannot start from it.")
-        return pickle.loads(pickled)
+        return pickle.loads(pickled)[0]
 
     def remove(self) -> None:
         if self._read() is not None:

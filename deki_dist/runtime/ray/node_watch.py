@@ -15,7 +15,8 @@ import ray
 from ray.exceptions import ActorUnavailableError, RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from deki_dist.processes.heartbeat import Heartbeat, is_frozen, is_gone
+from deki_dist.processes.heartbeat import Heartbeat, is_frozen
+from deki_dist.processes.owners import is_gone
 
 
 @dataclass(frozen=True)
