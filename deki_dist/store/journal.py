@@ -198,9 +198,12 @@ class Journal:
     def commit(self) -> None:
         """Make all writes so far durable, however long readers take, and for as long as the disk is waited for."""
         told = False
-        while not self.try_commit():
+        while True:
+            began = time.monotonic()
+            if self.try_commit():
+                return
             if fault := self.fault:
-                self._patience.wait(fault)
+                self._patience.wait(fault, began)
                 continue
             if self._kept_out and not told:
                 told = True

@@ -14,6 +14,8 @@ Value = TypeVar("Value")
 RETRY_SECONDS = 0.25
 PATIENCE_VARIABLE = "DEKI_DISK_SECONDS"
 _PATIENCE = 300.0
+#: Even a job that must stop waits this long, since its last results may be at stake.
+_HURRIED_PATIENCE = 2.0
 _SYSTEM_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.ESTALE, errno.EROFS, errno.ETIMEDOUT)
 _SQLITE_FAULTS = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY)
 
@@ -43,7 +45,8 @@ class Patience:
 
     @property
     def spent(self) -> bool:
-        return self.tries * RETRY_SECONDS >= self.seconds or self.cut_short()
+        waited = self.tries * RETRY_SECONDS
+        return waited >= self.seconds or (waited >= _HURRIED_PATIENCE and self.cut_short())
 
     def notice(self, fault: Exception) -> str:
         return (
@@ -51,19 +54,24 @@ class Patience:
             f"and new ones wait. The job fails if this lasts for {self.seconds:g} s."
         )
 
-    def wait(self, error: Exception) -> None:
-        """Pause before another try, or raise the error if none is due."""
+    def count(self, began: float) -> None:
+        """Count a try that began at this `time.monotonic`. A slow one, as at drawing a report, stands for several."""
+        self.tries += 1 + int((time.monotonic() - began) / RETRY_SECONDS)
+
+    def wait(self, error: Exception, began: float) -> None:
+        """After a try that failed, pause before the next, or raise the error if none is due."""
         if self.spent or not is_disk_fault(error):
             raise error
         if not self.tries:
             logging.getLogger("deki_dist").warning("%s", self.notice(error))
-        self.tries += 1
+        self.count(began)
         pause()
 
     def outlast(self, attempt: Callable[[], Value]) -> Value:
         """Repeat something that nothing else can go on without, until the disk lets it succeed."""
         while True:
+            began = time.monotonic()
             try:
                 return attempt()
             except (OSError, sqlite3.Error) as error:
-                self.wait(error)
+                self.wait(error, began)

@@ -3,6 +3,7 @@ import functools
 import http.server
 import subprocess
 import threading
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,7 @@ from deki_dist.report.plots import progress, series
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.observed import Observed
 from deki_dist.store.records import Step
-from tests.conftest import wait_until
+from tests.conftest import is_running, wait_until
 
 DAYS = pd.date_range("2024-01-01", periods=30)
 SITES = ["good", "=<b>bad</b>"]
@@ -96,6 +97,29 @@ def test_a_browser_follows_a_live_report_to_its_end(tmp_path, monkeypatch):
     assert asked == ["/", "/"]  # it reloads once, then stays, and needs no other file
     assert "Still running" not in shown and 'alt="Observed and simulated series at each site"' in shown
     assert "<td>=&lt;b&gt;bad&lt;/b&gt;</td>" in shown and "<td>held out</td>" in shown
+
+
+def test_a_stop_ends_the_reporter_and_leaves_a_still_page_with_its_pictures(tmp_path, monkeypatch):
+    monkeypatch.setattr(reporter, "_FIRST_SECONDS", 0)
+    monkeypatch.delattr("deki_dist.report.page.pictures.draw_pictures")  # the coordinator must not draw
+    folder, reporters, start = CalibrationFolder(tmp_path), [], reporter.ProcessGroup
+    monkeypatch.setattr(
+        reporter, "ProcessGroup", lambda *given: reporters.append(start(*given)) or reporters[-1]
+    )
+
+    def stopping(x):
+        wait_until((tmp_path / "report.html").exists)
+        (tmp_path / live.PICTURES).write_text('{"loss": "the-last-picture"}')
+        if (tmp_path / "estimate.npz").exists():
+            folder.request_stop(drain=True)
+            time.sleep(0.3)
+        return model(x)
+
+    assert solve(problem_of(stopping), out=tmp_path).stop_reason == "stopped"
+    shown = (tmp_path / "report.html").read_text()
+    assert "the-last-picture" in shown and "reloads itself" not in shown
+    assert [is_running(each.pid) for each in reporters] == [False]
+    assert not (tmp_path / live.PICTURES).exists()
 
 
 def test_the_live_report_keeps_to_its_share_of_the_time(finished, monkeypatch):

@@ -136,11 +136,11 @@ class FolderRecorder(Recorder):
 
     def is_writable(self, now: float, runs_in_flight: Callable[[], bool]) -> bool:
         if self._fault and now >= self._next_try:
-            self._next_try = now + RETRY_SECONDS
-            self.patience.tries += 1
+            self._next_try, began = now + RETRY_SECONDS, time.monotonic()
             self.journal.try_commit()
             self._reserve.fill()
             self._backlog.try_clear()
+            self.patience.count(began)
         if (fault := self._fault) is None:
             self.patience.tries = 0
         elif self.patience.spent and not runs_in_flight():

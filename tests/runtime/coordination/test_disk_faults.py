@@ -10,6 +10,7 @@ import sqlite3
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -113,7 +114,7 @@ def faulty(monkeypatch):
     """Makes every kind of write fail when `strikes()` says so, before or after it has taken effect."""
     monkeypatch.setattr(outage, "pause", lambda: None)
     monkeypatch.setattr(recorder, "RETRY_SECONDS", 0)
-    monkeypatch.setattr("deki_dist.runtime.pools.serial_pool.time", type("time", (), {"sleep": float}))
+    monkeypatch.setattr("deki_dist.runtime.pools.serial_pool.time", SimpleNamespace(sleep=float))
 
     def arrange(strikes, chance):
         def failing(write):
@@ -172,6 +173,22 @@ def test_a_second_ctrl_c_ends_the_wait_for_the_disk(tmp_path, faulty, monkeypatc
     monkeypatch.setattr(outage, "pause", lambda: os.kill(os.getpid(), signal.SIGINT))
     with pytest.raises(RunError, match="Cannot write to"):
         solve(problem_with_files(made, lambda: os.kill(os.getpid(), signal.SIGINT)), out=tmp_path)
+
+
+def test_a_lasting_fault_at_the_final_files_fails_the_job_in_time_and_keeps_its_result(tmp_path, monkeypatch):
+    now, tries = [0.0], []
+
+    def slow_to_fail(*_, **__):
+        tries.append(now[0])
+        now[0] += 100
+        raise OSError(errno.EIO, "the disk is on fire")
+
+    monkeypatch.setattr(outage, "time", SimpleNamespace(monotonic=lambda: now[0], sleep=float))
+    monkeypatch.setattr(recorder, "publish", slow_to_fail)
+    with pytest.raises(RunError, match="on fire"):
+        solve(problem_with_files([]), out=tmp_path)
+    assert tries == [0, 100, 200, 300] and "on fire" in CalibrationFolder(tmp_path).status().message
+    assert load_result(tmp_path).uncertainty is not None
 
 
 def test_a_transaction_that_sqlite_rolls_back_by_itself_is_made_again(tmp_path):
