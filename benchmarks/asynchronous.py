@@ -1,12 +1,15 @@
 """What asynchronous work gains when run lengths are log-normal, with a median of 0.5 s and σ = 0.8.
 
-`race` uses simulated time, in which planning is free. `busy` and `growth` use real workers that sleep.
+`race` uses simulated time, in which planning is free. `busy`, `growth` and `planning` use real workers that
+sleep.
 """
 
 import contextlib
 import heapq
 import json
 import math
+import subprocess
+import sys
 import time
 import zlib
 from concurrent.futures import ThreadPoolExecutor
@@ -161,6 +164,36 @@ def busy(_: Store) -> str:
     return table(["Workers", "Busy in steps", "Busy with asynchronous"], rows)
 
 
+class Wide(Simulator):
+    """400 unknowns and 600 outputs, which make a plan slow. A run takes 2 s, give or take a tenth."""
+
+    def build(self) -> "Wide":
+        self.matrix = np.random.default_rng(0).standard_normal((600, 400)) / 10
+        return self
+
+    def __call__(self, parameters: Array) -> Array:
+        time.sleep(np.random.default_rng(zlib.crc32(parameters.tobytes())).uniform(1.8, 2.2))
+        return np.tanh(self.matrix @ parameters)
+
+
+def planned_share(workers: int, rivals: int) -> float:
+    """The `rivals` are processes that only use up the processor."""
+    rng = np.random.default_rng(1)
+    observed = np.tanh(Wide().build().matrix @ rng.standard_normal(400)) + 0.01 * rng.standard_normal(600)
+    problem = Problem(Wide(), observed, 0.01, Gaussian(np.zeros(400), 1))
+    with TemporaryDirectory() as scratch, contextlib.ExitStack() as stack:
+        for _ in range(rivals):
+            rival = stack.enter_context(subprocess.Popen([sys.executable, "-c", "while True: pass"]))
+            stack.callback(rival.kill)
+        solve(problem, backend="local", workers=workers, max_runs=4000, asynchronous=True, out=scratch)
+        return busy_share(Path(scratch), workers)
+
+
+def planning(_: Store) -> str:
+    rows = [[str(rivals), f"{planned_share(128, rivals):.1%}"] for rivals in (0, 2)]
+    return table(["Other busy processes", "Busy, of 128 workers"], rows)
+
+
 def growth(_: Store) -> str:
     """Another actor holds 14 of a private Ray's 16 cores until the calibration is under way."""
     import ray
@@ -195,4 +228,4 @@ def growth(_: Store) -> str:
 
 
 if __name__ == "__main__":
-    run_parts("asynchronous", __doc__, {"race": race, "busy": busy, "growth": growth})
+    run_parts("asynchronous", __doc__, {"race": race, "busy": busy, "growth": growth, "planning": planning})

@@ -12,7 +12,6 @@ runs than there are unknowns. It is compressed sensing with the outputs as many 
 import numpy as np
 
 from deki_dist.arrays import Array
-from deki_dist.methods.algebra import svd
 from deki_dist.methods.memory.products import blocks
 
 #: Patterns of the outputs count alike down to this share of their mean energy.
@@ -51,13 +50,16 @@ def relearnt(relevance: Array, strengths: Array, directions: Array, slopes: Arra
 
 
 def _evened(whitened: Array) -> Array:
-    """The responses' principal patterns, as rows, with their total energy shared out more evenly.
+    """The responses' patterns, as rows, with their total energy shared out more evenly among the principal ones.
 
-    Otherwise the one or two strongest would decide alone, and the others hold as much evidence.
+    Otherwise the one or two strongest would decide alone, and the others hold as much evidence. A pattern of energy e
+    gets a share in proportion to e / (e + softness · mean energy).
     """
-    patterns, values, _ = svd(whitened)
-    energy = values**2
-    if energy[0] > 1e-200:
-        shares = energy / (energy + _SOFTNESS * energy.mean())
-        energy = energy.sum() * shares / shares.sum()
-    return (patterns * np.sqrt(energy)).T
+    from scipy.linalg import solve_triangular
+
+    if not (energy := float(np.sum(whitened**2))) > 1e-200:
+        return whitened.T
+    unit = whitened / np.sqrt(energy)
+    root = np.linalg.cholesky(unit.T @ unit + _SOFTNESS / min(unit.shape) * np.eye(unit.shape[1]))
+    patterns = solve_triangular(root, unit.T, lower=True, check_finite=False)
+    return patterns * np.sqrt(energy / np.sum(patterns**2))

@@ -17,6 +17,20 @@ NO_RUN = -1
 
 
 @dataclass(frozen=True)
+class Paths:
+    """An (edges, edges) matrix, whose row i marks the edges between the root and the near end of edge i.
+
+    Most edges are probes that lead to no other run. So only the columns of the `inner` ones are held, as `marks`.
+    """
+
+    inner: Indices
+    marks: Array
+
+    def __matmul__(self, rows: Array) -> Array:
+        return self.marks @ rows[self.inner]
+
+
+@dataclass(frozen=True)
 class RunTree:
     """points: (n, d_u). residuals: (n, d_y). `parents` holds places in these arrays; the root is the current point."""
 
@@ -160,17 +174,15 @@ class RunTree:
                 reduced = np.transpose(np.linalg.qr(reduced.T, mode="r"))
         return reduced[:-1], reduced[-1]
 
-    def paths(self) -> Array:
-        """(edges, edges): row i marks the edges between the root and the near end of edge i."""
+    def paths(self) -> Paths:
         far, above = self.edges()
-        edge_of = np.cumsum(self.parents >= 0) - 1
-        paths = np.zeros((far.size, far.size))
-        rows = np.arange(far.size)
-        while (inner := self.parents[above] >= 0).any():
-            rows, above = rows[inner], above[inner]
-            paths[rows, edge_of[above]] = 1
+        inner = np.flatnonzero(np.bincount(above, minlength=len(self))[far])
+        marks, rows = np.zeros((far.size, inner.size)), np.arange(far.size)
+        while (below_root := self.parents[above] >= 0).any():
+            rows, above = rows[below_root], above[below_root]
+            marks[rows, np.searchsorted(far[inner], above)] = 1
             above = self.parents[above]
-        return paths
+        return Paths(inner, marks)
 
     def sharing(self) -> Array:
         """(edges, edges): the covariance of the responses if every run had independent unit noise."""

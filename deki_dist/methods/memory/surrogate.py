@@ -33,7 +33,7 @@ from deki_dist.arrays import Array, Mask
 from deki_dist.methods.memory.covariance import Covariance, Shape
 from deki_dist.methods.memory.products import Products, gram
 from deki_dist.methods.memory.relevance import relearnt
-from deki_dist.methods.memory.run_tree import RunTree
+from deki_dist.methods.memory.run_tree import Paths, RunTree
 
 #: The share of Σ that a step reckons with, when no direction has been probed and when all have. It is well below 1
 #: because the next step mends most of an error. In unexplored directions a bold step fits the wrong parameters.
@@ -101,7 +101,7 @@ class Surrogate:
     observations: int
     residual: Array  # at `point`, less the part that the other runs show to be noise
     directions: Array
-    paths: Array
+    paths: Paths
     distances: tuple[Array, Array]  # as `Covariance.distances`
     relevance: Array
     metric: Array
@@ -172,7 +172,7 @@ class Surrogate:
         """The weights of `whitened` in the residual's change, for a move x with along = S Θ x and across = S M x."""
         near, added = self.distances
         far, change = _nearness(
-            self.curvature, near + length**2 - 2 * self.paths @ across, added - 2 * across
+            self.curvature, near + length**2 - 2 * (self.paths @ across), added - 2 * across
         )
         return self.whitener @ (far * along + change * (self.paths @ along))
 
@@ -198,9 +198,11 @@ def _nearness(curvature: float, near: Array, added: Array) -> tuple[Array, Array
     return far, -rate * added * far / (1 + rate * np.maximum(near, 0))
 
 
-def _slopes(whitener: Array, paths: Array, curvature: float, distances: tuple[Array, Array]) -> Array:
+def _slopes(whitener: Array, paths: Paths, curvature: float, distances: tuple[Array, Array]) -> Array:
     far, change = _nearness(curvature, *distances)
-    return whitener * far + (whitener * change) @ paths
+    slopes = whitener * far
+    slopes[:, paths.inner] += whitener @ (change[:, None] * paths.marks)
+    return slopes
 
 
 def fit(runs: RunTree, beliefs: Beliefs, strengths: Array | None = None) -> tuple[Surrogate, Beliefs]:
