@@ -39,7 +39,7 @@ class BadPlaces:
         causes = self._earlier | {place.name: place.cause for place in self._vetting.bad_places()}
         if causes != self._saved:
             self._saved = causes
-            self._journal.set(bad_places=causes)
+            self._journal.add_settings(bad_places=causes)
 
     def findings(self) -> list[Finding]:
         return _findings(self._saved)

@@ -53,17 +53,17 @@ def _left_by_ulimit() -> float:
     return min((max(limit - taken, 0) for limit, taken in limits if limit >= 0), default=math.inf)
 
 
-def within_open_files(workers: int) -> int:
+def within_open_files(workers: int, each: int = _FILES_A_WORKER, others: int = _OTHER_FILES) -> int:
     """As many of these local workers as the limit on open files allows, once that is raised as far as they need."""
-    taken = psutil.Process().num_fds() + _OTHER_FILES
-    needed, (soft, hard) = taken + _FILES_A_WORKER * workers, resource.getrlimit(resource.RLIMIT_NOFILE)
+    taken = psutil.Process().num_fds() + others
+    needed, (soft, hard) = taken + each * workers, resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft == resource.RLIM_INFINITY or soft >= needed:
         return workers
     with contextlib.suppress(ValueError, OSError):  # macOS has a further limit
         wanted = needed if hard == resource.RLIM_INFINITY else min(needed, hard)
         resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
         soft = wanted
-    fitting = (soft - taken) // _FILES_A_WORKER
+    fitting = (soft - taken) // each
     limit = f"{workers} worker(s) need {needed} open files, but ulimit -n allows {soft}."
     if fitting < 1:
         raise InputError(f"{limit} Raise it.")

@@ -40,6 +40,7 @@ from deki_dist.runtime.prediction.draw_runs import DrawRuns, DrawTable, EachDraw
 from deki_dist.runtime.stop_request import Interrupted
 from deki_dist.store.calibration_folder import JOURNAL, CalibrationFolder
 from deki_dist.store.observed import Observed
+from deki_dist.store.outage import Patience, disk_patience
 from deki_dist.store.saving import DAMAGE
 
 Place = str | os.PathLike[str]
@@ -149,7 +150,7 @@ def prediction_of(
         )
         if out is not None:
             with folder.writing():
-                prediction.publish(folder.path)
+                Patience(disk_patience()).outlast(lambda: prediction.publish(folder.path))
     for warning in prediction.warnings:
         logger.warning("%s", warning)
     return prediction

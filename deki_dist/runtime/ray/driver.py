@@ -17,7 +17,7 @@ from deki_dist.report.result import Result
 from deki_dist.runtime.coordination.calibration import Calibration
 from deki_dist.runtime.coordination.progress import Watch
 from deki_dist.runtime.coordination.registration import Claim, registered
-from deki_dist.runtime.pools.machine import local_workers
+from deki_dist.runtime.pools.machine import local_workers, within_open_files
 from deki_dist.runtime.pools.shipping import Parcel
 from deki_dist.runtime.ray.coordinator_actor import CoordinatorActor
 from deki_dist.runtime.ray.launch_file import LaunchFile
@@ -25,6 +25,9 @@ from deki_dist.runtime.ray.private_ray import grantable_memory, private_ray
 from deki_dist.runtime.ray.ray_pool import NAMESPACE
 from deki_dist.runtime.ray.session import capacity, joined_ray, live_nodes
 from deki_dist.runtime.stop_request import StopRequest
+
+#: The files that a private Ray's busiest process keeps open for each worker, and for all else, with a margin.
+_RAYLET_FILES = 5, 80
 
 
 def run_attached(calibration: Calibration, stop: StopRequest, watch: Watch) -> Result | None:
@@ -56,7 +59,7 @@ def _cluster(calibration: Calibration, claim: Claim) -> Iterator[Calibration]:
     patience()  # and a wrong setting
     if options.address is None and not ray.is_initialized():
         memory = grantable_memory()
-        workers = local_workers(needs, options.workers, memory)
+        workers = within_open_files(local_workers(needs, options.workers, memory), *_RAYLET_FILES)
         calibration = registered(calibration, workers, claim)
         with private_ray(workers * needs.total_cores, memory):
             yield replace(calibration, options=replace(options, workers=workers))
