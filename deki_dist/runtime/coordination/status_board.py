@@ -13,7 +13,7 @@ from deki_dist.runtime.stop_request import GRACE_SECONDS, StopRequest
 from deki_dist.store.records import Status, Step
 
 _STATUS_SECONDS = 0.25
-#: Steps waste the workers if they keep them busy less than this share of the time, and have cost this many seconds.
+#: Steps or plans waste workers that are busy for less than this share of the time, once it has cost this many seconds.
 _BUSY_SHARE, _LOST_SECONDS = 0.7, 30.0
 
 
@@ -37,7 +37,7 @@ class StatusBoard:
         self._stop, self._watch, self._clock = stop, watch, clock
         self._restarts = recorder.journal.settings().get("restarts", 0)
         self._began = (clock(), dispatcher.scheduler.runs, inversion.step)
-        self._next = self._waited = self._worked = 0.0
+        self._next = self._waited = self._worked = self._planned = 0.0
 
     def tick(self) -> None:
         """If it is time, look for a request to stop, and show the status."""
@@ -58,13 +58,25 @@ class StatusBoard:
             rounds = math.ceil(step.queries / workers)
             self._waited += step.waiting_time
             self._worked += rounds * step.simulator_time / step.queries
+            self.count_planning(step.update_time)
+
+    def count_planning(self, seconds: float) -> None:
+        """Note for how long the average worker has waited for a plan."""
+        self._planned += seconds * (self._dispatcher.scheduler.roster.usable > 1)
 
     def findings(self) -> list[Finding]:
         """What the result has to say about the workers."""
         return [*self._dispatcher.bad_places.findings(), *filter(None, [self._idleness()])]
 
     def _idleness(self) -> Finding | None:
-        waited, worked = self._waited, self._worked
+        waited, worked, elapsed = self._waited, self._worked, self._clock() - self._began[0]
+        if self._planned >= max(_LOST_SECONDS, (1 - _BUSY_SHARE) * elapsed):
+            return Finding(
+                Kind.IDLE_WORKERS,
+                Gravity.NOTE,
+                "Planning is the bottleneck: workers spent much of the time waiting for the method's arithmetic.",
+                "Give the coordinator a core of its own, or use fewer workers.",
+            )
         if not self._inversion.fitting or waited - worked < _LOST_SECONDS or worked > _BUSY_SHARE * waited:
             return None
         return Finding(

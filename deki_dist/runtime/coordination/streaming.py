@@ -1,7 +1,7 @@
 """Asynchronous work: each answer is told as it comes, and the method tops up the queries that are out.
 
-The method plans in a second thread, while this one goes on handing out runs. So that no worker has to wait for a
-plan, a few more queries are out than there are workers: as many as finish while the method thinks.
+The method plans and is saved in a second thread, while this one goes on handing out runs. So that no worker has to wait
+for a plan, more queries are out than there are workers: as many as finish while the method thinks.
 """
 
 import time
@@ -11,10 +11,11 @@ import numpy as np
 
 from deki_dist.runtime.coordination.dispatcher import SUSPECT_STREAK, Halt
 from deki_dist.runtime.coordination.steps import Steps, Told
+from deki_dist.runtime.scheduling.scheduler import POLL_SECONDS
 from deki_dist.store.records import StopReason
 
-#: While the method plans, the wait for answers is this short, so that its queries go out at once.
-_GLANCE_SECONDS = 0.004
+#: While the method plans, the wait for answers is this short, or this share of a plan, so its queries go out at once.
+_GLANCE_SECONDS, _GLANCE_SHARE = 0.004, 0.02
 #: The weight of the latest step in the estimates of planning time and run time.
 _LATEST = 0.1
 #: The spare queries last for this many plans: the one under way when a worker finishes, and the one that replaces it,
@@ -32,10 +33,13 @@ class Streaming:
         self._inversion, self._dispatcher = steps.inversion, steps.dispatcher
         self._answers, self._scheduler = steps.dispatcher.answers, steps.dispatcher.scheduler
         self._planning: Future[Told] | None = None
+        self._saving: Future[None] | None = None
         self._stage, self._planned_for = steps.inversion.stage, 0
         self._control: int | None = None
         self._plan_seconds = self._run_seconds = 0.0
         self._last_step = time.perf_counter()
+        #: The seconds that workers have spent with nothing to do during the present plan, in all.
+        self._starved = 0.0
 
     def run(self) -> None:
         """Go on until the stage is done, or raise `Halt`."""
@@ -48,6 +52,8 @@ class Streaming:
                 if planning := self._planning:  # it has changed the inversion, so the journal must have it
                     self._planning = None
                     self._steps.record(planning.result(), 0.0)
+        if self._saving:
+            self._saving.result()
 
     @property
     def _ended(self) -> bool:
@@ -69,7 +75,10 @@ class Streaming:
             planning, self._planning = self._planning, None
             self._hand_out(planning.result())
         else:
-            dispatcher.advance(_GLANCE_SECONDS)
+            began, roster = time.perf_counter(), self._scheduler.roster
+            unemployed = max(roster.usable - len(dispatcher.demand.open), 0)
+            dispatcher.advance(min(max(_GLANCE_SECONDS, _GLANCE_SHARE * self._plan_seconds), POLL_SECONDS))
+            self._starved += unemployed * (time.perf_counter() - began)
         self._steps.board.tick()
 
     def _slots(self) -> int:
@@ -143,4 +152,14 @@ class Streaming:
         # Ask for more workers than are here, so that a node that joins is put to work.
         self._scheduler.want_workers(min(2 * self._scheduler.roster.ready + 16, inversion.setup.unknowns + 1))
         self._dispatcher.advance(0.0)
-        self._steps.save_if_due()
+        # Only those workers have waited for the plan that it gives something to do.
+        starved, self._starved = min(self._starved, len(new) * told.update_time), 0.0
+        self._steps.board.count_planning(starved / max(self._scheduler.roster.usable, 1))
+        self._save()
+
+    def _save(self) -> None:
+        if self._saving:
+            self._saving.result()  # it has ended before the last plan began, and may have an error to raise
+        self._saving = self._thread.submit(self._steps.save_if_due)
+        if not self._threaded:
+            self._saving.result()

@@ -7,6 +7,7 @@ from functools import cached_property
 from deki_dist.runtime.scheduling.demand import Chunk, Demand, Seat
 from deki_dist.runtime.scheduling.vetting import Place, Standing, Vetting
 from deki_dist.runtime.scheduling.worker_roster import WorkerRoster
+from deki_dist.store.records import step_and_query
 
 #: Smaller is better: the doubt, whether the point failed on this worker, the standing, whether it failed on this host,
 #: and the worker's own standing.
@@ -71,7 +72,7 @@ class Placement:
         """The worker that has been idle longest among those that suit the query, if any does.
 
         A retry waits for another worker, and for another host if there is one. So does a duplicate of the run on
-        worker `beside`.
+        worker `beside`. A run that is to tell whether the simulator is broken waits for the soundest worker.
         """
         roster, crowded = self._roster, self._crowded(query)
         idle = (worker for worker in roster.idle if roster.hosts[worker] not in crowded)
@@ -79,7 +80,8 @@ class Placement:
         if not (shunned or self._standings):
             return next(idle, None)
         ranks = {worker: self._rank(worker, shunned) for worker in idle}
-        if not shunned and (worker := next(filter(self._may_work, ranks), None)) is not None:
+        is_ordinary = not shunned and step_and_query(query)[1] >= 0
+        if is_ordinary and (worker := next(filter(self._may_work, ranks), None)) is not None:
             return worker
         if not ranks:
             return None

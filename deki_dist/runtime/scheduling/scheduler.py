@@ -23,12 +23,12 @@ from deki_dist.processes.awake import AwakeClock
 from deki_dist.runtime.options import Options
 from deki_dist.runtime.pools.pool import Done, Event, Lost, Pool, Ready
 from deki_dist.runtime.pools.worker import CHUNK_SECONDS, Outcome
-from deki_dist.runtime.scheduling.backlog import Backlog
 from deki_dist.runtime.scheduling.demand import Chunk, Demand, Seat
 from deki_dist.runtime.scheduling.placement import Placement
 from deki_dist.runtime.scheduling.retries import Retries
 from deki_dist.runtime.scheduling.run_times import RunTimes
 from deki_dist.runtime.scheduling.vetting import Standing, Vetting
+from deki_dist.runtime.scheduling.waitlist import Waitlist
 from deki_dist.runtime.scheduling.worker_roster import WorkerRoster
 from deki_dist.store.records import Run, Verdict, step_and_query
 
@@ -75,7 +75,7 @@ class Scheduler:
         self._run_times = RunTimes()
         self.vetting = Vetting(self._awake, self._run_times.usual)
         self._demand = Demand(NotImplemented, set())
-        self._backlog = Backlog(self._demand, self.retries, lambda: self.runs_left)
+        self._waitlist = Waitlist(self._demand, self.retries, lambda: self.runs_left)
         self._unread: deque[Event] = deque()
         self._singly: set[int] = set()
         self._duplicated: set[int] = set()
@@ -115,19 +115,19 @@ class Scheduler:
     def begin(self, demand: Demand) -> None:
         """Take on a demand in place of the last. Call `advance` until `demand.open` is empty."""
         self._demand, self._singly, self._duplicated = demand, set(+demand.failures), set()
-        self._backlog = Backlog(demand, self.retries, lambda: self.runs_left)
+        self._waitlist = Waitlist(demand, self.retries, lambda: self.runs_left)
         self._batch_size = len(demand.open)
         self._largest_batch = max(self._largest_batch, self._batch_size)
 
     def extend(self, queries: list[int], urgent: list[int]) -> None:
         """Add to the demand, as far as the budget goes. `urgent` queries go before those that are waiting."""
-        self._backlog.extend(queries, urgent)
-        self._batch_size = len(self._backlog.queue)
+        self._waitlist.extend(queries, urgent)
+        self._batch_size = len(self._waitlist.queue)
         self._largest_batch = max(self._largest_batch, len(self._demand.open))
 
     def withdraw(self, queries: set[int]) -> None:
         """These queries no longer want an answer. A run that has begun is left to finish."""
-        self._backlog.withdraw(queries)
+        self._waitlist.withdraw(queries)
 
     def want_workers(self, count: int) -> None:
         """Ask for this many workers, even if fewer queries are out."""
@@ -216,10 +216,10 @@ class Scheduler:
         return {query for chunk in chunks for query in chunk.queries}
 
     def _review_retries(self) -> None:
-        self._backlog.review(self._running, self._disputes())
+        self._waitlist.review(self._running, self._disputes())
 
     def _send_queued(self, placement: Placement) -> None:
-        queue, demand = self._backlog.queue, self._demand
+        queue, demand = self._waitlist.queue, self._demand
         if not (queue and self.roster.idle):
             return
         # Where messages are cheap, chunks shrink with the queue, so that the workers finish together.
@@ -250,7 +250,7 @@ class Scheduler:
         self._pool.submit(worker, parameters)
 
     def _duplicate_overdue(self) -> None:
-        if self._backlog.queue or not (self._options.duplicates and self.roster.idle and self.roster.busy):
+        if self._waitlist.queue or not (self._options.duplicates and self.roster.idle and self.roster.busy):
             return
         placement = self._placement()
         for worker in self._overdue():
@@ -361,7 +361,7 @@ class Scheduler:
         for query in queries if demand is self._demand else ():
             if query in demand.open and not (query in self._duplicated and query in self._running()):
                 self._duplicated.discard(query)
-                self._backlog.put_back(query, first=first)
+                self._waitlist.put_back(query, first=first)
 
     def _enforce_timeout(self) -> None:
         if self._timeout is None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from deki_dist.processes.heartbeat import Heartbeat
 from deki_dist.runtime.pools.pool import FROZE, Done, Lost, Pool, Ready
 from deki_dist.runtime.pools.worker import Outcome
+from deki_dist.store.outage import RETRY_SECONDS
 
 PATIENCE = 12.0
 #: Each schedule has some of these, at up to this chance for each run.
@@ -21,6 +22,7 @@ HAZARDS = {
     "kill": 0.04,
     "bad worker": 0.03,
     "suspension": 0.03,
+    "outage": 0.06,
 }
 #: No run lasts this long unless the job is suspended, and every suspension lasts longer.
 TIMEOUT = 200.0
@@ -47,6 +49,7 @@ class SimulatedWorker:
     chunk: list = field(default_factory=list)
     frozen_until: float = 0.0
     bad_until: float = 0.0
+    slow_until: float = 0.0
 
 
 class World:
@@ -65,7 +68,24 @@ class World:
         self.is_greedy = lambda parameters: False
         #: Called with the parameters of each run that is handed out.
         self.on_submit = lambda parameters: None
+        #: Until when the run folder's disk refuses writes.
+        self.outage_until = 0.0
+        #: Whether a bad worker has had a run while no good one was there to take it.
+        self.cornered = False
         self.happened = Counter()
+
+    def disk_is_down(self):
+        down = self.now < self.outage_until
+        self.happened["write error"] += down
+        return down
+
+    def mend(self):
+        self.cornered, self.rates["bad worker"] = False, 0
+        for host in self.hosts:
+            host.bad = (0.0, 0.0)
+
+    def pause(self):
+        self.now += RETRY_SECONDS
 
     def strikes(self, hazard):
         struck = self.chance.random() < self.rates[hazard]
@@ -142,7 +162,9 @@ class SimulatedPool(Pool):
     def _begin(self, worker, state):
         world, chance = self._world, self._world.chance
         count = 1 if self.streams else chance.choice([len(state.chunk), chance.randint(1, len(state.chunk))])
-        seconds = world.usual_seconds * chance.lognormvariate(0, 0.5) + 40 * world.strikes("slow")
+        delay = 40 * world.strikes("slow")
+        seconds = world.usual_seconds * chance.lognormvariate(0, 0.5) + delay
+        state.slow_until = world.now + count * delay
         if any(map(world.is_greedy, state.chunk[:count])):
             self._later(0.5, self._exhaust, worker, state.host)
             return
@@ -150,12 +172,17 @@ class SimulatedPool(Pool):
             state.bad_until = world.now + chance.choice([10, 1e9])
         on_bad_host = state.host.bad[0] <= world.now < state.host.bad[1]
         world.happened["bad host"] += on_bad_host
+        world.cornered |= (on_bad_host or world.now < state.bad_until) and not self._has_good_worker_beside(
+            state
+        )
         if on_bad_host and state.host.deadly:
             self._later(0.001, self._lose, worker, "the worker died")
             return
         if on_bad_host or world.now < state.bad_until:
             self._later(0.001, self._finish, worker, state, min(count, 2), 0.001, BROKEN)
             return
+        if world.strikes("outage"):
+            world.outage_until = world.now + seconds * chance.random() + chance.choice([0.6, 5, 30])
         if world.strikes("suspension"):
             self._later(chance.random() * seconds, self._suspend, 2 * TIMEOUT)
         if world.strikes("death"):
@@ -172,7 +199,10 @@ class SimulatedPool(Pool):
 
     def _has_good_worker_beside(self, state):
         others = (each for each in self._workers.values() if each is not state and each.host)
-        return any(not (each.bad_until or each.host.bad[1]) for each in others)
+        troubles = (
+            max(each.bad_until, each.host.bad[1], each.slow_until, each.frozen_until) for each in others
+        )
+        return any(until <= self._world.now for until in troubles)
 
     def _suspend(self, seconds):
         """The whole job stands still, as under `scontrol suspend`."""
@@ -180,6 +210,7 @@ class SimulatedPool(Pool):
         self._agenda = [(when + seconds, *rest) for when, *rest in self._agenda]
         for state in self._workers.values():
             state.frozen_until += seconds
+            state.slow_until += seconds
 
     def _finish(self, worker, state, count, seconds, error=None):
         world = self._world

@@ -6,6 +6,7 @@ A mode of coordination is an entry in `MODES`: its arguments to `solve`, and wha
 """
 
 import contextlib
+import errno
 import random
 import shutil
 import sqlite3
@@ -110,20 +111,30 @@ class Schedule:
     def run(self):
         calibration = registered(new_calibration(PROBLEM, self.arguments | {"out": self._out}), 4)
         while True:
+            by_hand = self._by_memory = False
             try:
                 result = self._live(calibration)
                 break
             except Killed:
                 shutil.rmtree(self._out)
                 self._remains.rename(self._out)
-            except RunError as error:  # the only fair end: chance has failed all the runs that there were
-                assert "diverged" in str(error) or "before it had an estimate" in str(error), error
-                result = None
-                break
+            except RunError as error:
+                if (
+                    not self.world.cornered
+                ):  # the only fair end: chance has failed all the runs that there were
+                    assert "diverged" in str(error) or "before it had an estimate" in str(error), error
+                    result = None
+                    break
+                self.world.happened["cornered"] += (
+                    1  # every worker was bad, so the user mends them and resumes
+                )
+                self.world.mend()
+                by_hand = True
+            self.world.outage_until = 0.0
             self._check_journal()
             if not self._by_memory and self._chance.random() < 0.3:
                 (self._out / "checkpoint.npz").unlink(missing_ok=True)
-            if self._by_memory or self._chance.random() < 0.5:
+            if self._by_memory or (not by_hand and self._chance.random() < 0.5):
                 count_restart(calibration.folder)
             else:
                 resumed = resumed_calibration(calibration.folder, PROBLEM, {}, accept_model_change=False)
@@ -151,13 +162,37 @@ class Schedule:
 
         def note_run(journal, run, signature):
             self._uncommitted.setdefault(journal, self.world.now)
-            if run.verdict == "ok" and run.seconds >= GROUP_SECONDS:
+            is_writable = self.world.now >= self.world.outage_until and not journal.fault
+            if run.verdict == "ok" and run.seconds >= GROUP_SECONDS and is_writable:
                 self._slow.add(run.parameters.tobytes())
             add_run(journal, run, signature)
 
-        with mock.patch.object(Journal, "add_run", note_run):
+        with mock.patch.object(Journal, "add_run", note_run), self._failing_disk():
             pool = SimulatedPool(self.world, self._on_wait, self._kill)
             return Coordinator(calibration, pool, StopRequest(), lambda _: None, lambda: self.world.now).run()
+
+    @contextlib.contextmanager
+    def _failing_disk(self):
+        """A commit that reports an error may have taken effect, as on a network file system."""
+        world, transact, replace = self.world, Journal._transact, Path.replace
+
+        def commit(journal, group):
+            if not (down := world.disk_is_down()) or self._chance.random() < 0.2:
+                transact(journal, group)
+            if down:
+                raise OSError(errno.EIO, "Input/output error")
+
+        def save(scratch, path):
+            if world.disk_is_down():
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return replace(scratch, path)
+
+        with (
+            mock.patch.object(Journal, "_transact", commit),
+            mock.patch.object(Path, "replace", save),
+            mock.patch("deki_dist.store.outage.pause", world.pause),
+        ):
+            yield
 
     def _on_wait(self):
         self._waits += 1
@@ -208,6 +243,7 @@ def simulate(seed, mode="steps"):
         tempfile.TemporaryDirectory(dir=memory) as root,
         mock.patch.object(Journal, "_start_timer", lambda _: None),
         mock.patch("deki_dist.runtime.coordination.recorder.publish"),
+        mock.patch("deki_dist.store.reserve._BYTES", 1),
         mock.patch(
             "deki_dist.methods.draws.walkers._PHASES", (30,)
         ),  # how well they mix does not matter here

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from deki_dist import AskTell, Gaussian, InputError, Problem, RunError, load_problem, resume, solve
+from deki_dist.runtime.coordination.inversion import Inversion
 from deki_dist.store.calibration_folder import CalibrationFolder
 from tests.runtime.coordination.test_durability import kill_whole_job
 from tests.runtime.project import Project, answer
@@ -108,6 +109,15 @@ def test_steps_that_leave_workers_idle_name_the_option(tmp_path, monkeypatch):
     project = Project(tmp_path, extra="time.sleep(0.3 * (hashlib.md5(x.tobytes()).digest()[0] < 64))")
     result = solve(load_problem(project.file), backend="local", workers=4, max_runs=40, duplicates=False)
     assert any("asynchronous=True" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("asynchronous", [False, True])
+def test_workers_that_wait_for_plans_are_told_of(monkeypatch, asynchronous):
+    monkeypatch.setattr("deki_dist.runtime.coordination.status_board._LOST_SECONDS", 0.5)
+    tell = Inversion.tell
+    monkeypatch.setattr(Inversion, "tell", lambda *arguments: time.sleep(0.4) or tell(*arguments))
+    result = solve(PROBLEM, backend="local", workers=2, max_steps=10, asynchronous=asynchronous)
+    assert any("Planning is the bottleneck" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize("starts", [1, 3])

@@ -10,7 +10,7 @@ from tests.runtime.coordination.simulation import MODES, simulate
 def test_the_coordinator_keeps_its_promises_through_every_kind_of_fault(mode):
     happened = sum((simulate(seed, mode) for seed in range(50 if mode == "steps" else 8)), Counter())
     assert happened.keys() >= (
-        {*HAZARDS, "bad host", "named", "late", "memory", "blamed", "restart", "unused"}
+        {*HAZARDS, "bad host", "named", "write error", "late", "memory", "blamed", "restart", "unused"}
         if mode == "steps"
         else {"restart", "lost"}
     )

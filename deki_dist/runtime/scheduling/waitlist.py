@@ -10,7 +10,7 @@ from deki_dist.runtime.scheduling.retries import Retries
 _MANY_HELD = 100
 
 
-class Backlog:
+class Waitlist:
     """It closes the queries of its demand that have no tries left, or that the budget does not pay for."""
 
     def __init__(self, demand: Demand, retries: Retries, runs_left: Callable[[], float]) -> None:
