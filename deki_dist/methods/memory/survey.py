@@ -19,7 +19,8 @@ from deki_dist.methods.memory.run_tree import RunTree
 
 #: Each rung's length, as a share of a draw from the prior.
 _LENGTHS = 10.0 ** np.arange(0, -21, -2)
-_FIRST_RUNG = 2
+#: The rung that is tried first, and the lowest that surely changes a parameter.
+_FIRST_RUNG, _LAST_MOVING = 2, 6
 #: A rung is clean if the deviation is below this share of the response.
 _CLEAN = 0.01
 #: A deviation below the data's noise and below this share of the misfit is taken for the simulator's noise.
@@ -190,6 +191,8 @@ def _open_rungs(ladder: Array, misfit: float, rounding: float) -> list[int]:
     if _faults(ladder, misfit, floor).min() < _CLEAN:
         return []
     tried = np.flatnonzero(~candidates)
+    if candidates[_LAST_MOVING] and not np.isfinite(response).any():  # a failure is no reason to repeat a run
+        candidates[_LAST_MOVING + 1 :] = False
     if (drowned := np.flatnonzero((response == 0) | (deviation <= _DISTINCT * floor))).size:
         candidates[drowned[0] :] = False
     if (wild := np.flatnonzero(np.isfinite(response) & (response > _WILD * (misfit + floor)))).size:
