@@ -81,9 +81,12 @@ def verdict_of(result: Judged) -> Verdict:
         each.kind is Kind.SIMULATOR_NOISE and each.gravity is Gravity.NOTE for each in findings
     )
     opening = "Converged as far as the simulator's noise allows" if noisy else result.stop_reason.headline
+    if near := any(map(_is_near_enough, findings)):
+        opening = "Ended near the minimum"
+    converged = noisy or near or result.stop_reason is StopReason.CONVERGED
     return Verdict(
         "bad" if bad else "unsure" if grave else "good",
-        f"{opening}, {_clause(result, warnings, converged=noisy or result.stop_reason is StopReason.CONVERGED)}",
+        f"{opening}, {_clause(result, warnings, converged=converged)}",
         _fit_sentence(result),
         _next_step(grave, warnings, result.caller),
         warnings,
@@ -115,6 +118,11 @@ def _next_step(grave: Sequence[Finding], warnings: Sequence[Finding], caller: Ca
     return first.remedy + worded(" With {reuse}, a new calibration keeps these runs.", caller) * keep
 
 
+def _is_near_enough(finding: Finding) -> bool:
+    """Whether it says that the fit ended with its draws, after a check."""
+    return finding.kind is Kind.STALLED and finding.gravity is Gravity.NOTE
+
+
 def _stop(result: Judged, others: Sequence[Finding]) -> Finding | None:
     """Why the fit is not at a minimum, unless it is or another finding says why."""
     reason = result.stop_reason
@@ -131,7 +139,7 @@ def _stop(result: Judged, others: Sequence[Finding]) -> Finding | None:
         sentence, _, remedy = reason.advice.partition(". ")
         return Finding(Kind.UNFINISHED, Gravity.DOUBT, sentence.rstrip(".") + ".", remedy or "Let it go on.")
     if reason is StopReason.CONVERGED or any(
-        each.kind in _HINDRANCES or each.urges == _FUTILE for each in others
+        each.kind in _HINDRANCES or each.urges == _FUTILE or _is_near_enough(each) for each in others
     ):
         return None
     return Finding(

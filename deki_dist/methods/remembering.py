@@ -9,7 +9,22 @@ import numpy as np
 from deki_dist.arrays import Array, Indices, Mask
 from deki_dist.findings import Finding
 from deki_dist.methods.linearisation import Linearisation
-from deki_dist.methods.method import Info, Method, Setup, State
+from deki_dist.methods.method import Info, Method, Setup, State, Verdict
+
+#: With so many workers, some would be idle while a fit is checked and polished, and rounds cost more than runs.
+WIDE = 32
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prospect:
+    """What more runs would do for a fit. By default, nothing is known."""
+
+    #: The fall of the loss that may be left.
+    gain: float = np.inf
+    #: The leading queries of the batch that it needs. The others only refresh the Jacobian.
+    needed: int | None = None
+    #: The verdict, if the fit were to end here since nothing else needs another round.
+    verdict: Verdict = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +87,9 @@ class Fitting(Remembering[State]):
     @abstractmethod
     def hindrance(self, state: State, *, stalled: bool) -> Finding | None:
         """What keeps the loss from falling, if the method knows, and what would help."""
+
+    def prospect(self, state: State) -> Prospect:
+        return Prospect()
 
     def minima(self, state: State) -> list[tuple[int, Array, int, bool]]:
         """If there were several searches, each distinct end: its run's id, its point, the searches that went there,

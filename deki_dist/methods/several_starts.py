@@ -22,7 +22,7 @@ from deki_dist.methods.memory.deki_memory import DekiMemory
 from deki_dist.methods.memory.state import MemoryState
 from deki_dist.methods.method import Batch, Info, Setup, Verdict, stream
 from deki_dist.methods.posterior import Posterior
-from deki_dist.methods.remembering import Fitting
+from deki_dist.methods.remembering import Fitting, Prospect
 
 #: A search is within reach of another if that one's tangent is right to within this share of the change it predicts,
 #: or to within this many noise sd.
@@ -266,6 +266,11 @@ class SeveralStarts(Fitting[Searches]):
 
     def hindrance(self, state: Searches, *, stalled: bool) -> Finding | None:
         return self._one.hindrance(state.each[state.leader].state, stalled=stalled)
+
+    def prospect(self, state: Searches) -> Prospect:
+        """Another search that goes on may yet find a better minimum."""
+        alone = list(state.shares()) == [state.leader]
+        return state.each[state.leader].state.prospect if alone else Prospect()
 
     def minima(self, state: Searches) -> list[tuple[int, Array, int, bool]]:
         def end(number: int) -> int:

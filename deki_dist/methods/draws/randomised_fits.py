@@ -24,7 +24,7 @@ from deki_dist.methods.method import Batch, Info, stream
 #: The most runs for one candidate. A run's id is its candidate's number times this, plus its own number.
 _MOST_RUNS = 16
 #: A draw is finished when its next step would move it less than this many posterior sd, as a root mean square.
-_CLOSE = 0.3
+CLOSE = 0.3
 #: A draw fits badly if its χ² exceeds the estimate's by this many times what a posterior draw's does, plus this much.
 _BAD_FIT, _LEEWAY = 4.0, 20.0
 #: So many candidates go first, and measure the shift.
@@ -85,7 +85,7 @@ class Candidates:
         """Whether the runs show a simulator that is linear to within its noise, and no bound in the way."""
         if (cut := self.tangent.cut) and cut.is_rough:
             return False
-        return self.departure < _CLOSE + 3 * self.tangent.error and self.clipped <= _ON_THE_BOX * self.shifts
+        return self.departure < CLOSE + 3 * self.tangent.error and self.clipped <= _ON_THE_BOX * self.shifts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -275,7 +275,7 @@ def _advanced(tangent: Tangent, candidate: Candidate, whole_residual: Array) -> 
     target = _solved(tangent, sample, jacobian, candidate.residual, best.offset, best.weights)
     move = target.offset - best.offset
     gain = float(np.sum((jacobian @ move) ** 2) + move @ move)
-    if gain * candidate.caution**2 <= _CLOSE**2 * max(tangent.freedom, 1):
+    if gain * candidate.caution**2 <= CLOSE**2 * max(tangent.freedom, 1):
         return finished
     asked = _position(tangent, sample, best.weights + candidate.caution * (target.weights - best.weights))
     return replace(candidate, runs=finished.runs, asked=asked, gain=gain, secants=secants)

@@ -23,13 +23,15 @@ from deki_dist.methods.memory.surrogate import ROUND_OFF, Beliefs, Surrogate
 
 #: With this many checks, the estimate is under a fifth of the truth once in a hundred. Hence the margin.
 CHECKS, _MARGIN = 8, 5.0
+#: A fit is near its end once it has this many times the tolerance left to gain.
+NEAR = 10.0
 #: The tolerance is at most this share of the loss. A loss far below 1 means that the stated noise is no yardstick.
 _SHARE_OF_LOSS = 0.05
 #: Polishing ends at this share of the tolerance, or when a trial no longer cuts the expected gain by this factor.
 _POLISHED, _QUICK = 1e-4, 3.0
 #: A stall takes a run for each unknown, or a quarter of all runs, up to the first number; and then the second number
 #: or two batches more.
-_LONGEST_SWEEP, _PATIENCE = 200, 20
+LONGEST_SWEEP, _PATIENCE = 200, 20
 #: Learning how a wall is tilted takes this many runs for each unknown.
 _AT_WALL = 4
 #: Noise does no harm if it blurs the loss by less than one posterior sd does, and is under this share of the data's.
@@ -89,17 +91,29 @@ def counted(
     outdone = answers.losses < answers.before.loss - progress.promise
     if (answers.trials & (outdone | ~answers.succeeded)).any():
         progress = replace(progress, promise=np.inf)
-    if answers.asked.having(Role.CHECK).any():
-        overlooked = _overlooked(answers, runs, model)
-        return replace(progress, unchecked=0, overlooked=overlooked, checked_loss=model.loss, promise=np.inf)
+    if (checks := answers.asked.having(Role.CHECK)).any():
+        anchor, checked_loss = answers.asked.anchors[checks][0], model.loss
+        if anchor != answers.before.centre_id:  # a trial, which may have failed
+            checked_loss = np.inf if (place := runs.find(anchor)) is None else runs.loss_of(place)
+        progress = replace(
+            progress,
+            unchecked=0,
+            overlooked=_overlooked(answers, runs, model),
+            checked_loss=checked_loss,
+            promise=np.inf,
+        )
     if model.loss < progress.checked_loss - tolerance:  # the check was made somewhere else
         return replace(progress, overlooked=np.inf)
     return progress
 
 
+def gain_left(progress: Progress, promise: float) -> float:
+    """By the last check. `promise` is the gain that the model expects with no trust radius."""
+    return float(np.sqrt(progress.overlooked) + np.sqrt(max(promise, 0))) ** 2
+
+
 def has_converged(progress: Progress, promise: float, tolerance: float) -> bool:
-    """`promise` is the gain that the model expects with no trust radius."""
-    return (np.sqrt(progress.overlooked) + np.sqrt(max(promise, 0))) ** 2 <= negligible(tolerance)
+    return gain_left(progress, promise) <= negligible(tolerance)
 
 
 def is_worth_polishing(progress: Progress, model: Surrogate, promise: float, tolerance: float) -> bool:
@@ -110,7 +124,7 @@ def has_stalled(progress: Progress, frame: Frame, tolerance: float, *, at_wall: 
     """A check that came near to passing is worth twice the usual patience."""
     sweep = _AT_WALL * frame.unknowns if at_wall else max(frame.unknowns, progress.runs // 4)
     patience = max(_PATIENCE, 2 * frame.width) * (2 if progress.overlooked < tolerance else 1)
-    return progress.stagnant >= min(sweep, _LONGEST_SWEEP) + patience
+    return progress.stagnant >= min(sweep, LONGEST_SWEEP) + patience
 
 
 def _is_noisy(beliefs: Beliefs, model: Surrogate, tolerance: float) -> bool:

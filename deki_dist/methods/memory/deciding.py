@@ -16,6 +16,7 @@ from deki_dist.methods.memory.survey import Survey
 from deki_dist.methods.memory.trust import Trust
 from deki_dist.methods.memory.walls import Walls
 from deki_dist.methods.method import Verdict, stream
+from deki_dist.methods.remembering import WIDE, Prospect
 
 #: It gives up after this many runs in a row that leave it without a single derivative.
 _MOST_BLIND_RUNS = 200
@@ -34,7 +35,7 @@ def decided(
 
     `setting` is the user's tolerance. If `fixed`, no batch exceeds the width. `slots` is as in `Batch`.
     """
-    rng = stream(state.frame.seed, state.step)
+    rng, state = stream(state.frame.seed, state.step), replace(state, prospect=Prospect())
     if state.survey is not None or len(state.runs) < 2:
         return _without_model(state, len(answers), rng)
 
@@ -52,12 +53,14 @@ def decided(
     if state.progress.overlooked < np.inf:
         leap = planner.steps.within(np.inf)
         if convergence.has_converged(state.progress, leap.gain, tolerance):
+            verdict = "converged" if model.loss_error < tolerance else "stalled"
             if state.trust.crashed < _POLISHING_TRIES and convergence.is_worth_polishing(
                 state.progress, model, leap.gain, tolerance
             ):
                 plan.add(Role.TRIAL, _RETRY**state.trust.crashed * leap.move, note=leap.gain)
+                if verdict == "converged" and not len(state.aside):
+                    state = replace(state, prospect=Prospect(gain=leap.gain, verdict=verdict))
                 return replace(state, progress=replace(state.progress, promise=leap.gain)).asking(plan), None
-            verdict = "converged" if model.loss_error < tolerance else "stalled"
     if state.walls.proven or convergence.has_stalled(
         state.progress, state.frame, tolerance, at_wall=state.walls.in_the_way
     ):
@@ -66,7 +69,29 @@ def decided(
         return retested, None
 
     cycle = planner.fill(plan, slots, fixed=fixed)
-    return replace(state, cycle=cycle).asking(plan), verdict
+    state = replace(state, cycle=cycle).asking(plan)
+    if state.frame.width >= WIDE and not (verdict or len(state.aside) or state.walls.in_the_way):
+        fall = answers.before.loss - state.runs.loss if slots is None else np.inf
+        state = replace(state, prospect=_prospect(state, planner, fall))
+    return state, verdict
+
+
+def _prospect(state: MemoryState, planner: Planner, fall: float) -> Prospect:
+    """The model knows of no gain in unexplored directions, so a sweep at the pace of the last `fall` stands for it.
+
+    If a batch cannot renew the Jacobian, the last gains take many rounds. The fit may then end once it is checked near.
+    """
+    promise, explored = planner.steps.within(np.inf).gain, len(state.runs) > state.frame.unknowns
+    left = convergence.gain_left(state.progress, promise)
+    unseen = 0.0 if explored else fall * max(convergence.LONGEST_SWEEP / state.frame.width, 1)
+    may_end = (
+        state.frame.unknowns > state.frame.width and max(left, unseen) <= convergence.NEAR * planner.tolerance
+    )
+    return Prospect(
+        gain=max(left if left < np.inf else promise, unseen),
+        needed=int(np.flatnonzero(~state.queries.having(Role.PROBE)).max(initial=0)) + 1,
+        verdict="stalled" if may_end else None,
+    )
 
 
 def _judged(

@@ -29,7 +29,7 @@ from deki_dist.methods.memory.state import MemoryState
 from deki_dist.methods.memory.surrogate import Surrogate, fit
 from deki_dist.methods.method import Batch, Info, Setup, stream
 from deki_dist.methods.posterior import Posterior
-from deki_dist.methods.remembering import Fitting
+from deki_dist.methods.remembering import Fitting, Prospect
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,6 +143,9 @@ class DekiMemory(Fitting[MemoryState]):
         return convergence.hindrance(
             state.beliefs, model, self.tolerance, stalled=stalled, at_wall=state.walls.to_blame
         )
+
+    def prospect(self, state: MemoryState) -> Prospect:
+        return state.prospect
 
     def linearisation(self, state: MemoryState) -> Linearisation | None:
         model = _model(state)

@@ -2,6 +2,7 @@
 
 One worker makes trials for as long as they pay, and a few probes when they do not. Several workers do both at once:
 trials at several radii, and probes around the trial points, so that the Jacobian is fresh where the method will be.
+Many workers check the first trial point too, once the end is near, so that the check takes no round of its own.
 """
 
 import math
@@ -17,6 +18,7 @@ from deki_dist.methods.memory.state import MemoryState
 from deki_dist.methods.memory.steps import Steps
 from deki_dist.methods.memory.surrogate import Surrogate
 from deki_dist.methods.memory.walls import Sliding
+from deki_dist.methods.remembering import WIDE
 
 #: The lengths of further trials in one batch, relative to the first. Lengths closer than `_DISTINCT` count as one.
 _RADII, _DISTINCT = (3, 0.3, 0.1, 0.55, 1.7, 0.03, 10, 0.75, 0.18, 1.3, 0.42, 5, 0.01, 30, 0.003), 0.1
@@ -95,6 +97,9 @@ class Planner:
             anchors = [(int(flying.ids[-1]), model.length(flying.points[-1] - model.point))]
         hopeful = state.trust.rejected + state.trust.crashed == 0 or 2 * size < width
         anchors = [*(anchors if hopeful else []), (state.runs.centre_id, 0.0)]
+        may_check = slots is None or (due and not out.having(Role.CHECK).any())
+        if may_check and width >= WIDE and self._is_near_the_end():
+            self._add_checks(plan, anchors[0][0])
         for anchor, away in anchors if slots is None else anchors[:1]:
             self.add_probes(plan, min(rows - len(plan), size - out.having(Role.PROBE).sum()), anchor, away)
         return replace(cycle, probed=0) if due else cycle
@@ -121,7 +126,10 @@ class Planner:
         )
 
     def _add_trials(self, plan: Plan) -> list[tuple[int, float]]:
-        """Gives the id and the length of each."""
+        """Gives the id and the length of each, in the order in which they deserve probes.
+
+        Among many, the long ones win more often, and the Jacobian is less known there.
+        """
         width, trials = self._state.frame.width, [self._step]
         for share in _RADII:
             if len(trials) >= max(1 + width // _WORKERS_A_TRIAL, width // (self._size + 1)):
@@ -130,7 +138,10 @@ class Planner:
             other = self.steps.within(factor * self._step.length)
             if other.gain > 0 and all(abs(other.length / each.length - 1) > _DISTINCT for each in trials):
                 trials.append(other)
-        return [(plan.add(Role.TRIAL, trial.move, note=trial.gain), trial.length) for trial in trials]
+        first, *others = [(plan.add(Role.TRIAL, each.move, note=each.gain), each.length) for each in trials]
+        if width >= WIDE and not self._state.trust.rejected:
+            others.sort(key=lambda other: -other[1])
+        return [first, *others]
 
     def _add_slides(self, plan: Plan, sliding: Sliding, rows: int) -> int:
         """Gives the rows to fill with probes as well: none, if it is only the wall that is unknown."""
@@ -156,6 +167,10 @@ class Planner:
         signs = np.where(directions @ self._sliding.shape.normal > 0, -1, 1) if self._sliding else 1
         return list(zip(lengths, directions * (signs * lengths)[:, None], strict=True))
 
+    def _is_near_the_end(self) -> bool:
+        gain = self.steps.within(np.inf).gain
+        return self._state.cycle.tried and not self._sliding and gain <= convergence.NEAR * self.tolerance
+
     def _is_check_due(self, probes_a_cycle: int) -> bool:
         """A check of few unknowns is as good as any probes. Otherwise it waits until probing has stopped paying."""
         progress, cycle, gain = self._state.progress, self._state.cycle, self._step.gain
@@ -168,10 +183,10 @@ class Planner:
         rested = progress.unchecked >= max(2 * convergence.CHECKS, probes_a_cycle)
         return rested and (renewed or progress.stagnant >= probes_a_cycle)
 
-    def _add_checks(self, plan: Plan) -> None:
+    def _add_checks(self, plan: Plan, anchor: int | None = None) -> None:
         """A line goes with them if noise may be what keeps them from passing."""
         for length, move in self._scaled(convergence.check_directions(self.model, self._rng)):
-            plan.add(Role.CHECK, move, note=length)
+            plan.add(Role.CHECK, move, anchor, length)
         noisy = self.model.loss_error > _WORTH_A_RUN * self._negligible
         if noisy or self._state.progress.overlooked < np.inf:
             plan.add_line(self._scaled(probes.draw(self.model, 1, self._rng))[0][1], 2)

@@ -17,6 +17,7 @@ from deki_dist.methods.memory.survey import Findings, Survey
 from deki_dist.methods.memory.trust import Trust
 from deki_dist.methods.memory.walls import Walls
 from deki_dist.methods.method import Setup
+from deki_dist.methods.remembering import Prospect
 
 _FEWEST_RUNS = 8
 #: A step's arithmetic grows with the cube of the runs remembered.
@@ -45,6 +46,7 @@ class MemoryState:
     walls: Walls
     cycle: Cycle = field(default_factory=Cycle)
     progress: Progress = field(default_factory=Progress)
+    prospect: Prospect = field(default_factory=Prospect)
 
     @classmethod
     def blank(cls, setup: Setup, memory: float, ensemble_size: int | None) -> "MemoryState":

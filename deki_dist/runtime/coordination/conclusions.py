@@ -180,6 +180,13 @@ def _hindrances(inversion: Inversion) -> list[Finding]:
     if not inversion.fitting or inversion.verdict == "converged":
         return []
     cause = inversion.fitting.hindrance(inversion.fit.state, stalled=bool(inversion.verdict))
+    if cause is None and (prospect := inversion.fitting.prospect(inversion.fit.state)).verdict == "stalled":
+        sentence = (
+            f"The fit ended with the draws, when a check put its loss about {prospect.gain:.1g} above the least. "
+            "That is near enough for them."
+        )
+        remedy = "To polish the estimate, give the method a smaller tolerance."
+        cause = Finding(Kind.STALLED, Gravity.NOTE, sentence, remedy) if inversion.verdict else None
     return [cause] if cause else []
 
 
@@ -194,12 +201,13 @@ def _left_out(inversion: Inversion) -> Iterator[Finding]:
 
 
 def _minima(inversion: Inversion) -> tuple[Minimum, ...]:
-    found = []
+    found: list[Minimum] = []
     for run_id, point, starts, at_rest in (
         inversion.fitting.minima(inversion.fit.state) if inversion.fitting else ()
     ):
         misfit = float(np.sum(inversion.scoring.residuals(inversion.fit.kept[run_id].outputs) ** 2))
         parameters, loss = inversion.coordinates.to_user(point), (misfit + float(point @ point)) / 2
+        at_rest |= not found and bool(inversion.verdict)  # the best search may have ended with the draws
         found.append(Minimum(parameters=parameters, loss=loss, misfit=misfit, starts=starts, at_rest=at_rest))
     return tuple(found)
 

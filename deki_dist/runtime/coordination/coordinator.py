@@ -74,13 +74,10 @@ class Coordinator:
         return self._now() - self._epoch
 
     def _calibrate(self) -> StopReason:
-        runs = self._dispatcher.scheduler.runs
-        while runs > self._fit_budget[0] and (more := raised(self._fit_budget, self._whole_budget)):
-            self._fit_budget = more  # a resume goes on with the budget that the fit had got to
         try:
-            self._set_budget()
+            self._regain_budget()
             while self._steps.replay():
-                self._set_budget()
+                self._regain_budget()
             reason = self._fit()
             if reason is not StopReason.STOPPED and self._inversion.estimate and self._options.draws:
                 reason = self._draw(reason)
@@ -99,8 +96,16 @@ class Coordinator:
 
     def _set_budget(self) -> None:
         whole = self._whole_budget
-        budget = whole if self._inversion.drawing else self._fit_budget
-        self._dispatcher.scheduler.max_runs, self._dispatcher.max_time = budget
+        runs, self._dispatcher.max_time = whole if self._inversion.drawing else self._fit_budget
+        self._dispatcher.scheduler.max_runs = min(runs + self._inversion.runs_ahead, whole[0])
+
+    def _regain_budget(self) -> None:
+        """A resume goes on with the budget that the fit had got to."""
+        runs = self._dispatcher.scheduler.runs - self._inversion.runs_ahead
+        self._fit_budget = self._calibration.fit_budget or self._whole_budget
+        while runs > self._fit_budget[0] and (more := raised(self._fit_budget, self._whole_budget)):
+            self._fit_budget = more
+        self._set_budget()
 
     @property
     def _fit_limits(self) -> tuple[float, ...]:
@@ -151,7 +156,7 @@ class Coordinator:
                     count=count,
                     max_runs=max_runs,
                     runs=runs,
-                    fit_runs=runs,
+                    fit_runs=runs - self._inversion.runs_ahead,
                     fit_reason=fit_reason.value,
                     fit_budget=self._fit_limits,
                 )
@@ -163,9 +168,9 @@ class Coordinator:
     def _work(self) -> StopReason | None:
         """Take steps until the fit or the draws are done. If they halt before that, gives the reason."""
         inversion, steps = self._inversion, self._steps
-        self._set_budget()
         try:
             while not inversion.done:
+                self._set_budget()
                 if self._options.asynchronous and inversion.stage not in (inversion.given, inversion.ranging):
                     self._stream()
                 else:
@@ -175,9 +180,12 @@ class Coordinator:
         return None
 
     def _stream(self) -> None:
+        credited = self._inversion.runs_ahead
         try:
             Streaming(self._steps, threaded=self._now is time.monotonic).run()
         except Halt as halt:
+            if halt.reason is StopReason.MAX_RUNS and self._inversion.runs_ahead > credited:
+                return  # the draws' runs are given back to the fit
             if halt.reason is not StopReason.MAX_RUNS or self._inversion.estimate:
                 raise
             self._steps.take_batch()  # which can be cut short, and so takes answers that were waiting for others

@@ -99,6 +99,12 @@ class Dispatcher:
         """Ask for all queries that are out and have no answer."""
         answers = self.answers
         wanted = answers.queries.keys() - answers.outputs.keys()
+        if self._calibration.options.asynchronous and wanted & self.demand.open:  # a head start's runs go on
+            self.scheduler.withdraw(self.demand.open - wanted)
+            self.scheduler.extend(
+                sorted(set(answers.unsettled(self.scheduler.retries)) - self.demand.open), []
+            )
+            return
         self.demand = Demand(self._parameters, wanted, answers.failures, answers.losses)
         self._in_flight.take_on(self.demand)
         self.scheduler.begin(self.demand)

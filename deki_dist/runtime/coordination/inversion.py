@@ -1,16 +1,19 @@
 """A method at work on a problem: first the fit, then the runs that measure its ranges, and then any posterior draws.
 
+With many workers, the later stages get a `HeadStart`.
+
 This translates between the method's whitened arrays and the user's units. It touches no file and no worker, and what it
 does depends only on what it is told, in order.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from deki_dist.arrays import Array, Indices
+from deki_dist.arrays import Array, Indices, Mask
 from deki_dist.errors import InputError
 from deki_dist.findings import Finding
 from deki_dist.methods.draws.choosing import Choosing
@@ -21,15 +24,16 @@ from deki_dist.methods.draws.topping_up import ToppingUp
 from deki_dist.methods.linearisation import Linearisation
 from deki_dist.methods.method import Batch, Info, Method, Setup
 from deki_dist.methods.ranging.planning import TESTS, Ranging
-from deki_dist.methods.remembering import Fitting
+from deki_dist.methods.remembering import WIDE, Fitting, Prospect
 from deki_dist.problem.digits import rounding_error
 from deki_dist.problem.outcomes import LinearFit
 from deki_dist.problem.priors.constraints.constraints import enforced
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.scoring import Scoring
-from deki_dist.runtime.coordination import given_runs
+from deki_dist.runtime.coordination import given_runs, sharing
 from deki_dist.runtime.coordination.coordinates import Coordinates
 from deki_dist.runtime.coordination.first_state import Adoption
+from deki_dist.runtime.coordination.head_start import HeadStart, Wish, is_good_enough
 from deki_dist.runtime.coordination.stage import EARLIER, EARLIER_DRAWS, Fetch, Kept, Query, Stage, scored
 from deki_dist.store.calibration_folder import FORMAT, format_of
 from deki_dist.store.origin import Origin
@@ -105,6 +109,9 @@ class Inversion:
         self.drawing: Stage | None = None
         self.given: Stage | None = None
         self.ranging: Stage | None = None
+        self.ahead: HeadStart | None = None
+        #: Whether the work is asynchronous, as the last step showed. All queries may then be out at once.
+        self._streams = False
         self.start = Start()
         if checkpoint and (format_of(checkpoint) == FORMAT or not self.fitting):
             self._restore(checkpoint)
@@ -162,8 +169,11 @@ class Inversion:
         self.fit = Stage.restored(self.method, saved, self.step, self.scoring, self._fetch, self.setup.region)
         self.start = record_of(Start, saved.get("start", {}))
         if saved.get("ranging"):
-            self.ranging = Stage.restored(
-                Ranging(), saved["ranging"], self.step, self.range_scoring, self._fetch, self.setup.region
+            self.ranging = self._later_stage(Ranging(), saved["ranging"])
+        if saved.get("ahead"):
+            self.ahead, self._streams = (
+                HeadStart.restored(saved["ahead"], self._later_stage),
+                saved["streams"],
             )
         if saved.get("draws"):
             self._restore_draws(saved["draws"])
@@ -177,9 +187,10 @@ class Inversion:
             "shifts": RandomisedFits,
         }
         sampler = next(kind for field, kind in samplers.items() if field in saved["state"])()
-        self.drawing = Stage.restored(
-            sampler, saved, self.step, self.range_scoring, self._fetch, self.setup.region
-        )
+        self.drawing = self._later_stage(sampler, saved)
+
+    def _later_stage(self, method: Method[Any], saved: Mapping[str, Any]) -> Stage:
+        return Stage.restored(method, saved, self.step, self.range_scoring, self._fetch, self.setup.region)
 
     def _fetch(self, ticket: int, signature: float) -> Array:
         step, row = step_and_query(ticket)
@@ -206,11 +217,55 @@ class Inversion:
             "start": tree_of(self.start),
             "ranging": self.ranging and self.ranging.saved(with_outputs=whole),
             "draws": self.drawing and self.drawing.saved(with_outputs=whole),
+            "ahead": self.ahead and self.ahead.saved(with_outputs=whole),
+            "streams": self._streams,
         }
 
     @property
     def stage(self) -> Stage:
         return self.given or self.drawing or self.ranging or self.fit
+
+    @property
+    def stages(self) -> list[Stage]:
+        """The present one, and those that share its steps. A fit that has its verdict wants no more runs."""
+        stage, ahead = self.stage, self.ahead  # the planning thread may change them
+        if ahead is None:
+            return [stage]
+        return ahead.stages if self.verdict and stage is self.fit else [stage, *ahead.stages]
+
+    @property
+    def queries(self) -> list[Query]:
+        """Those that are out."""
+        if not self.ahead:
+            return self.stage.queries
+        if self._streams or self.done:
+            return [query for stage in self.stages for query in stage.queries]
+        leading = self.stage.queries
+        return sharing.shared(leading, self.prospect.needed or len(leading), self.ahead.queries, self.width)
+
+    @property
+    def width(self) -> int:
+        return self.method.ensemble_size or self.setup.workers
+
+    @property
+    def prospect(self) -> Prospect:
+        return self.fitting.prospect(self.fit.state) if self.fitting and not self.verdict else Prospect()
+
+    @property
+    def runs_ahead(self) -> int:
+        """Those of draws that share the fit's steps. They do not count against its budget."""
+        return self.ahead.runs if self.ahead else 0
+
+    def wish(self, draws: int, runs_left: float) -> Wish | None:
+        """What `tell` is to know of the draws to come, if they could have a head start."""
+        return Wish(draws, runs_left) if draws and self.width >= WIDE and not self.drawing else None
+
+    def tellable(self, answered: Mask) -> Mask:
+        """For asynchronous work, as in `Remembering`."""
+        return sharing.tellable(self.stages, self.queries, answered)
+
+    def urgent(self) -> Mask:
+        return sharing.marked(self.stages, self.queries, Stage.urgent)
 
     @property
     def sampler(self) -> Sampler[Any]:
@@ -251,23 +306,25 @@ class Inversion:
         return bool(self.fitting and not self.given and self.fitting.seeks_start(self.fit.state))
 
     def ask(self) -> Array:
-        return self.stage.points()
+        return np.array([query.point for query in self.queries]) if self.ahead else self.stage.points()
 
     def to_user(self, query: Query) -> Array:
         """One at a time: a product over many rows could round differently with their number."""
         if self.given and self.origin.repeated is not None:
             return enforced(self.coordinates.whole_region, self.origin.repeated)
-        if self.drawing:
-            return self.coordinates.draw_to_user(query.point, self.setup.seed, self.sampler.draw_of(query.id))
-        if self.ranging:
-            detail = Ranging().detail(self.ranging.state, query.id)
+        stage = next((each for each in self.stages if each.has(query)), self.stage)
+        if isinstance(stage.method, Sampler):
+            return self.coordinates.draw_to_user(query.point, self.setup.seed, stage.method.draw_of(query.id))
+        if isinstance(stage.method, Ranging):
+            detail = stage.method.detail(stage.state, query.id)
             return self.coordinates.draw_to_user(query.point, self.setup.seed + 1, *detail)
         return self.coordinates.to_user(query.point)
 
     def affordable(self, queries: int, runs_left: float) -> int:
         """How many leading queries of a batch to run: all, none, or a part if the method can use one."""
         if self.stage is self.ranging and self.ranging.state.tests is None:
-            return queries * (queries + TESTS <= runs_left)
+            own = min(queries, len(self.ranging.queries))
+            return int(min(queries, runs_left)) if own + TESTS <= runs_left else 0
         if queries <= runs_left:
             return queries
         return max(int(runs_left), 0) if self.method.divisible else 0
@@ -284,20 +341,44 @@ class Inversion:
         name, value = problem.observation_names[place := int(np.argmax(leapt))], outputs[place]
         return f"the output {name!r} leapt by many orders of magnitude, like a no-data code\nIt is {value:g}."
 
-    def tell(self, outputs: Array, rows: Indices | None = None, slots: int | None = None) -> Info:
+    def tell(
+        self, outputs: Array, rows: Indices | None = None, slots: int | None = None, wish: Wish | None = None
+    ) -> Info:
         """Take the outputs of these rows of `ask`, or of the leading ones, with a row of NaN for each failed run.
 
         `slots` is as in `Batch`.
         """
-        stage, rows = self.stage, np.arange(len(outputs)) if rows is None else rows
+        rows = np.arange(len(outputs)) if rows is None else rows
         self.step += 1
         if self.given:
-            table = np.full((len(stage.queries), outputs.shape[1]), np.nan)
+            table = np.full((len(self.given.queries), outputs.shape[1]), np.nan)
             for row, values in zip(rows, outputs, strict=True):
                 table[row] = np.nan if self.leap(values) else values
             self.origin = replace(given_runs.answered(self.origin, table, self.problem), step=self.step)
             self._begin()
             return Info(estimate=None, loss=self.loss, spread=0.0)
+        if ahead := self.ahead:
+            info = self._tell_shared(ahead, outputs, rows, slots)
+        else:
+            info = self._tell(self.stage, outputs, rows, slots)
+        self._streams = slots is not None
+        if self.fitting and self.estimate and not self.drawing:
+            self._look_ahead(self.estimate, wish)
+        return info
+
+    def _tell_shared(self, ahead: HeadStart, outputs: Array, rows: Indices, slots: int | None) -> Info:
+        """The fit has the slots that the others leave, and at least half of them."""
+        out, infos, first = self.queries, [], 0
+        for stage in self.stages:
+            places, own = sharing.part_of(stage, [out[row] for row in rows])
+            if places or (stage is self.fit and slots is not None):
+                room = slots and max(slots - len(ahead.queries), slots // 2, 1)
+                infos.append(self._tell(stage, outputs[places], own, room, first))
+            ahead.runs += len(places) * (stage is ahead.drawing)
+            first += len(stage.queries)
+        return infos[0] if infos else Info(estimate=None, loss=self.loss, spread=0.0)
+
+    def _tell(self, stage: Stage, outputs: Array, rows: Indices, slots: int | None, first: int = 0) -> Info:
         scoring = self.scoring if stage is self.fit else self.range_scoring
         residuals = scored(scoring, outputs, singly=bool(self.fitting))
         residuals[[self.leap(row) is not None for row in outputs]] = np.nan
@@ -307,7 +388,7 @@ class Inversion:
         batch = Batch(
             queries, residuals, self._rounding(outputs[~np.isnan(residuals[:, 0])]), grain, slots=slots
         )
-        if self.drawing:
+        if isinstance(stage.method, Sampler):
             forecasts = np.flatnonzero(self.problem.forecast)
             spaced = np.unique(
                 np.linspace(0, forecasts.size - 1, min(forecasts.size, _MOST_BALANCED)).astype(int)
@@ -321,12 +402,40 @@ class Inversion:
             elif (row := info.estimate) is not None:
                 ticket = stage.queries[row].ticket
                 self.estimate = Estimate(queries[row].copy(), outputs[row].copy(), batch.loss(row), ticket)
-            incomplete = info.verdict and self.coordinates.axes.left_out > INCOMPLETE
-            self.verdict = "stalled" if incomplete else info.verdict
-        stage.advance(state, self.step)
-        if stage is self.fit and self.verdict and self.fitting and self.estimate:
-            self._begin_ranging(self.estimate)
+            self._conclude(info.verdict)
+        stage.advance(state, self.step, first=first)
         return info
+
+    def _conclude(self, verdict: str | None) -> None:
+        self.verdict = "stalled" if verdict and self.coordinates.axes.left_out > INCOMPLETE else verdict
+
+    def _look_ahead(self, estimate: Estimate, wish: Wish | None) -> None:
+        """Review any head start, let the ranges follow the fit's end, and begin a head start if it is time."""
+        self.ahead = self.ahead if wish else None
+        if self.ranging:
+            return
+        tangent = cache(lambda: self.tangent(estimate, self.linearisation()))
+        if ahead := self.ahead:
+            verdict = self.verdict or (None if ahead.queries else self.prospect.verdict)
+            if not ahead.stands(self.loss, tangent() if verdict else None):
+                self.ahead = None
+            elif verdict:
+                self._conclude(verdict)
+                self.ranging, ahead.ranging = ahead.ranging, None
+            if self.ahead:
+                return
+        if self.verdict:
+            self.ranging = self._ranging(estimate, tangent, 0)
+        # From a start at rest, the loss says nothing of how much the fit has yet to learn.
+        must_wait = self.scoring.learns or self.is_regularised or self.start.at_rest
+        if wish and (self.ranging or not (self.verdict or must_wait)):
+            residuals = self.scoring.residuals(estimate.outputs)
+            gain = 0.0 if self.verdict == "converged" else self.prospect.gain
+            if is_good_enough(gain, float(residuals @ residuals), residuals.size, tangent):
+                taken = len(self.stage.queries)
+                early = None if self.verdict else self._ranging(estimate, tangent, taken)
+                taken += len(early.queries) if early else 0
+                self.ahead = HeadStart.begun(tangent(), wish, self.loss, early, self.step, taken)
 
     def _note_start(self, points: Array, residuals: Array, outputs: Array) -> None:
         if self.fitting and (rows := np.flatnonzero(~np.isnan(residuals[:, 0]) & ~points.any(axis=1))).size:
@@ -334,15 +443,15 @@ class Inversion:
             found = tuple(self.scoring.findings_at_start(outputs[rows[0]]))
             self.start = Start(at_rest, found, outputs[rows[0], self.problem.forecast])
 
-    def _begin_ranging(self, estimate: Estimate) -> None:
-        if (wanted := self.problem.forecast | self.problem.validate).any() or self.start.at_rest:
-            state = Ranging().begun(
-                self.tangent(estimate, self.linearisation()),
-                self.setup.scales,
-                recentred=self.is_regularised,
-                own_base=self.origin.points is not None and bool(np.isnan(estimate.outputs[wanted]).any()),
-            )
-            self.ranging = Stage(Ranging(), state, self.step)
+    def _ranging(self, estimate: Estimate, tangent: Callable[[], Tangent], first: int) -> Stage | None:
+        """Before the verdict the estimate may yet move, so then the probes have a base of their own."""
+        if not ((wanted := self.problem.forecast | self.problem.validate).any() or self.start.at_rest):
+            return None
+        lacking = self.origin.points is not None and bool(np.isnan(estimate.outputs[wanted]).any())
+        state = Ranging().begun(
+            tangent(), self.setup.scales, recentred=self.is_regularised, own_base=lacking or not self.verdict
+        )
+        return Stage(Ranging(), state, self.step, first=first)
 
     def _rounding(self, outputs: Array) -> float:
         if not len(outputs):
@@ -406,6 +515,7 @@ class Inversion:
     def order_draws(self, order: DrawOrder | None) -> None:
         """Begin the draws or change their order. With None, forget them and go back to the fit. This takes a step."""
         self.step, self.order = self.step + 1, order
+        self.drawing, self.ahead = self.ahead.drawing if self.ahead else self.drawing, None
         if order is None or self.estimate is None:
             self.drawing = None
         elif self.drawing:
@@ -422,9 +532,7 @@ class Inversion:
         point, residual = estimate.point, self.range_scoring.residuals(estimate.outputs)
         nothing = np.zeros((1, point.size)), np.zeros((1, residual.size))
         jacobian = known.jacobian(self.residuals(self.range_scoring)) if known else nothing
-        tangent = Tangent.of(
-            self.setup, self.method.ensemble_size or self.setup.workers, point, residual, *jacobian
-        )
+        tangent = Tangent.of(self.setup, self.width, point, residual, *jacobian)
         if self.is_regularised:  # the fit's error is in other units
             return replace(tangent, misfit=float(np.sum(tangent.predicted(tangent.optimum()) ** 2)))
         return replace(tangent, error=known.error if known else 0.0)

@@ -69,7 +69,10 @@ def scored(scoring: Scoring, outputs: Sequence[Array] | Array, *, singly: bool) 
 
 
 class Stage:
-    """New queries get tickets of the step in which they appear. `tickets` has those that were out before."""
+    """New queries get tickets of the step in which they appear. `tickets` has those that were out before.
+
+    Stages that share a step number their queries one after the other, each from its own `first`.
+    """
 
     def __init__(
         self,
@@ -78,13 +81,16 @@ class Stage:
         step: int,
         kept: Mapping[int, Kept] | None = None,
         tickets: Mapping[int, int] | None = None,
+        first: int = 0,
     ) -> None:
         self.method, self.kept = method, dict(kept or {})
         self.memory = method if isinstance(method, Remembering) else None
         self.queries: list[Query] = []
-        self.advance(state, step, tickets)
+        self.advance(state, step, tickets, first)
 
-    def advance(self, state: Any, step: int, tickets: Mapping[int, int] | None = None) -> None:
+    def advance(
+        self, state: Any, step: int, tickets: Mapping[int, int] | None = None, first: int = 0
+    ) -> None:
         """Take the method's next state."""
         self.state = state
         if self.memory is None:
@@ -98,9 +104,13 @@ class Stage:
             self.kept = {run_id: self.kept[run_id] for run_id in self.memory.remembered(state).tolist()}
         signatures = (points @ signature_probe(points.shape[1])).tolist()
         for number, (row, signature, point) in enumerate(zip(rows, signatures, points, strict=True)):
-            ticket = (tickets or {}).get(ids[row], ticket_of(step, number))
+            ticket = (tickets or {}).get(ids[row], ticket_of(step, first + number))
             known[ids[row]] = Query(ids[row], ticket, signature, point)
         self.queries = [known[run_id] for run_id in ids]
+        self._tickets = {query.ticket for query in self.queries}
+
+    def has(self, query: Query) -> bool:
+        return query.ticket in self._tickets
 
     def points(self, rows: Indices | None = None) -> Array:
         """Those of the queries that are out. For a method without a memory, `rows` are the leading ones."""

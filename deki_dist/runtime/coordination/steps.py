@@ -16,6 +16,7 @@ import numpy as np
 
 from deki_dist.methods.method import Info
 from deki_dist.runtime.coordination.dispatcher import SUSPECT_STREAK, Dispatcher, Halt
+from deki_dist.runtime.coordination.head_start import Wish
 from deki_dist.runtime.coordination.inversion import DrawOrder, Inversion
 from deki_dist.runtime.coordination.recorder import Recorder
 from deki_dist.runtime.coordination.status_board import StatusBoard
@@ -31,6 +32,7 @@ class Told:
     step: int
     tickets: Sequence[int]
     slots: int | None
+    wish: Wish | None
     info: Info
     simulator_time: float
     update_time: float
@@ -52,7 +54,7 @@ class Steps:
         self._closed = {step.step: step for step in self._journal.steps(inversion.step)}
         self._choices = self._journal.choices(inversion.step)
         self._complete = True
-        self._answers.follow(inversion.stage.queries)
+        self._answers.follow(inversion.queries)
 
     @property
     def settled(self) -> bool:
@@ -73,18 +75,18 @@ class Steps:
         record, choice = self._closed.pop(step, None), self._choices.pop(step, {})
         if "order" in choice:
             inversion.order_draws(record_of(DrawOrder, choice["order"]))
-            answers.follow(inversion.stage.queries)
+            answers.follow(inversion.queries)
             return True
         if record is None:
             return False
         tickets = choice.get("told", list(answers.queries)[: record.queries])
         known = len(tickets) == record.queries and answers.queries.keys() >= set(tickets)
-        if not known or answers.drifted.intersection(tickets) or (not choice and self._can_mend()):
+        if not known or answers.drifted.intersection(tickets) or ("told" not in choice and self._can_mend()):
             self._closed.clear()
             self._choices.clear()
             self._journal.drop_steps(step)
             return False
-        self._conclude(self.preparing(tickets, choice.get("slots"))())
+        self._conclude(self._preparing(tickets, choice.get("slots"), record_of(Wish, choice.get("wish")))())
         self.board.tick()
         return True
 
@@ -97,7 +99,7 @@ class Steps:
     def order_draws(self, order: DrawOrder | None) -> None:
         self._journal.add_choice(self.inversion.step, {"order": tree_of(order)})
         self.inversion.order_draws(order)
-        self._answers.follow(self.inversion.stage.queries)
+        self._answers.follow(self.inversion.queries)
 
     def take_batch(self) -> None:
         started = time.perf_counter()
@@ -138,6 +140,10 @@ class Steps:
 
     def preparing(self, tickets: Sequence[int], slots: int | None) -> Callable[[], Told]:
         """The method's step on these answers. It touches nothing but the inversion, so another thread may take it."""
+        left = (self.options.max_runs or math.inf) - self.dispatcher.scheduler.runs
+        return self._preparing(tickets, slots, self.inversion.wish(self.options.draws, left))
+
+    def _preparing(self, tickets: Sequence[int], slots: int | None, wish: Wish | None) -> Callable[[], Told]:
         answers, step = self._answers, self.inversion.step
         row_of = {ticket: row for row, ticket in enumerate(answers.queries)}
         outputs, rows = answers.table(tickets), np.array([row_of[each] for each in tickets], dtype=np.int64)
@@ -145,8 +151,8 @@ class Steps:
 
         def take() -> Told:
             started = time.perf_counter()
-            info = self.inversion.tell(outputs, rows, slots)
-            return Told(step, tickets, slots, info, seconds, time.perf_counter() - started)
+            info = self.inversion.tell(outputs, rows, slots, wish)
+            return Told(step, tickets, slots, wish, info, seconds, time.perf_counter() - started)
 
         return take
 
@@ -165,10 +171,10 @@ class Steps:
             update_time=told.update_time,
             phi=self.inversion.phi,
         )
-        choice: dict[str, Any] | None = (
-            None if told.slots is None else {"told": told.tickets, "slots": told.slots}
-        )
-        self._journal.add_choice(told.step, choice)
+        choice: dict[str, Any] = {} if told.slots is None else {"told": told.tickets, "slots": told.slots}
+        if told.wish:
+            choice["wish"] = tree_of(told.wish)
+        self._journal.add_choice(told.step, choice or None)
         self._journal.add_step(record)
         self._conclude(told)
         return record
@@ -180,4 +186,4 @@ class Steps:
         )
         dispatcher.succeeded = False
         self._recorder.end_step(told.tickets, estimate.ticket if estimate else None)
-        self._answers.follow(self.inversion.stage.queries)
+        self._answers.follow(self.inversion.queries)

@@ -100,7 +100,7 @@ class Streaming:
         unsettled = set(answers.unsettled(self._scheduler.retries)) | (
             dispatcher.demand.open & answers.queries.keys()
         )
-        tellable = self._inversion.stage.tellable(
+        tellable = self._inversion.tellable(
             np.array([each not in unsettled for each in answers.queries], dtype=bool)
         )
         tickets = [ticket for ticket, ready in zip(answers.queries, tellable, strict=True) if ready]
@@ -143,7 +143,7 @@ class Streaming:
         wanted = set(self._answers.unsettled(self._scheduler.retries)) - before
         new = [
             (q.ticket, urgent)
-            for q, urgent in zip(inversion.stage.queries, inversion.stage.urgent(), strict=True)
+            for q, urgent in zip(inversion.queries, inversion.urgent(), strict=True)
             if q.ticket in wanted
         ]
         self._scheduler.extend(

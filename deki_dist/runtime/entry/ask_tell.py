@@ -205,11 +205,12 @@ class AskTell:
         if self._inversion.drawing or self._max_runs == math.inf:
             return self._max_runs - self._runs
         budget = Options(max_runs=int(self._max_runs), draws=self._draws).fit_budget()
-        while self._runs >= budget[0] and (more := raised(budget, (self._max_runs, math.inf))):
-            if self._runs == budget[0] and not self._draws_must_wait():
+        runs = self._runs - self._inversion.runs_ahead
+        while runs >= budget[0] and (more := raised(budget, (self._max_runs, math.inf))):
+            if runs == budget[0] and not self._draws_must_wait():
                 break
             budget = more
-        return budget[0] - self._runs
+        return min(budget[0] - runs, self._max_runs - self._runs)
 
     def _draws_must_wait(self) -> bool:
         return not self._force_draws and bool(objection_to_draws(self._inversion))
@@ -218,9 +219,7 @@ class AskTell:
         """The queries that are still to be handed out, as far as the budget goes."""
         inversion = self._inversion
         waiting = (
-            []
-            if inversion.done
-            else [each for each in inversion.stage.queries if each.ticket not in self._handed]
+            [] if inversion.done else [each for each in inversion.queries if each.ticket not in self._handed]
         )
         return waiting[: inversion.affordable(len(waiting), self._runs_left)]
 
@@ -228,9 +227,7 @@ class AskTell:
     def done(self) -> bool:
         """True once the method has converged or stalled and any draws are made, or the budget is spent."""
         inversion = self._inversion
-        awaited = (self._handed - self._held.keys()).intersection(
-            each.ticket for each in inversion.stage.queries
-        )
+        awaited = (self._handed - self._held.keys()).intersection(each.ticket for each in inversion.queries)
         return inversion.done or not (awaited or self._affordable())
 
     def ask(self) -> Array:
@@ -256,8 +253,8 @@ class AskTell:
         self._refuse_unless(asynchronous=True)
         if not (waiting := self._affordable()):
             return None
-        stage = self._inversion.stage
-        urgent = {query.ticket for query, first in zip(stage.queries, stage.urgent(), strict=True) if first}
+        out = zip(self._inversion.queries, self._inversion.urgent(), strict=True)
+        urgent = {query.ticket for query, first in out if first}
         query = next((each for each in waiting if each.ticket in urgent), waiting[0])
         self._handed.add(query.ticket)
         self._runs += 1
@@ -270,14 +267,14 @@ class AskTell:
             raise InputError(
                 f"The ticket {ticket!r:.60} was not handed out by ask_one, or has been answered already."
             )
-        row, stage = self._arranged(outputs, "The outputs are unfit"), self._inversion.stage
-        tickets = [query.ticket for query in stage.queries]
+        row = self._arranged(outputs, "The outputs are unfit")
+        tickets = [query.ticket for query in self._inversion.queries]
         if self._inversion.done or ticket not in tickets:  # the method has moved on
             self._handed.remove(ticket)
             return
         self._held[ticket] = row
         held = np.array([each in self._held for each in tickets])
-        rows = np.flatnonzero(stage.tellable(held))
+        rows = np.flatnonzero(self._inversion.tellable(held))
         if self.done and (self._inversion.estimate is None or self._inversion.given):
             rows = np.flatnonzero(held)  # the budget has ended, and no other answer will come
         if self._inversion.given and not rows.size:
@@ -309,7 +306,9 @@ class AskTell:
             inversion.setup.workers + len(self._held) if self._asynchronous else None,
         )
         with threadpool_limits(1):
-            info = inversion.tell(table, rows, slots)
+            info = inversion.tell(
+                table, rows, slots, inversion.wish(self._draws, self._max_runs - self._runs)
+            )
             if (
                 self._draws
                 and inversion.estimate
@@ -324,7 +323,7 @@ class AskTell:
                         count=self._draws,
                         max_runs=self._max_runs,
                         runs=runs,
-                        fit_runs=runs,
+                        fit_runs=runs - inversion.runs_ahead,
                         fit_reason=reason,
                     )
                 )

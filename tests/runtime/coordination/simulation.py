@@ -19,6 +19,7 @@ from unittest import mock
 import numpy as np
 
 from deki_dist import Gaussian, Problem, RunError, resume, solve
+from deki_dist.methods.remembering import WIDE
 from deki_dist.runtime.coordination.coordinator import Coordinator
 from deki_dist.runtime.coordination.registration import registered
 from deki_dist.runtime.coordination.restarts import count_restart
@@ -76,6 +77,10 @@ def replays_to_the_same(schedule, result, rows):
 MODES = {
     "steps": ({}, same_as_unbroken),
     "draws": ({"method": "auto", "draws": 4}, same_as_unbroken),
+    "shared steps": (
+        {"method": "auto", "draws": 4, "ensemble_size": WIDE, "max_steps": 12},
+        same_as_unbroken,
+    ),
     "asynchronous": ({"method": "auto", "asynchronous": True, "max_steps": 40}, replays_to_the_same),
     "asynchronous draws and starts": (
         {"method": "auto", "asynchronous": True, "max_steps": 40, "draws": 4, "starts": 2},

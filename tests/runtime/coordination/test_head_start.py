@@ -1,0 +1,167 @@
+"""With many workers, the ranges' runs and the draws share the fit's last steps."""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+
+from deki_dist import AskTell, Gaussian, Problem, resume, solve
+from deki_dist.methods.remembering import Prospect
+from deki_dist.runtime.coordination.inversion import Inversion
+
+SIZE, WORKERS, DRAWS = 24, 100, 30
+MATRIX = np.random.default_rng(0).standard_normal((41, SIZE)) / np.sqrt(SIZE)
+
+
+def bent(parameters):
+    along = MATRIX @ parameters
+    return along + 0.05 * along**2
+
+
+def problem_of(model=bent, *, forecast=False, bias=0.0):
+    rng = np.random.default_rng(1)
+    observed = model(rng.standard_normal(SIZE)) + (0.05 + bias) * rng.standard_normal(len(MATRIX))
+    last = np.arange(len(MATRIX)) == len(MATRIX) - 1
+    return Problem(model, observed, 0.05, Gaussian(np.zeros(SIZE), 1), forecast=last & forecast)
+
+
+def solved(problem, **settings):
+    return solve(problem, **{"workers": WORKERS, "draws": DRAWS, "backend": "serial"} | settings)
+
+
+def rounds(result):
+    return sum(math.ceil(step.queries / WORKERS) for step in result.history)
+
+
+def driven(search, model=bent):
+    while not search.done:
+        search.tell([model(each) for each in search.ask()])
+        search = pickle.loads(pickle.dumps(search))
+    return search.result()
+
+
+@pytest.fixture
+def in_turn(monkeypatch):
+    """Solves with one stage after the other."""
+
+    def solve_in_turn(problem, **settings):
+        with monkeypatch.context() as patch:
+            patch.setattr(Inversion, "wish", lambda *_: None)
+            return solved(problem, **settings)
+
+    return solve_in_turn
+
+
+@pytest.mark.parametrize("forecast", [False, True])
+def test_sharing_saves_rounds_and_gives_the_same_posterior(in_turn, forecast):
+    problem = problem_of(forecast=forecast)
+    shared, apart = solved(problem), in_turn(problem)
+    assert rounds(shared) < rounds(apart) - forecast
+    assert max(step.queries for step in shared.history) <= WORKERS
+    assert (shared.stop_reason, shared.warnings, len(shared.draws)) == ("converged", [], DRAWS)
+    assert shared.loss == pytest.approx(apart.loss, abs=0.02)
+    assert np.median(shared.draws.misfit) == pytest.approx(np.median(apart.draws.misfit), rel=0.15)
+    assert np.mean(shared.uncertainty.sd / apart.uncertainty.sd) == pytest.approx(1, abs=0.15)
+    assert DRAWS <= shared.draws.runs <= 2 * apart.draws.runs
+    if forecast:
+        ours, theirs = (each.forecast_table().prior_95.iloc[0] for each in (shared, apart))
+        assert ours == pytest.approx(theirs, rel=0.05)
+
+
+def test_with_few_workers_the_stages_take_turns(in_turn):
+    problem = problem_of()
+    assert solved(problem, workers=16).runs == in_turn(problem, workers=16).runs
+
+
+def test_ask_and_tell_take_the_same_steps_through_every_save():
+    problem = problem_of(forecast=True)
+    result, expected = driven(AskTell(problem, workers=WORKERS, draws=DRAWS)), solved(problem)
+    assert (result.runs, result.draws.runs) == (expected.runs, expected.draws.runs)
+    np.testing.assert_allclose(result.draws.parameters, expected.draws.parameters, atol=1e-6)
+
+
+def test_asynchronous_ask_and_tell_hand_out_no_point_twice():
+    search = AskTell(problem_of(forecast=True), workers=32, draws=DRAWS, asynchronous=True)
+    running, points, shared = [], [], False
+    while not search.done:
+        running += iter(search.ask_one, None)
+        ticket, point = running.pop(0)
+        points.append(point.tobytes())
+        search.tell_one(ticket, bent(point))
+        shared |= search._inversion.runs_ahead > 0
+    assert shared and len(set(points)) == len(points)
+    assert (search.result().stop_reason, len(search.result().draws)) == ("converged", DRAWS)
+
+
+def test_a_fit_that_is_known_to_be_bad_spends_nothing_on_draws():
+    problem = problem_of(bias=0.5)
+    result = solved(problem)
+    assert result.draws is None and result.runs == solved(problem, draws=0).runs
+
+
+def test_draws_begin_again_if_the_fit_moves_on(monkeypatch, in_turn):
+    problem = problem_of()
+    expected = in_turn(problem)
+    # The fit now claims from its first step to be at its minimum.
+    monkeypatch.setattr("deki_dist.runtime.coordination.inversion.is_good_enough", lambda *_: True)
+    result = solved(problem)
+    assert result.runs - result.draws.runs > DRAWS and result.draws.runs <= 2 * expected.draws.runs
+    assert np.median(result.draws.misfit) == pytest.approx(np.median(expected.draws.misfit), rel=0.15)
+    assert result.warnings == []
+
+
+@pytest.mark.parametrize("scale", [0.0, 0.003])
+def test_draws_wait_for_the_jacobian_where_the_start_nearly_fits(scale):
+    matrix = np.random.default_rng(2).standard_normal((10, 80))
+    observed = matrix @ np.random.default_rng(3).normal(0, scale, 80)
+    problem = Problem(lambda x: matrix @ x, observed, 0.1, Gaussian(np.zeros(80), 1))
+    result = solved(problem, workers=64)
+    assert len(result.draws) == DRAWS and np.median(result.draws.misfit) < 20
+
+
+def test_a_slow_fit_ends_with_the_draws_and_does_not_claim_to_have_converged(monkeypatch):
+    near = Prospect(gain=0.3, verdict="stalled")
+    monkeypatch.setattr("deki_dist.methods.memory.convergence.has_converged", lambda *_: False)
+    monkeypatch.setattr(
+        "deki_dist.methods.memory.deciding._prospect",
+        lambda state, planner, fall: near if fall < 1 else Prospect(),
+    )
+    result = solved(problem_of())
+    assert (result.stop_reason, len(result.draws)) == ("stalled", DRAWS)
+    assert result.verdict.headline.startswith("Ended near the minimum")
+    assert result.verdict.next_step == "Use the estimate."
+    assert ["about 0.3 above the least" in warning for warning in result.warnings] == [True]
+
+
+@pytest.mark.parametrize("asynchronous", [False, True])
+def test_the_draws_runs_are_not_taken_from_the_fits_budget(asynchronous):
+    problem, settings = problem_of(), {"workers": 32, "asynchronous": asynchronous}
+    free = solved(problem, **settings)
+    for fit_runs in (free.runs - free.draws.runs + 5, free.runs - free.draws.runs - 20):
+        result = solved(problem, max_runs=fit_runs + 6 * DRAWS, **settings)
+        assert result.runs <= fit_runs + 6 * DRAWS and len(result.draws) == DRAWS
+        assert result.stop_reason == "converged" or result.runs - result.draws.runs >= fit_runs - 1
+
+
+@pytest.mark.usefixtures("no_report")
+def test_a_resume_from_a_shared_step_is_exact_and_can_add_draws(tmp_path):
+    calls, stop_at = [], math.inf
+
+    def model(parameters):
+        if len(calls) == stop_at:
+            raise KeyboardInterrupt
+        calls.append(parameters.tobytes())
+        return bent(parameters)
+
+    problem = problem_of(model, forecast=True)
+    whole = solved(problem)
+    calls.clear()
+    stop_at = whole.runs - whole.history[-1].queries - 5
+    assert solved(problem, out=tmp_path).stop_reason == "stopped"
+    stop_at = math.inf
+    assert resume(tmp_path, problem).draws.parameters.tolist() == whole.draws.parameters.tolist()
+    (tmp_path / "checkpoint.npz").unlink()
+    more = resume(tmp_path, problem, draws=DRAWS + 10)
+    assert more.draws.parameters[:DRAWS].tolist() == whole.draws.parameters.tolist()
+    assert len(more.draws) == DRAWS + 10 and len(set(calls)) == len(calls)
