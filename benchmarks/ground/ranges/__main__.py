@@ -19,6 +19,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, help="default: 500 linear ones, or 25 of each curved family")
     parser.add_argument("--only", nargs="+", help="these cases alone, such as linear/7 or growth/3")
     parser.add_argument("--budget", type=int, default=attempts.BUDGET, help="the runs for a curved problem")
+    parser.add_argument("--workers", type=int, default=1, help="how many a curved problem plans for")
     parser.add_argument("--checkout", type=Path, default=CHECKOUT, help="default: this one")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes (default: all cores)")
     parser.add_argument("--out", type=Path, default=Path("runs/ranges"), help="default: runs/ranges")
@@ -32,8 +33,9 @@ def main() -> None:
         return
     names = options.only or curved_names(options.part, options.seeds or 25)
     references = kept("chain", chain.reference, names, None, **where)
-    attempt = partial(attempts.curved_attempt, budget=options.budget)
-    print(report.curved(kept(f"curved-{options.budget}", attempt, names, checkout, **where), references))
+    attempt = partial(attempts.curved_attempt, budget=options.budget, workers=options.workers)
+    label = f"curved-{options.budget}-{options.workers}"
+    print(report.curved(kept(label, attempt, names, checkout, **where), references))
 
 
 if __name__ == "__main__":

@@ -32,7 +32,7 @@ def _said(result: Any) -> list[str]:
     return [result.verdict.next_step if hasattr(result, "verdict") else "", *result.warnings]
 
 
-def curved_attempt(name: str, budget: int = BUDGET) -> dict[str, Any]:
+def curved_attempt(name: str, budget: int = BUDGET, workers: int = 1) -> dict[str, Any]:
     from deki_dist import Gaussian, Parameter, Problem, solve
 
     case, began = make_curved(name), time.process_time()
@@ -46,11 +46,12 @@ def curved_attempt(name: str, budget: int = BUDGET) -> dict[str, Any]:
         forecast=np.arange(count + 1) == count,
     )
     with np.errstate(all="ignore"):
-        result = solve(problem, draws=DRAWS, max_runs=budget, seed=int(name.split("/")[1]))
+        result = solve(problem, draws=DRAWS, max_runs=budget, workers=workers, seed=int(name.split("/")[1]))
     return {
         "case": name,
         "unknowns": size,
         "runs": result.runs,
+        "rounds": sum(-(-step.queries // workers) for step in result.history),
         "quantiles": result.forecast_table()[["posterior_5", "posterior_50", "posterior_95"]]
         .values[0]
         .tolist(),

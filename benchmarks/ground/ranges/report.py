@@ -81,7 +81,8 @@ def curved(attempts: Sequence[Attempt], references: Sequence[Attempt]) -> str:
         [
             table(["The worst quantile is off by", "Cases", "With a warning"], rows),
             "",
-            f"The median case takes {np.median([each['runs'] for each in attempts]):,.0f} runs. "
+            f"The median case takes {np.median([each['runs'] for each in attempts]):,.0f} runs, "
+            f"in {np.median([each['rounds'] for each in attempts]):,.0f} rounds. "
             f"{len(attempts) - len(judged)} are left out, since their reference is unsure.",
             *(
                 f"- {len(own)} {what}: {', '.join(each['case'] for each in own)}"
