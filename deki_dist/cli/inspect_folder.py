@@ -86,6 +86,9 @@ def stop(
         stored.request_stop(drain=drain)  # a coordinator that Ray is just restarting will find it too
     deadline = time.monotonic() + _STOP_PATIENCE
     while stored.is_live() or stored.status().state == "starting":
+        if stored.is_frozen():
+            print("The coordinator is suspended. It will stop once it is continued.", file=sys.stderr)
+            break
         if time.monotonic() > deadline:
             print("It will stop once its runs in flight end. See `deki status`.", file=sys.stderr)
             break

@@ -62,6 +62,8 @@ class Batch:
     rows: Indices | None = None
     #: Asynchronous work: how many queries should be out once the method has planned. The unanswered ones stay out.
     slots: int | None = None
+    #: How many of the `slots` are for runs that will end while the method plans, and so are not out at once.
+    spares: int = 0
     #: For draws: (n, f) outputs that are to be forecast, which may be infinite or NaN.
     forecasts: Array | None = None
 

@@ -158,6 +158,7 @@ class SeveralStarts(Fitting[Searches]):
                 residuals=batch.residuals[rows],
                 rows=np.searchsorted(own.queries.ids, told[rows] // self.starts),
                 slots=batch.slots and math.ceil(batch.slots * shares[number]),
+                spares=int(batch.spares * shares[number]),
             )
             own, info = self._patient(state, own).tell(own, part)
             search = replace(

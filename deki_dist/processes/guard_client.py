@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+import time
 import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from typing import Any
 from deki_dist.errors import SimulatorError
 from deki_dist.processes import guard
 from deki_dist.processes.groups import kill_group
-from deki_dist.processes.heartbeat import Heartbeat, is_frozen, patience
+from deki_dist.processes.heartbeat import Heartbeat, is_held_up, patience
 from deki_dist.processes.scratch import clear_abandoned, own_prefix
 
 #: The most that a command may print when its standard output is to be read.
@@ -63,7 +64,7 @@ class GuardClient:
                 start_new_session=True,
                 check=False,
             )
-        if not (greeting := self._receive([])):
+        if not (greeting := self._receive()):
             self.close()
             raise SimulatorError(
                 f"no scratch folder could be made in {temporary}\nSet TMPDIR to a writable folder."
@@ -91,7 +92,7 @@ class GuardClient:
         try:
             with contextlib.suppress(ConnectionError):
                 self._line.sendall(json.dumps(request).encode() + b"\n")
-            while "started" in (reply := self._receive([self._pid, *groups[-1:]])):
+            while "started" in (reply := self._receive(self._pid)):
                 groups.append(reply["started"])
         except BaseException:
             with contextlib.suppress(ProcessLookupError):
@@ -106,9 +107,11 @@ class GuardClient:
             raise SimulatorError("the process that supervises the command was ended from outside")
         return Exit(**{**reply, **{key: reply[key].encode("latin-1") for key in ("stdout", "stderr")}})
 
-    def _receive(self, watched: list[int]) -> dict[str, Any]:
-        """The guard's next message, which is empty if the guard is gone. A freeze of one of `watched` is an error."""
-        heartbeat: Heartbeat[int] = Heartbeat(patience())
+    def _receive(self, watched: int | None = None) -> dict[str, Any]:
+        """The guard's next message, which is empty if the guard is gone. A freeze at or below `watched` is an error."""
+        seconds = patience()
+        heartbeat: Heartbeat[int] = Heartbeat(seconds)
+        next_look = time.monotonic() + seconds / 2
         self._line.settimeout(_LOOK_SECONDS)
         while b"\n" not in self._unread:
             try:
@@ -118,8 +121,11 @@ class GuardClient:
             except ConnectionError:
                 return {}
             except TimeoutError:
-                if heartbeat.due() and heartbeat.beat(filter(is_frozen, watched)):
+                if watched is None or time.monotonic() < next_look or not heartbeat.due():
+                    continue
+                if heartbeat.beat([watched] * (held_up := is_held_up(watched))):
                     raise SimulatorError("the command froze") from None
+                next_look = 0.0 if held_up else time.monotonic() + seconds / 2  # a look is costly
         self._line.settimeout(None)
         line, _, self._unread = self._unread.partition(b"\n")
         return json.loads(line)

@@ -52,6 +52,15 @@ def is_frozen(pid: int) -> bool:
     return False
 
 
+def is_held_up(pid: int) -> bool:
+    """Whether some of a process and its descendants are frozen, and none is at work. It reads all processes."""
+    with contextlib.suppress(psutil.Error):
+        family = [(parent := psutil.Process(pid)), *parent.children(recursive=True)]
+        frozen = {each for each in family if is_frozen(each.pid)}
+        return bool(frozen) and all(each.status() != psutil.STATUS_RUNNING for each in set(family) - frozen)
+    return False
+
+
 class Heartbeat(Generic[Key]):
     """Counts the beats that each of several things has missed in a row.
 

@@ -147,11 +147,11 @@ class CalibrationFolder:
 
     def request_stop(self, *, drain: bool) -> None:
         with replacing(self.path / STOP) as scratch:
-            scratch.write_text("drain" if drain else "now")
+            scratch.write_text("drain" if drain else "")  # even a full disk has room for an empty file
 
     def stop_request(self) -> str | None:
         with contextlib.suppress(OSError):  # it is looked for again in a moment
-            return (self.path / STOP).read_text()
+            return (self.path / STOP).read_text() or "now"
         return None
 
     def clear_stop(self) -> None:

@@ -101,11 +101,11 @@ def test_a_model_that_asks_for_input_does_not_hang(tmp_path):
     assert run_once(tmp_path, command, timeout=60).values.tolist() == [1, 2, 3]
 
 
-@pytest.mark.parametrize("stopped", ["$$", "$PPID $$"])
-def test_a_command_that_stays_stopped_fails_its_run(tmp_path, monkeypatch, stopped):
+@pytest.mark.parametrize("stop", ["kill -STOP $$", "kill -STOP $PPID $$", "sh -c 'kill -STOP $$'"])
+def test_a_command_that_stays_stopped_fails_its_run(tmp_path, monkeypatch, stop):
     monkeypatch.setenv("DEKI_FROZEN_SECONDS", "0.3")
     mark = tmp_path / "pids"
-    command = f"[ -e {mark} ] || {{ echo $PPID $$ > {mark}; kill -STOP {stopped}; }}; echo 1 2 3 > out.txt"
+    command = f"[ -e {mark} ] || {{ echo $PPID $$ > {mark}; {stop}; }}; echo 1 2 3 > out.txt"
     with built(problem_for(tmp_path, command)) as forward:
         with pytest.raises(SimulatorError, match="the command froze"):
             forward(np.zeros(2))

@@ -89,7 +89,7 @@ class DekiMemory(Fitting[MemoryState]):
         left = state.queries[:0]
         if batch.slots is not None:
             left = state.queries[np.delete(np.arange(len(state.queries)), told)]
-            frame = replace(frame, width=min(batch.slots, frame.capacity // 2))
+            frame = replace(frame, width=min(batch.slots, frame.capacity // 2), spares=batch.spares)
         state = replace(state, step=state.step + 1, queries=left, frame=frame)
         bad, spread = ~answers.succeeded, 0.0
         if len(answers):

@@ -10,6 +10,7 @@ from deki_dist.methods.memory.box import Box
 class Frame:
     seed: int
     width: int  # runs made at once
+    spares: int = 0  # as in `Batch`
     capacity: int  # the most runs remembered
     box: Box
     scales: Array  # the first guess at each coordinate's natural length, at most 1

@@ -100,8 +100,9 @@ class Planner:
         may_check = slots is None or (due and not out.having(Role.CHECK).any())
         if may_check and width >= WIDE and self._is_near_the_end():
             self._add_checks(plan, anchors[0][0])
+        useful = min(size + state.frame.spares - out.having(Role.PROBE).sum(), size)
         for anchor, away in anchors if slots is None else anchors[:1]:
-            self.add_probes(plan, min(rows - len(plan), size - out.having(Role.PROBE).sum()), anchor, away)
+            self.add_probes(plan, min(rows - len(plan), useful), anchor, away)
         return replace(cycle, probed=0) if due else cycle
 
     def _probes_per_trial(self) -> int:

@@ -28,8 +28,10 @@ SUSPECT_STREAK = 8
 #: The query number of a run that tells a broken simulator from a bad region: a repeat of the best run, or a scout.
 _CONTROL = -1
 _BROKEN = (
-    "Every simulator run failed with the same error, at points far apart, so the simulator looks broken. If the "
-    "parameters are the cause, give a start that works, or resume the run folder to search on."
+    "Every simulator run failed with the same error, at points far apart, so the simulator looks broken."
+)
+_SEARCH_ON = (
+    " If the parameters are the cause, give a start that works, or resume the run folder to search on."
 )
 
 
@@ -160,7 +162,7 @@ class Dispatcher:
         """
         inversion, answers = self._inversion, self.answers
         if self._suspicion.confirmed and not self.scheduler.in_flight:
-            raise RunError(self.explained(_BROKEN))
+            raise RunError(self.explained(_BROKEN + _SEARCH_ON * (inversion.method.name != PREDICTION)))
         if self.last_success >= 0 or inversion.estimate or self.failure_streak < SUSPECT_STREAK:
             return
         if not (inversion.seeks_start or self.scheduler.in_dispute) and (

@@ -342,11 +342,16 @@ class Inversion:
         return f"the output {name!r} leapt by many orders of magnitude, like a no-data code\nIt is {value:g}."
 
     def tell(
-        self, outputs: Array, rows: Indices | None = None, slots: int | None = None, wish: Wish | None = None
+        self,
+        outputs: Array,
+        rows: Indices | None = None,
+        slots: int | None = None,
+        wish: Wish | None = None,
+        spares: int = 0,
     ) -> Info:
         """Take the outputs of these rows of `ask`, or of the leading ones, with a row of NaN for each failed run.
 
-        `slots` is as in `Batch`.
+        `slots` and `spares` are as in `Batch`.
         """
         rows = np.arange(len(outputs)) if rows is None else rows
         self.step += 1
@@ -358,36 +363,39 @@ class Inversion:
             self._begin()
             return Info(estimate=None, loss=self.loss, spread=0.0)
         if ahead := self.ahead:
-            info = self._tell_shared(ahead, outputs, rows, slots)
+            info = self._tell_shared(ahead, outputs, rows, slots, spares)
         else:
-            info = self._tell(self.stage, outputs, rows, slots)
+            info = self._tell(self.stage, outputs, rows, slots, spares)
         self._streams = slots is not None
         if self.fitting and self.estimate and not self.drawing:
             self._look_ahead(self.estimate, wish)
         return info
 
-    def _tell_shared(self, ahead: HeadStart, outputs: Array, rows: Indices, slots: int | None) -> Info:
+    def _tell_shared(
+        self, ahead: HeadStart, outputs: Array, rows: Indices, slots: int | None, spares: int
+    ) -> Info:
         """The fit has the slots that the others leave, and at least half of them."""
         out, infos, first = self.queries, [], 0
         for stage in self.stages:
             places, own = sharing.part_of(stage, [out[row] for row in rows])
             if places or (stage is self.fit and slots is not None):
                 room = slots and max(slots - len(ahead.queries), slots // 2, 1)
-                infos.append(self._tell(stage, outputs[places], own, room, first))
+                infos.append(self._tell(stage, outputs[places], own, room, spares, first))
             ahead.runs += len(places) * (stage is ahead.drawing)
             first += len(stage.queries)
         return infos[0] if infos else Info(estimate=None, loss=self.loss, spread=0.0)
 
-    def _tell(self, stage: Stage, outputs: Array, rows: Indices, slots: int | None, first: int = 0) -> Info:
+    def _tell(
+        self, stage: Stage, outputs: Array, rows: Indices, slots: int | None, spares: int, first: int = 0
+    ) -> Info:
         scoring = self.scoring if stage is self.fit else self.range_scoring
         residuals = scored(scoring, outputs, singly=bool(self.fitting))
         residuals[[self.leap(row) is not None for row in outputs]] = np.nan
         queries = stage.points(rows)
         near = self.estimate.point if self.estimate else next(iter(queries), None)
         grain = None if near is None or stage is not self.fit else self.coordinates.grain(near)
-        batch = Batch(
-            queries, residuals, self._rounding(outputs[~np.isnan(residuals[:, 0])]), grain, slots=slots
-        )
+        rounding = self._rounding(outputs[~np.isnan(residuals[:, 0])])
+        batch = Batch(queries, residuals, rounding, grain, slots=slots, spares=spares)
         if isinstance(stage.method, Sampler):
             forecasts = np.flatnonzero(self.problem.forecast)
             spaced = np.unique(

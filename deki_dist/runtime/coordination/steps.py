@@ -32,6 +32,7 @@ class Told:
     step: int
     tickets: Sequence[int]
     slots: int | None
+    spares: int
     wish: Wish | None
     info: Info
     simulator_time: float
@@ -86,7 +87,8 @@ class Steps:
             self._choices.clear()
             self._journal.drop_steps(step)
             return False
-        self._conclude(self._preparing(tickets, choice.get("slots"), record_of(Wish, choice.get("wish")))())
+        wish = record_of(Wish, choice.get("wish"))
+        self._conclude(self._preparing(tickets, choice.get("slots"), choice.get("spares", 0), wish)())
         self.board.tick()
         return True
 
@@ -138,12 +140,14 @@ class Steps:
             dispatcher.give_up_if_hopeless()
             self.board.tick()
 
-    def preparing(self, tickets: Sequence[int], slots: int | None) -> Callable[[], Told]:
+    def preparing(self, tickets: Sequence[int], slots: int | None, spares: int = 0) -> Callable[[], Told]:
         """The method's step on these answers. It touches nothing but the inversion, so another thread may take it."""
         left = (self.options.max_runs or math.inf) - self.dispatcher.scheduler.runs
-        return self._preparing(tickets, slots, self.inversion.wish(self.options.draws, left))
+        return self._preparing(tickets, slots, spares, self.inversion.wish(self.options.draws, left))
 
-    def _preparing(self, tickets: Sequence[int], slots: int | None, wish: Wish | None) -> Callable[[], Told]:
+    def _preparing(
+        self, tickets: Sequence[int], slots: int | None, spares: int, wish: Wish | None
+    ) -> Callable[[], Told]:
         answers, step = self._answers, self.inversion.step
         row_of = {ticket: row for row, ticket in enumerate(answers.queries)}
         outputs, rows = answers.table(tickets), np.array([row_of[each] for each in tickets], dtype=np.int64)
@@ -151,8 +155,8 @@ class Steps:
 
         def take() -> Told:
             started = time.perf_counter()
-            info = self.inversion.tell(outputs, rows, slots, wish)
-            return Told(step, tickets, slots, wish, info, seconds, time.perf_counter() - started)
+            info = self.inversion.tell(outputs, rows, slots, wish, spares)
+            return Told(step, tickets, slots, spares, wish, info, seconds, time.perf_counter() - started)
 
         return take
 
@@ -172,6 +176,8 @@ class Steps:
             phi=self.inversion.phi,
         )
         choice: dict[str, Any] = {} if told.slots is None else {"told": told.tickets, "slots": told.slots}
+        if told.spares:
+            choice["spares"] = told.spares
         if told.wish:
             choice["wish"] = tree_of(told.wish)
         self._journal.add_choice(told.step, choice or None)

@@ -81,17 +81,14 @@ class Streaming:
             self._starved += unemployed * (time.perf_counter() - began)
         self._steps.board.tick()
 
-    def _slots(self) -> int:
-        workers = max(self._scheduler.roster.usable, 1)
-        ahead = (
-            _PLANS_AHEAD * workers * self._plan_seconds / max(self._run_seconds, 1e-9)
-            if self._threaded
-            else 0
-        )
-        return workers + min(round(ahead), _MOST_SPARES * workers if workers > 1 else 0)
+    def _spares(self, workers: int) -> int:
+        if not self._threaded or workers == 1:
+            return 0
+        ahead = _PLANS_AHEAD * workers * self._plan_seconds / max(self._run_seconds, 1e-9)
+        return min(round(ahead), _MOST_SPARES * workers)
 
     def _plan_if_due(self) -> None:
-        answers, dispatcher, slots = self._answers, self._dispatcher, self._slots()
+        answers, dispatcher, workers = self._answers, self._dispatcher, max(self._scheduler.roster.usable, 1)
         if self._steps.out_of_steps:
             raise Halt(StopReason.MAX_STEPS)
         if self._is_simulator_in_doubt():
@@ -105,11 +102,12 @@ class Streaming:
         )
         tickets = [ticket for ticket, ready in zip(answers.queries, tellable, strict=True) if ready]
         # Answers that must wait for others take no worker, and neither do workers that have just joined.
-        slots += len(answers.queries) - len(unsettled) - len(tickets)
+        spares = self._spares(workers)
+        slots = workers + spares + len(answers.queries) - len(unsettled) - len(tickets)
         has_room = slots > max(self._planned_for, len(answers.queries)) and not self._inversion.given
         if not (tickets or (has_room and self._scheduler.runs_left > 0 and not dispatcher.winding_down)):
             return
-        self._planned_for, take = slots, self._steps.preparing(tickets, slots)
+        self._planned_for, take = slots, self._steps.preparing(tickets, slots, spares)
         self._planning = self._thread.submit(take)
         if not self._threaded:
             self._planning.exception()

@@ -87,7 +87,7 @@ class Vetting:
         }
         for place, record in ended.items():
             if record.rests:
-                self._recovered[place] = BadPlace(record.name, record.cause)
+                self._recovered[place] = BadPlace(f"{record.name} for a time", record.cause)
         by_chance = seat.worker in ended and not any(record.rests for record in ended.values())
         self._add_to_rate(ended[seat.worker].failures if by_chance else 0, 1)
         for record in self._records.values():

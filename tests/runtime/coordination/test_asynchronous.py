@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 from deki_dist import AskTell, Gaussian, InputError, Problem, RunError, load_problem, resume, solve
+from deki_dist.methods.registry import make_method
 from deki_dist.runtime.coordination.inversion import Inversion
+from deki_dist.runtime.entry.arguments import make_setup
 from deki_dist.store.calibration_folder import CalibrationFolder
 from tests.runtime.coordination.test_durability import kill_whole_job
 from tests.runtime.project import Project, answer
@@ -142,3 +144,18 @@ def test_ask_tell_takes_answers_in_any_order_and_survives_pickling(starts):
         search.tell_one(ticket, forward(parameters))
     with pytest.raises(InputError, match="use ask_one"):
         search.ask()
+
+
+def test_spare_slots_are_filled_beyond_a_probe_for_each_unknown():
+    def most_out(spares):
+        inversion, most = Inversion(PROBLEM, make_method("auto"), make_setup(PROBLEM, 0, 12)), 0
+        while inversion.step < 8:
+            rows = np.flatnonzero(inversion.tellable(np.arange(len(inversion.queries)) < 4))
+            outputs = np.reshape(
+                [forward(inversion.to_user(inversion.queries[row])) for row in rows], (-1, 10)
+            )
+            inversion.tell(outputs, rows, 36, spares=spares)
+            most = max(most, len(inversion.queries))
+        return most
+
+    assert most_out(0) < 30 < most_out(24) <= 36
