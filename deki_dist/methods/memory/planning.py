@@ -127,10 +127,7 @@ class Planner:
         )
 
     def _add_trials(self, plan: Plan) -> list[tuple[int, float]]:
-        """Gives the id and the length of each, in the order in which they deserve probes.
-
-        Among many, the long ones win more often, and the Jacobian is less known there.
-        """
+        """Gives the id and the length of each."""
         width, trials = self._state.frame.width, [self._step]
         for share in _RADII:
             if len(trials) >= max(1 + width // _WORKERS_A_TRIAL, width // (self._size + 1)):
@@ -139,10 +136,7 @@ class Planner:
             other = self.steps.within(factor * self._step.length)
             if other.gain > 0 and all(abs(other.length / each.length - 1) > _DISTINCT for each in trials):
                 trials.append(other)
-        first, *others = [(plan.add(Role.TRIAL, each.move, note=each.gain), each.length) for each in trials]
-        if width >= WIDE and not self._state.trust.rejected:
-            others.sort(key=lambda other: -other[1])
-        return [first, *others]
+        return [(plan.add(Role.TRIAL, trial.move, note=trial.gain), trial.length) for trial in trials]
 
     def _add_slides(self, plan: Plan, sliding: Sliding, rows: int) -> int:
         """Gives the rows to fill with probes as well: none, if it is only the wall that is unknown."""
