@@ -17,10 +17,7 @@ from deki_dist.arrays import Array, Indices, Mask
 from deki_dist.errors import InputError
 from deki_dist.findings import Finding
 from deki_dist.methods.draws.choosing import Choosing
-from deki_dist.methods.draws.format_2_chain import Format2Chain
-from deki_dist.methods.draws.randomised_fits import RandomisedFits
-from deki_dist.methods.draws.sampler import Harvest, Sampler, Tangent
-from deki_dist.methods.draws.topping_up import ToppingUp
+from deki_dist.methods.draws.sampler import Sampler, Tangent
 from deki_dist.methods.linearisation import Linearisation
 from deki_dist.methods.method import Batch, Info, Method, Setup
 from deki_dist.methods.ranging.planning import TESTS, Ranging
@@ -32,6 +29,7 @@ from deki_dist.problem.problem import Problem
 from deki_dist.problem.scoring import Scoring
 from deki_dist.runtime.coordination import given_runs, sharing
 from deki_dist.runtime.coordination.coordinates import Coordinates
+from deki_dist.runtime.coordination.earlier_draws import sampler_of, topping_up
 from deki_dist.runtime.coordination.first_state import Adoption
 from deki_dist.runtime.coordination.head_start import HeadStart, Wish, is_good_enough
 from deki_dist.runtime.coordination.stage import EARLIER, EARLIER_DRAWS, Fetch, Kept, Query, Stage, scored
@@ -140,23 +138,10 @@ class Inversion:
         self._take_best(state)
         self.order = record_of(DrawOrder, origin.order)
         if origin.drawing:
-            self._restore_draws(origin.drawing)
-        elif self.order and self.estimate:
-            self._top_up_draws(self.order, self.estimate)
-
-    def _top_up_draws(self, order: DrawOrder, estimate: Estimate) -> None:
-        sampler, earlier, kept = ToppingUp(), None, {}
-        if draws := self.origin.draws:
-            ids = -1 - draws.numbers
-            earlier = Harvest(
-                ids=ids, points=draws.points, dropped=draws.dropped, trust=draws.trust, doubt=draws.doubt
-            )
-            for row, run_id in enumerate(ids.tolist()):
-                kept[run_id] = Kept(ticket_of(EARLIER_DRAWS, row), 0.0, draws.outputs[row])
-        state = sampler.begun(
-            self.tangent(estimate, self.linearisation()), order.count, order.max_runs - order.runs, earlier
-        )
-        self.drawing = Stage(sampler, state, self.step, kept)
+            self.drawing = self._later_stage(sampler_of(origin.drawing), origin.drawing)
+        elif (order := self.order) and self.estimate:
+            tangent = self.tangent(self.estimate, self.linearisation())
+            self.drawing = topping_up(origin, tangent, order.count, order.max_runs - order.runs, self.step)
 
     def _restore(self, saved: Mapping[str, Any]) -> None:
         self.step, self.verdict = saved["step"], saved["verdict"]
@@ -176,18 +161,7 @@ class Inversion:
                 saved["streams"],
             )
         if saved.get("draws"):
-            self._restore_draws(saved["draws"])
-
-    def _restore_draws(self, saved: Mapping[str, Any]) -> None:
-        """A state is known by a field that only its sampler has. Format 2 had the last two."""
-        samplers: dict[str, type[Sampler[Any]]] = {
-            "earlier": ToppingUp,
-            "fits": Choosing,
-            "walkers": Format2Chain,
-            "shifts": RandomisedFits,
-        }
-        sampler = next(kind for field, kind in samplers.items() if field in saved["state"])()
-        self.drawing = self._later_stage(sampler, saved)
+            self.drawing = self._later_stage(sampler_of(saved["draws"]), saved["draws"])
 
     def _later_stage(self, method: Method[Any], saved: Mapping[str, Any]) -> Stage:
         return Stage.restored(method, saved, self.step, self.range_scoring, self._fetch, self.setup.region)
@@ -228,10 +202,9 @@ class Inversion:
     @property
     def stages(self) -> list[Stage]:
         """The present one, and those that share its steps. A fit that has its verdict wants no more runs."""
-        stage, ahead = self.stage, self.ahead  # the planning thread may change them
-        if ahead is None:
-            return [stage]
-        return ahead.stages if self.verdict and stage is self.fit else [stage, *ahead.stages]
+        # In this order, a stage is not missed while the planning thread makes it the present one.
+        early, stage = ahead.stages if (ahead := self.ahead) else [], self.stage
+        return early if early and self.verdict and stage is self.fit else [stage, *early]
 
     @property
     def queries(self) -> list[Query]:
