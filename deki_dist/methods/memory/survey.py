@@ -191,7 +191,8 @@ def _open_rungs(ladder: Array, misfit: float, rounding: float) -> list[int]:
     if _faults(ladder, misfit, floor).min() < _CLEAN:
         return []
     tried = np.flatnonzero(~candidates)
-    if candidates[_LAST_MOVING] and not np.isfinite(response).any():  # a failure is no reason to repeat a run
+    unanswered = np.isinf(response).any() and not np.isfinite(response[_LAST_MOVING:]).any()
+    if unanswered and candidates[: _LAST_MOVING + 1].any():  # failures are no reason to repeat a run
         candidates[_LAST_MOVING + 1 :] = False
     if (drowned := np.flatnonzero((response == 0) | (deviation <= _DISTINCT * floor))).size:
         candidates[drowned[0] :] = False

@@ -77,6 +77,7 @@ class Dispatcher:
         self.bad_places = BadPlaces(self.scheduler.vetting, journal)
         self._suspicion = self.scheduler.retries.suspicion
         self._scout: int | None = None
+        self._control_worked = False
         self.demand = Demand(self._parameters, set())
         self._in_flight = InFlightNote(recorder, self.scheduler, pool.home, clock)
 
@@ -176,12 +177,13 @@ class Dispatcher:
             return None
         ticket = ticket_of(self._inversion.step, _CONTROL)
         self.answers.failures.pop(ticket, None)
-        self.scheduler.extend([], [ticket])
+        self._control_worked = False
+        self.scheduler.add_control(ticket)
         return ticket
 
     def judge_control(self) -> None:
         """If the best point now fails too, the failures say nothing about the parameters."""
-        if self.failure_streak:
+        if self.failure_streak and not self._control_worked:
             raise RunError(
                 self.explained("Every run of the last step failed, and so did one that worked before.")
             )
@@ -195,6 +197,7 @@ class Dispatcher:
             self.answers.add(run)
         if run.verdict == "ok":
             self.last_success, self.succeeded, self.failure_streak = self._inversion.step, True, 0
+            self._control_worked |= run.query == _CONTROL
         if run.doubts and self.doubts.add(run.doubts):
             self._journal.add_settings(doubts=self.doubts.of_runs)
         self.failure_streak += run.verdict == "failed"

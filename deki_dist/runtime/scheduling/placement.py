@@ -49,24 +49,33 @@ class Placement:
     def in_doubt(self) -> list[Place]:
         """The places that are doubted or set aside, if there is a better one in which to try their points."""
         places = [place for place, standing in self._standings.items() if standing >= Standing.DOUBTED]
-        has_better = places and (
-            any(self.standing(worker) < Standing.DOUBTED for worker in (*self._roster.idle, *self._coming()))
-            or self._roster.expects_worker()
-        )
-        return places if has_better else []
+        return places if places and self._has_better(Standing.DOUBTED) else []
+
+    def has_blameless(self, shunned: Sequence[Seat]) -> bool:
+        """Whether a worker with no failures of its own is free or will be, other than the `shunned`."""
+        return self._has_other(shunned, lambda worker: worker not in self._standings)
+
+    def _has_better(self, standing: Standing, shunned: Sequence[Seat] = ()) -> bool:
+        return self._has_other(shunned, lambda worker: self.standing(worker) < standing)
+
+    def _has_other(self, shunned: Sequence[Seat], suits: Callable[[int], bool]) -> bool:
+        others = {*self._roster.idle, *self._coming()} - {seat.worker for seat in shunned}
+        return any(map(suits, others)) or self._roster.expects_worker()
 
     def is_witness(self, seat: Seat, earlier: Sequence[Seat]) -> bool:
         """Whether a failure here shows that the point is to blame for its `earlier` ones.
 
-        A worker that has never worked, or is in doubt, is a witness only for lack of a better one.
+        A worker that keeps failing is a witness only for lack of a better one, and one that has never worked only once
+        it is in doubt itself.
         """
         if not earlier or self._vetting.is_known_bad(seat):
             return False
         if seat in earlier:
             return True
-        if self.standing(seat.worker) < Standing.DOUBTED:
-            return self._vetting.has_worked(seat.worker)
-        return not self.in_doubt()
+        standing = self.standing(seat.worker)
+        if standing < Standing.DOUBTED and not self._vetting.has_worked(seat.worker):
+            return False
+        return standing is Standing.GOOD or not self._has_better(standing, [*earlier, seat])
 
     def free_worker(self, query: int, beside: int | None = None) -> int | None:
         """The worker that has been idle longest among those that suit the query, if any does.

@@ -40,8 +40,9 @@ _MOST_NUMBERS_A_CHUNK = 1_000_000
 _WARM_UP_SECONDS = 30.0
 #: A run that has taken this many times as long as an overdue one may never end, so no retry waits for its worker.
 _STUCK = 4.0
-#: The most runs beyond its retries that a query gets for the sake of a worker or host that is in doubt.
-_MOST_WITNESSES = 6
+#: The most runs beyond its retries that a query gets for the sake of a worker or host that is in doubt, and
+#: the most that a control run gets.
+_MOST_WITNESSES, _CONTROL_WITNESSES = 6, 2
 
 
 class Scheduler:
@@ -79,6 +80,7 @@ class Scheduler:
         self._unread: deque[Event] = deque()
         self._singly: set[int] = set()
         self._duplicated: set[int] = set()
+        self._control: int | None = None
         self._warm: set[int] = set()
         self._batch_size = self._largest_batch = 0
 
@@ -124,6 +126,12 @@ class Scheduler:
         self._waitlist.extend(queries, urgent)
         self._batch_size = len(self._waitlist.queue)
         self._largest_batch = max(self._largest_batch, len(self._demand.open))
+
+    def add_control(self, query: int) -> None:
+        """Add a run of a point that has worked before, to see whether the simulator still does."""
+        self._control = query
+        self._demand.failed_on.pop(query, None)
+        self.extend([], [query])
 
     def withdraw(self, queries: set[int]) -> None:
         """These queries no longer want an answer. A run that has begun is left to finish."""
@@ -205,11 +213,18 @@ class Scheduler:
         return sorted(self.roster.busy.keys() - self._overdue(_STUCK))
 
     def _disputes(self) -> list[set[int]]:
-        demand, most = self._demand, self.retries.most + _MOST_WITNESSES
-        if not (places := self._placement().in_doubt()):
-            return []
-        unsettled = {query for query in demand.open - demand.suspects if demand.failures[query] <= most}
-        return self.vetting.disputes(places, unsettled)
+        """A failed control run would end the job, so that is in dispute too while a blameless worker has not made it."""
+        demand, most, placement = self._demand, self.retries.most, self._placement()
+        disputes = [
+            {query}
+            for query in demand.open.intersection([self._control])
+            if most < demand.failures[query] <= most + _CONTROL_WITNESSES
+            and placement.has_blameless(demand.failed_on.get(query, ()))
+        ]
+        if places := placement.in_doubt():
+            tried_less = (each for each in demand.open if demand.failures[each] <= most + _MOST_WITNESSES)
+            disputes += self.vetting.disputes(places, set(tried_less) - demand.suspects)
+        return disputes
 
     def _running(self) -> set[int]:
         chunks = (chunk for chunk in self.roster.busy.values() if chunk.demand is self._demand)
@@ -317,7 +332,7 @@ class Scheduler:
         self._demand.failed_on[query].append(seat)
         self._singly.add(query)
         if is_witness:
-            self.vetting.failed_again(query, self._demand.open)
+            self.vetting.failed_again(seat, query, self._demand.open)
             return False
         hosts = self.roster.hosts
         others = sum(worker != seat.worker and hosts[worker] == seat.host for worker in self.roster.busy)

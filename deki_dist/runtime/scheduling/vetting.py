@@ -7,6 +7,7 @@ once more, it is *set aside*, and gets one run after ever longer rests. Any succ
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Set
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -62,13 +63,15 @@ class Vetting:
         self._clock, self._run_length = clock, run_length
         self._records: dict[Place, _Record] = {}
         self._proven: set[Place] = set()
+        #: How often each worker has confirmed another's failure since its own last success.
+        self._witnessed: Counter[Place] = Counter()
         self._recovered: dict[Place, BadPlace] = {}
         #: Of the runs that are held against no place: how many there were, and the weights of the recent ones.
         self._count, self._recent, self._recent_failures = 0, 0.0, 0.0
 
     @property
     def has_records(self) -> bool:
-        return bool(self._records)
+        return bool(self._records or self._witnessed)
 
     def has_worked(self, place: Place) -> bool:
         return place in self._proven
@@ -82,6 +85,7 @@ class Vetting:
 
     def succeeded(self, seat: Seat, query: int) -> None:
         self._proven.update((seat.worker, seat.host))
+        self._witnessed.pop(seat.worker, None)
         ended = {
             place: self._records.pop(place) for place in (seat.worker, seat.host) if place in self._records
         }
@@ -115,9 +119,10 @@ class Vetting:
                 record.rests, record.until = record.rests + 1, self._clock() + rest
         return bool(bad)
 
-    def failed_again(self, query: int, still_open: Set[int]) -> None:
+    def failed_again(self, seat: Seat, query: int, still_open: Set[int]) -> None:
         """The point is to blame. So, for all that will be known, are those given up in the same place."""
         blamed = {query}
+        self._witnessed[seat.worker] += 1
         for place, record in list(self._records.items()):
             if query in record.unheard:
                 blamed |= record.unheard - still_open
@@ -130,6 +135,7 @@ class Vetting:
     def forget(self, worker: int) -> None:
         """The worker is gone. Its host's record keeps its failures."""
         self._proven.discard(worker)
+        self._witnessed.pop(worker, None)
         if worker in self._records and not self._is_proven_bad(self._records[worker]):
             del self._records[worker]
 
@@ -158,12 +164,16 @@ class Vetting:
 
     def standings(self, running: Callable[[Place], int]) -> dict[Place, Standing]:
         """Those of the places that are not good. One that has worked before is allowed a failure."""
-        found = {}
-        for place, record in self._judged():
+        records = dict(self._judged())
+        failures = self._witnessed + Counter({place: record.failures for place, record in records.items()})
+        found = {
+            place: Standing.FAILING
+            for place, count in failures.items()
+            if count - running(place) > (place in self._proven)
+        }
+        for place, record in records.items():
             if record.rests or record.doubted:
                 found[place] = Standing.SET_ASIDE if record.rests else Standing.DOUBTED
-            elif record.failures - running(place) > (place in self._proven):
-                found[place] = Standing.FAILING
         return found
 
     def is_due(self, place: Place, still_open: Set[int]) -> bool:

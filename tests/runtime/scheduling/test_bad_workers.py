@@ -107,6 +107,12 @@ def test_bad_workers_do_not_bear_witness_for_each_other():
     assert len(cluster.named) == 3 and cluster.wasted <= 30
 
 
+def test_workers_that_turn_bad_together_do_not_confirm_each_others_failures_for_long():
+    cluster = Cluster("a" * 8, lambda seat, _: "no space" if seat < 3 and cluster.now > 20 else None)
+    assert len(cluster.unanswered(1, 400)) <= 3
+    assert len(cluster.named) == 3 and cluster.wasted <= 36
+
+
 @pytest.mark.parametrize("error", ["no library", DEATH])
 @pytest.mark.parametrize("hosts", ["aaaabbbb", "bbbbaaaacccc", "a" * 16 + "bb"])
 def test_a_bad_host_is_named_once_and_its_points_go_to_another(hosts, error):
@@ -128,7 +134,7 @@ def test_a_retry_waits_for_another_worker_and_another_host():
 def test_a_worker_that_recovers_gets_its_share_again():
     cluster = Cluster("aaaa", lambda seat, _: "no space" if seat == 0 and 20 < cluster.now < 60 else None)
     assert not cluster.unanswered(1, 400)
-    assert cluster.named == ["the worker a #1"] and not cluster.scheduler.roster.set_aside
+    assert cluster.named == ["the worker a #1 for a time"] and not cluster.scheduler.roster.set_aside
     assert sum(run.worker == "a #1" for run in cluster.runs[-100:]) > 20
 
 
