@@ -95,6 +95,14 @@ class Tangent:
     def predicted(self, point: Array) -> Array:
         return self.residual + (self.values * (self.directions @ (point - self.point))) @ self.patterns
 
+    def most_variance_over(self, other: "Tangent") -> float:
+        """The largest ratio, in any direction, of the posterior's variance to that under another Jacobian."""
+        both = np.linalg.qr(np.vstack([self.directions, other.directions]).T)[0]
+        own, others = self.directions @ both, other.directions @ both
+        root = np.eye(both.shape[1]) - own.T * (1 - 1 / np.sqrt(1 + self.values**2)) @ own
+        stretched = np.vstack([root, other.values[:, None] * others @ root])
+        return float(svd(stretched)[1].max(initial=1.0)) ** 2
+
     @property
     def freedom(self) -> float:
         """The effective number of parameters that the data determine."""

@@ -17,10 +17,10 @@ from deki_dist.methods.method import Method
 from deki_dist.methods.ranging.planning import Ranging
 from deki_dist.runtime.coordination.stage import Query, Stage
 
-#: They begin again if the loss has fallen by this many times the slack, or the simulator's noise has grown as much.
+#: They begin again if the loss has fallen by this many times the slack, or if the simulator's noise, or the
+#: posterior's variance in any one direction, has changed by this factor. An average over directions would hide one that
+#: was still on a plateau.
 _MATERIAL = 2.0
-#: So they do if the number of directions that the data determine has changed by this share, plus this many.
-_LEARNT = (0.1, 0.5)
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class HeadStart:
             return False
         return last is None or (
             last.error <= _MATERIAL * first.error + CLOSE / 3
-            and abs(last.freedom - first.freedom) <= _LEARNT[0] * last.freedom + _LEARNT[1]
+            and max(first.most_variance_over(last), last.most_variance_over(first)) <= _MATERIAL
         )
 
     def saved(self, *, with_outputs: bool) -> dict[str, Any]:

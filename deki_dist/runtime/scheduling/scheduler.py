@@ -213,7 +213,7 @@ class Scheduler:
         return sorted(self.roster.busy.keys() - self._overdue(_STUCK))
 
     def _disputes(self) -> list[set[int]]:
-        """A failed control run would end the job, so that is in dispute too while a blameless worker has not made it."""
+        """A failed control run would end the job, so it is in dispute too until the blameless have made it."""
         demand, most, placement = self._demand, self.retries.most, self._placement()
         disputes = [
             {query}

@@ -5,8 +5,11 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.linalg import eigvalsh
 
 from deki_dist import AskTell, Gaussian, Problem, resume, solve
+from deki_dist.methods.draws.sampler import Tangent
+from deki_dist.methods.method import Setup
 from deki_dist.methods.remembering import Prospect
 from deki_dist.runtime.coordination.inversion import Inversion
 
@@ -165,3 +168,32 @@ def test_a_resume_from_a_shared_step_is_exact_and_can_add_draws(tmp_path):
     more = resume(tmp_path, problem, draws=DRAWS + 10)
     assert more.draws.parameters[:DRAWS].tolist() == whole.draws.parameters.tolist()
     assert len(more.draws) == DRAWS + 10 and len(set(calls)) == len(calls)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_draws_that_began_with_one_unknown_on_a_plateau_are_not_kept(seed):
+    """The first unknown has a datum of its own, so its posterior is known on a grid. Forty others dilute it."""
+    rng = np.random.default_rng(0)
+    matrix = rng.standard_normal((40, 59)) / 8
+
+    def step(x):
+        return 1 / (1 + np.exp(6 - 4 * x)) + 0.01 * x
+
+    observed = np.append(0.4, matrix @ rng.standard_normal(59) + 0.1 * rng.standard_normal(40))
+    problem = Problem(
+        lambda x: np.append(step(x[0]), matrix @ x[1:]), observed, 0.1, Gaussian(np.zeros(60), 1)
+    )
+    grid = np.linspace(-6, 6, 4001)
+    weights = np.exp(-(((step(grid) - 0.4) / 0.1) ** 2 + grid**2) / 2)
+    exact = np.interp([0.25, 0.5, 0.75], np.cumsum(weights) / weights.sum(), grid)
+    draws = solve(problem, workers=40, draws=100, seed=seed).draws.parameters[:, 0]
+    np.testing.assert_allclose(np.quantile(draws, [0.25, 0.5, 0.75]), exact, atol=0.1)
+
+
+def test_the_largest_ratio_of_variances_is_a_generalised_eigenvalue():
+    rng, setup = np.random.default_rng(0), Setup(unknowns=7, observations=3, seed=0, workers=1)
+    jacobians = [scale * rng.standard_normal((7, 3)) for scale in (1, 5)]
+    one, other = (Tangent.of(setup, 1, np.zeros(7), np.zeros(3), np.eye(7), each) for each in jacobians)
+    ratios = eigvalsh(*(np.eye(7) + each @ each.T for each in jacobians))
+    assert other.most_variance_over(one) == pytest.approx(ratios.max())
+    assert one.most_variance_over(other) == pytest.approx(1 / ratios.min())
