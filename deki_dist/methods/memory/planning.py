@@ -76,7 +76,7 @@ class Planner:
         elif cycle.probed == 0 or not cycle.tried:
             cycle = new_cycle
         owed, rows = wanted - cycle.probed, wanted
-        if checking or self._step.gain < _WORTH_A_RUN * self._negligible:
+        if checking or not self._is_trial_of_use():
             due, rows = False, max(wanted, 1)
         elif len(flying):
             due = cycle.probed >= max(wanted, min(_OVERTAKING * width, size))
@@ -104,6 +104,12 @@ class Planner:
         for anchor, away in anchors if slots is None else anchors[:1]:
             self.add_probes(plan, min(rows - len(plan), useful), anchor, away)
         return replace(cycle, probed=0) if due else cycle
+
+    def _is_trial_of_use(self) -> bool:
+        """A step that the radius holds to almost no gain is still tried, since nothing else lets the radius grow."""
+        if self._step.gain >= _WORTH_A_RUN * self._negligible:
+            return True
+        return not self._sliding and self.steps.within(np.inf).gain > convergence.NEAR * self.tolerance
 
     def _probes_per_trial(self) -> int:
         size, cycle = self._size, self._state.cycle

@@ -170,24 +170,35 @@ def test_a_resume_from_a_shared_step_is_exact_and_can_add_draws(tmp_path):
     assert len(more.draws) == DRAWS + 10 and len(set(calls)) == len(calls)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_draws_that_began_with_one_unknown_on_a_plateau_are_not_kept(seed):
-    """The first unknown has a datum of its own, so its posterior is known on a grid. Forty others dilute it."""
+def on_a_plateau(unknowns, slope, datum, centre):
+    """The first unknown has a datum of its own, so its posterior's quartiles are known. Forty others dilute it."""
     rng = np.random.default_rng(0)
-    matrix = rng.standard_normal((40, 59)) / 8
+    matrix = rng.standard_normal((40, unknowns - 1)) / np.sqrt(unknowns)
 
     def step(x):
-        return 1 / (1 + np.exp(6 - 4 * x)) + 0.01 * x
+        return 1 / (1 + np.exp(4 * (centre - x))) + slope * x
 
-    observed = np.append(0.4, matrix @ rng.standard_normal(59) + 0.1 * rng.standard_normal(40))
-    problem = Problem(
-        lambda x: np.append(step(x[0]), matrix @ x[1:]), observed, 0.1, Gaussian(np.zeros(60), 1)
-    )
+    def forward(x):
+        return np.append(step(x[0]), matrix @ x[1:])
+
+    observed = np.append(datum, matrix @ rng.standard_normal(unknowns - 1) + 0.1 * rng.standard_normal(40))
     grid = np.linspace(-6, 6, 4001)
-    weights = np.exp(-(((step(grid) - 0.4) / 0.1) ** 2 + grid**2) / 2)
-    exact = np.interp([0.25, 0.5, 0.75], np.cumsum(weights) / weights.sum(), grid)
+    weights = np.exp(-(((step(grid) - datum) / 0.1) ** 2 + grid**2) / 2)
+    quartiles = np.interp([0.25, 0.5, 0.75], np.cumsum(weights) / weights.sum(), grid)
+    return Problem(forward, observed, 0.1, Gaussian(np.zeros(unknowns), 1)), quartiles
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_draws_that_began_with_one_unknown_on_a_plateau_are_not_kept(seed):
+    problem, exact = on_a_plateau(60, 0.01, 0.4, 1.5)
     draws = solve(problem, workers=40, draws=100, seed=seed).draws.parameters[:, 0]
     np.testing.assert_allclose(np.quantile(draws, [0.25, 0.5, 0.75]), exact, atol=0.1)
+
+
+def test_a_radius_that_has_collapsed_in_a_wide_batch_grows_again():
+    problem, exact = on_a_plateau(25, 0.02, 0.45, 1.8)
+    result = solve(problem, workers=200, max_steps=30)
+    assert result.stop_reason == "converged" and exact[0] < result.parameters[0] < exact[2]
 
 
 def test_the_largest_ratio_of_variances_is_a_generalised_eigenvalue():
