@@ -48,7 +48,10 @@ def of_the_fit(
             Gravity.DOUBT,
             f"Most candidates for the posterior draws were dropped: {lost}, against {len(draws)} kept. "
             "They failed or could not be made to fit, so the ranges may be too narrow.",
-            "Look at the failed runs, or narrow the prior to where the simulator works.",
+            _MORE
+            if cut_short
+            else "Look at the failed runs, or narrow the prior to where the simulator works.",
+            (Urge.MORE_RUNS,) * cut_short,
         )
     if (median := float(np.median(draws.misfit))) > least + _POOR_FIT * freedom + _LEEWAY:
         yield Finding(

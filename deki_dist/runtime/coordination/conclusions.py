@@ -108,7 +108,7 @@ def conclusions_of(inversion: Inversion, runs: int, caller: Caller, *, draws_wan
         found += range_findings.away_from_the_estimate(names, snapshot.parameters, uncertainty, outlook)
     if draws_wanted and not inversion.order and (objection := objection_to_draws(inversion)):
         sentence = f"No posterior draws were made, since {objection}."
-        remedy = "Mend the fit first, or insist with {force_draws}."
+        remedy = f"{'Mend' if inversion.verdict else 'Finish'} the fit first, or insist with {{force_draws}}."
         found.append(Finding(Kind.DRAWS_WAIT, Gravity.DOUBT, sentence, remedy, (Urge.NO_DRAWS,)))
     return replace(
         snapshot,

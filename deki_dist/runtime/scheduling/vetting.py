@@ -63,15 +63,15 @@ class Vetting:
         self._clock, self._run_length = clock, run_length
         self._records: dict[Place, _Record] = {}
         self._proven: set[Place] = set()
-        #: How often each worker has confirmed another's failure since its own last success.
-        self._witnessed: Counter[Place] = Counter()
+        #: Each worker's failures since its last success, whatever was to blame.
+        self._streaks: Counter[Place] = Counter()
         self._recovered: dict[Place, BadPlace] = {}
         #: Of the runs that are held against no place: how many there were, and the weights of the recent ones.
         self._count, self._recent, self._recent_failures = 0, 0.0, 0.0
 
     @property
     def has_records(self) -> bool:
-        return bool(self._records or self._witnessed)
+        return bool(self._records or self._streaks)
 
     def has_worked(self, place: Place) -> bool:
         return place in self._proven
@@ -85,7 +85,7 @@ class Vetting:
 
     def succeeded(self, seat: Seat, query: int) -> None:
         self._proven.update((seat.worker, seat.host))
-        self._witnessed.pop(seat.worker, None)
+        self._streaks.pop(seat.worker, None)
         ended = {
             place: self._records.pop(place) for place in (seat.worker, seat.host) if place in self._records
         }
@@ -104,6 +104,7 @@ class Vetting:
 
         The `running` other runs on its host speak for that host, since failures often come sooner than outputs.
         """
+        self._streaks[seat.worker] += 1
         records = [
             (self._records.setdefault(seat.worker, _Record(f"the worker {seat.label}")), 0),
             (self._records.setdefault(seat.host, _Record(f"the host {seat.host}")), running),
@@ -122,7 +123,7 @@ class Vetting:
     def failed_again(self, seat: Seat, query: int, still_open: Set[int]) -> None:
         """The point is to blame. So, for all that will be known, are those given up in the same place."""
         blamed = {query}
-        self._witnessed[seat.worker] += 1
+        self._streaks[seat.worker] += 1
         for place, record in list(self._records.items()):
             if query in record.unheard:
                 blamed |= record.unheard - still_open
@@ -135,7 +136,7 @@ class Vetting:
     def forget(self, worker: int) -> None:
         """The worker is gone. Its host's record keeps its failures."""
         self._proven.discard(worker)
-        self._witnessed.pop(worker, None)
+        self._streaks.pop(worker, None)
         if worker in self._records and not self._is_proven_bad(self._records[worker]):
             del self._records[worker]
 
@@ -165,7 +166,7 @@ class Vetting:
     def standings(self, running: Callable[[Place], int]) -> dict[Place, Standing]:
         """Those of the places that are not good. One that has worked before is allowed a failure."""
         records = dict(self._judged())
-        failures = self._witnessed + Counter({place: record.failures for place, record in records.items()})
+        failures = self._streaks | Counter({place: record.failures for place, record in records.items()})
         found = {
             place: Standing.FAILING
             for place, count in failures.items()

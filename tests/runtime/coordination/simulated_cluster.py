@@ -164,7 +164,7 @@ class SimulatedPool(Pool):
         count = 1 if self.streams else chance.choice([len(state.chunk), chance.randint(1, len(state.chunk))])
         delay = 40 * world.strikes("slow")
         seconds = world.usual_seconds * chance.lognormvariate(0, 0.5) + delay
-        state.slow_until = world.now + count * delay
+        count, state.slow_until = 1 if delay else count, world.now + delay  # a slow run ends its chunk
         if any(map(world.is_greedy, state.chunk[:count])):
             self._later(0.5, self._exhaust, worker, state.host)
             return
