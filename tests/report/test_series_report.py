@@ -89,7 +89,7 @@ def test_a_browser_follows_a_live_report_to_its_end(tmp_path, monkeypatch):
         return model(x)
 
     solve(problem_of(watching), out=report.parent)
-    assert b"Still running" in pages[-1]
+    assert len(set(pages)) > 1 and b"Still running" in pages[-1]
     final = report.read_bytes()
     report.write_bytes(pages[-1])
     replace_it = functools.partial(report.write_bytes, final)
