@@ -51,7 +51,7 @@ def decided(
     state, plan = replace(state, walls=planner.walls), state.plan()
     verdict: Verdict = None
     if state.progress.overlooked < np.inf:
-        leap = planner.steps.within(np.inf)
+        leap = planner.leap
         if convergence.has_converged(state.progress, leap.gain, tolerance):
             verdict = "converged" if model.loss_error < tolerance else "stalled"
             if state.trust.crashed < _POLISHING_TRIES and convergence.is_worth_polishing(
@@ -81,7 +81,7 @@ def _prospect(state: MemoryState, planner: Planner, fall: float) -> Prospect:
 
     If a batch cannot renew the Jacobian, the last gains take many rounds. The fit may then end once it is checked near.
     """
-    promise, explored = planner.steps.within(np.inf).gain, len(state.runs) > state.frame.unknowns
+    promise, explored = planner.leap.gain, len(state.runs) > state.frame.unknowns
     left = convergence.gain_left(state.progress, promise)
     unseen = 0.0 if explored else fall * max(convergence.LONGEST_SWEEP / state.frame.width, 1)
     may_end = (

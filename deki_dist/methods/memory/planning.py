@@ -7,6 +7,7 @@ Many workers check the first trial point too, once the end is near, so that the 
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from deki_dist.methods.memory import convergence, probes, trust
 from deki_dist.methods.memory.box import BoxedSteps
 from deki_dist.methods.memory.queries import Plan, Role
 from deki_dist.methods.memory.state import MemoryState
-from deki_dist.methods.memory.steps import Steps
+from deki_dist.methods.memory.steps import Step, Steps
 from deki_dist.methods.memory.surrogate import Surrogate
 from deki_dist.methods.memory.walls import Sliding
 from deki_dist.methods.remembering import WIDE
@@ -59,6 +60,11 @@ class Planner:
         self.walls = sliding.walls if sliding else replace(walls, in_the_way=False)
         self._sliding = sliding if self.walls.in_the_way else None
         self._explored = len(state.runs) > self._size
+
+    @cached_property
+    def leap(self) -> Step:
+        """The best move with no trust radius."""
+        return self.steps.within(np.inf)
 
     def fill(self, plan: Plan, slots: int | None, *, fixed: bool) -> convergence.Cycle:
         """Add the next batch to `plan`. For asynchronous work, add to the queries that are out, up to `slots`."""
@@ -109,7 +115,7 @@ class Planner:
         """A step that the radius holds to almost no gain is still tried, since nothing else lets the radius grow."""
         if self._step.gain >= _WORTH_A_RUN * self._negligible:
             return True
-        return not self._sliding and self.steps.within(np.inf).gain > convergence.NEAR * self.tolerance
+        return not self._sliding and self.leap.gain > convergence.NEAR * self.tolerance
 
     def _probes_per_trial(self) -> int:
         size, cycle = self._size, self._state.cycle
@@ -169,8 +175,8 @@ class Planner:
         return list(zip(lengths, directions * (signs * lengths)[:, None], strict=True))
 
     def _is_near_the_end(self) -> bool:
-        gain = self.steps.within(np.inf).gain
-        return self._state.cycle.tried and not self._sliding and gain <= convergence.NEAR * self.tolerance
+        may_end = self._state.cycle.tried and not self._sliding
+        return may_end and self.leap.gain <= convergence.NEAR * self.tolerance
 
     def _is_check_due(self, probes_a_cycle: int) -> bool:
         """A check of few unknowns is as good as any probes. Otherwise it waits until probing has stopped paying."""

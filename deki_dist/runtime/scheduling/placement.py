@@ -1,7 +1,7 @@
 """Which idle worker gets a run."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 from deki_dist.runtime.scheduling.demand import Chunk, Demand, Seat
@@ -84,15 +84,17 @@ class Placement:
         worker `beside`. A run that is to tell whether the simulator is broken waits for the soundest worker.
         """
         roster, crowded = self._roster, self._crowded(query)
-        idle = (worker for worker in roster.idle if roster.hosts[worker] not in crowded)
+
+        def idle() -> Iterator[int]:
+            return (worker for worker in roster.idle if roster.hosts[worker] not in crowded)
+
         shunned = [*self._demand.failed_on.get(query, ()), *([] if beside is None else [roster.seat(beside)])]
         if not (shunned or self._standings):
-            return next(idle, None)
-        ranks = {worker: self._rank(worker, shunned) for worker in idle}
+            return next(idle(), None)
         is_ordinary = not shunned and step_and_query(query)[1] >= 0
-        if is_ordinary and (worker := next(filter(self._may_work, ranks), None)) is not None:
+        if is_ordinary and (worker := next(filter(self._may_work, idle()), None)) is not None:
             return worker
-        if not ranks:
+        if not (ranks := {worker: self._rank(worker, shunned) for worker in idle()}):
             return None
         worker = min(ranks, key=ranks.__getitem__)
         if any(rank < ranks[worker] for rank in self._awaited(shunned)):
