@@ -9,7 +9,7 @@ import numpy as np
 
 from deki_dist.analysis.voice import worded
 from deki_dist.arrays import Array, Indices
-from deki_dist.problem.outcomes import Draws, LinearOutputs
+from deki_dist.problem.outcomes import Draws, LinearOutputs, PriorOutputs
 from deki_dist.store.observed import Observed
 from deki_dist.store.records import Caller
 
@@ -85,6 +85,8 @@ class Outlook:
     draws: Draws | None
     linear: LinearOutputs | None
     caller: Caller = field(default_factory=Caller)
+    #: If there is one, the prior's ranges come from it, and are otherwise linearised.
+    sampled_prior: PriorOutputs | None = None
 
     @property
     def drawn(self) -> Draws | None:
@@ -122,7 +124,11 @@ class Outlook:
         }
 
     def _prior(self, rows: Indices, posterior: Ranges) -> Ranges:
-        """Data do not widen a range, so one that chance has made narrower than the posterior's gets that width."""
+        """Data do not widen a range, so a linearised one that is narrower than the posterior's gets that width."""
+        if known := self.sampled_prior:
+            return Ranges(
+                "draws", np.full(rows.size, np.nan), known.lower[rows], known.median[rows], known.upper[rows]
+            )
         if not self.linear:
             return Ranges.of_normal(*np.full((2, rows.size), np.nan))
         with np.errstate(invalid="ignore"):

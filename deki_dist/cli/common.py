@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, TextIO
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from deki_dist.errors import InputError
 
@@ -70,19 +70,36 @@ def to_json(data: Any) -> str:
 
 def way_on(folder: Path, method: str) -> str:
     """How to go on with a job that has stopped."""
-    from deki_dist.store.records import PREDICTION
+    from deki_dist.store.records import TABLE_JOBS
 
-    return "the same deki predict command" if method == PREDICTION else f"deki resume {quoted(folder)}"
+    if method in TABLE_JOBS:
+        return f"the same deki {TABLE_JOBS[method]} command"
+    return f"deki resume {quoted(folder)}"
 
 
-def refuse_prediction(folder: Path) -> None:
-    from deki_dist.report.prediction import is_prediction
+def refuse_table_job(folder: Path) -> None:
     from deki_dist.store.calibration_folder import CalibrationFolder
+    from deki_dist.store.records import TABLE_JOBS, job_of
 
-    if is_prediction(CalibrationFolder(folder)):
+    if (method := CalibrationFolder(folder).method()) in TABLE_JOBS:
         raise InputError(
-            f"{folder} holds a prediction. To finish it or write its files, repeat deki predict."
+            f"{folder} holds {job_of(method)}. To finish it or write its files, repeat deki {TABLE_JOBS[method]}."
         )
+
+
+@contextlib.contextmanager
+def repeatable(stdout: TextIO, out: Path, answer: str, *, as_json: bool) -> Iterator[None]:
+    """End a stopped job that goes on when its command is repeated. In JSON, the key `answer` is then null."""
+    from deki_dist.runtime.stop_request import Interrupted
+    from deki_dist.runtime.tables.table_runs import Stopped
+
+    try:
+        yield
+    except (Interrupted, Stopped) as stop:
+        if as_json:
+            print(to_json({answer: None, "stop_reason": "stopped", "folder": str(out)}), file=stdout)
+        print("Stopped. Repeat the command to go on.", file=sys.stderr)
+        raise Exit(128 + stop.signal_number if isinstance(stop, Interrupted) else 0) from None
 
 
 def quoted(path: Path) -> str:

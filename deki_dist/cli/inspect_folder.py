@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Option
 
-from deki_dist.cli.common import AsJson, Folder, quoted, refuse_prediction, to_json, way_on
+from deki_dist.cli.common import AsJson, Folder, quoted, refuse_table_job, to_json, way_on
 
 #: How long `deki stop` waits to see the end before it leaves the request standing.
 _STOP_PATIENCE = 60.0
@@ -21,7 +21,7 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
     from deki_dist.report.contents import load_result
     from deki_dist.runtime.coordination.progress import summary
     from deki_dist.store.calibration_folder import ESTIMATE, CalibrationFolder
-    from deki_dist.store.records import PREDICTION, StopReason
+    from deki_dist.store.records import TABLE_JOBS, StopReason
 
     stored = CalibrationFolder(folder)
     now, age = stored.status(), stored.status_age()
@@ -46,7 +46,7 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
         print(f"  {count} run(s) failed: {cause}")
     if now.message:
         print(now.message)
-    if now.stop_reason and now.method != PREDICTION:
+    if now.stop_reason and now.method not in TABLE_JOBS:
         if now.stop_reason == StopReason.FAILED or not (stored.path / ESTIMATE).exists():
             print(StopReason(now.stop_reason).advice)
         else:
@@ -103,7 +103,7 @@ def report(folder: Folder) -> None:
     from deki_dist.report.publish import publish
     from deki_dist.store.calibration_folder import CalibrationFolder
 
-    refuse_prediction(folder)
+    refuse_table_job(folder)
     stored = CalibrationFolder(folder)
     with stored.writing():
         publish(stored, stored.status(), pictures=True)

@@ -2,7 +2,7 @@
 
 import itertools
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Unpack
 
 from typer import Argument, Option
 
@@ -14,57 +14,23 @@ from deki_dist.cli.common import (
     RelativeSd,
     Sd,
     noise_of,
-    refuse_prediction,
+    refuse_table_job,
     reserved_stdout,
 )
+from deki_dist.cli.flags import AcceptModelChange, with_flags
 from deki_dist.errors import InputError
+from deki_dist.runtime.settings import CalibrationSettings
 
-MaxRuns = Annotated[int | None, Option(help="Stop before the count of simulator runs passes this.")]
-MaxSteps = Annotated[int | None, Option(help="Stop after this many steps.")]
-MaxTime = Annotated[float | None, Option(help="Start no run after this many seconds of wall time.")]
-Backend = Annotated[str | None, Option(help="serial, local (processes; the default) or ray.")]
-Address = Annotated[str | None, Option(help="Join this Ray cluster: host:port, or auto.")]
-Workers = Annotated[int | None, Option(help="Runs at once. By default, as many as fit.")]
-Retries = Annotated[
-    int | None, Option(help="Further tries of every failed run. Default: one, while that helps.")
-]
-Timeout = Annotated[float | None, Option(help="Kill a run after this many seconds.")]
-Duplicates = Annotated[bool | None, Option(help="Let idle workers repeat an overdue run. On by default.")]
-MaxWait = Annotated[
-    float | None, Option(help="Give up after this many seconds with no worker. Default 3600.")
-]
-Draws = Annotated[int | None, Option(help="Run this many posterior draws after the fit, for forecasts.")]
-ForceDraws = Annotated[bool | None, Option(help="Make the draws even around a fit that is known to be bad.")]
-Asynchronous = Annotated[bool | None, Option(help="Give a worker its next run as soon as it is free.")]
-AcceptModelChange = Annotated[
-    bool,
-    Option(
-        "--accept-model-change",
-        help="On a resume or reuse: the model's files changed, but its outputs did not.",
-    ),
-]
 Detach = Annotated[bool, Option("--detach", help="Return at once, and leave the job running on the cluster.")]
 
 
+@with_flags
 def run(
     problem: Annotated[Path, Argument(help="A problem.toml, or a PEST control file.")],
     out: Annotated[Path | None, Option(help="A new run folder. Default: runs/N beside the problem.")] = None,
     method: Annotated[str | None, Option(help="auto, deki-memory, deki, naive-deki, eki or leki.")] = None,
     ensemble_size: Annotated[int | None, Option(help="J. By default the method chooses.")] = None,
     seed: Annotated[int | None, Option(help="Decides all randomness. Default 0.")] = None,
-    max_runs: MaxRuns = None,
-    max_steps: MaxSteps = None,
-    max_time: MaxTime = None,
-    backend: Backend = None,
-    address: Address = None,
-    workers: Workers = None,
-    retries: Retries = None,
-    timeout: Timeout = None,
-    duplicates: Duplicates = None,
-    max_wait: MaxWait = None,
-    draws: Draws = None,
-    force_draws: ForceDraws = None,
-    asynchronous: Asynchronous = None,
     start: Annotated[
         Path | None, Option(help="Begin at this table of names and values, or at a parameters.csv.")
     ] = None,
@@ -82,9 +48,11 @@ def run(
     accept_model_change: AcceptModelChange = False,
     detach: Detach = False,
     as_json: AsJson = False,
+    **settings: Unpack[CalibrationSettings],
 ) -> None:
     """Calibrate a problem. Flags override the problem file's [run] table."""
-    given = _settings(locals())
+    given: dict[str, Any] = {"out": out, "method": method, "ensemble_size": ensemble_size, "seed": seed}
+    given |= {"start": start, "starts": starts, "reuse": reuse, **settings}
     from deki_dist.cli.calibrate import calibrate
     from deki_dist.loading import load_problem
     from deki_dist.runtime.entry.arguments import new_calibration
@@ -104,45 +72,26 @@ def run(
         calibrate(calibration, stdout, detach=detach, as_json=as_json)
 
 
+@with_flags
 def resume(
     folder: Folder,
-    max_runs: MaxRuns = None,
-    max_steps: MaxSteps = None,
-    max_time: MaxTime = None,
-    backend: Backend = None,
-    address: Address = None,
-    workers: Workers = None,
-    retries: Retries = None,
-    timeout: Timeout = None,
-    duplicates: Duplicates = None,
-    max_wait: MaxWait = None,
-    draws: Draws = None,
-    force_draws: ForceDraws = None,
-    asynchronous: Asynchronous = None,
     problem: Annotated[Path | None, Option(help="The problem file, if it has moved.")] = None,
     accept_model_change: AcceptModelChange = False,
     detach: Detach = False,
     as_json: AsJson = False,
+    **settings: Unpack[CalibrationSettings],
 ) -> None:
     """Go on with a run, on any backend. Budgets count from its start; what is not given stays as it was."""
-    given = _settings(locals())
     from deki_dist.cli.calibrate import calibrate
     from deki_dist.runtime.entry.resuming import resumed_calibration
     from deki_dist.store.calibration_folder import CalibrationFolder
 
     with reserved_stdout() as stdout:
-        refuse_prediction(folder)
+        refuse_table_job(folder)
         calibration = resumed_calibration(
-            CalibrationFolder(folder), problem, given, accept_model_change=accept_model_change
+            CalibrationFolder(folder), problem, settings, accept_model_change=accept_model_change
         )
         calibrate(calibration, stdout, detach=detach, as_json=as_json)
-
-
-def _settings(arguments: dict[str, Any]) -> dict[str, Any]:
-    """The arguments that `solve` takes under the same name."""
-    others: tuple[str, ...] = ("problem", "folder", "or_resume", "accept_model_change", "detach", "as_json")
-    others += ("sd", "relative_sd", "correlation_time", "outliers")
-    return {name: value for name, value in arguments.items() if name not in others}
 
 
 def _next_folder(runs: Path) -> Path:

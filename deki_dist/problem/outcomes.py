@@ -47,6 +47,16 @@ class LinearOutputs:
 
 
 @dataclass(frozen=True, kw_only=True)
+class PriorOutputs:
+    """Each output's 5%, 50% and 95% quantiles over draws from the prior that were run. They are NaN where unknown."""
+
+    lower: Array
+    median: Array
+    upper: Array
+    draws: int
+
+
+@dataclass(frozen=True, kw_only=True)
 class Draws:
     """Draws from the posterior, equally weighted. The simulator has been run at each."""
 

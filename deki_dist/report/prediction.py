@@ -11,9 +11,7 @@ from deki_dist.arrays import Array, Indices
 from deki_dist.findings import Finding
 from deki_dist.report.result_files import write_outputs_csv
 from deki_dist.report.result_netcdf import save_netcdf
-from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.observed import Observed
-from deki_dist.store.records import PREDICTION
 
 
 @dataclass(frozen=True)
@@ -74,8 +72,3 @@ class Prediction:
             names | {"chain": [0], "draw": np.arange(len(self.outputs))},
         )
         save_netcdf(folder / "result.nc", xarray.Dataset(table, names), {"posterior": posterior})
-
-
-def is_prediction(folder: CalibrationFolder) -> bool:
-    with folder.journal() as journal:
-        return journal.settings()["method"] == PREDICTION

@@ -4,12 +4,12 @@ from deki_dist.report.contents import Contents
 from deki_dist.report.result_files import write_csv_files
 from deki_dist.report.result_netcdf import write_netcdf
 from deki_dist.store.calibration_folder import CalibrationFolder
-from deki_dist.store.records import PREDICTION, Status
+from deki_dist.store.records import TABLE_JOBS, Status
 
 
 def publish(folder: CalibrationFolder, status: Status, *, pictures: bool) -> None:
     """Without `pictures`, only the quick CSV files are written, so that a stop is prompt."""
-    if status.method == PREDICTION:
+    if status.method in TABLE_JOBS:
         return
     contents = Contents.read(folder, status)
     write_csv_files(contents, folder.path)

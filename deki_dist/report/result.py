@@ -13,7 +13,7 @@ from deki_dist.analysis.verdict import Verdict, misfit_limit, verdict_of
 from deki_dist.arrays import Array
 from deki_dist.errors import InputError
 from deki_dist.findings import Finding
-from deki_dist.problem.outcomes import Draws, LinearOutputs, Minimum
+from deki_dist.problem.outcomes import Draws, LinearOutputs, Minimum, PriorOutputs
 from deki_dist.report.noise_table import discounted_column, noise_rows
 from deki_dist.store.observed import Observed
 from deki_dist.store.records import Caller, Step, StopReason
@@ -44,6 +44,7 @@ class Result:
     phi: Mapping[str, float] | None = field(default=None, repr=False)  # by group, for a PEST project
     minima: Sequence[Minimum] = field(default=(), repr=False)  # with several starts, the best first
     linear_outputs: LinearOutputs | None = field(default=None, repr=False)
+    prior_outputs: PriorOutputs | None = field(default=None, repr=False)  # if it reused a sample
     found: Sequence[Finding] = field(default=(), repr=False)  # the findings that took the problem to make
     caller: Caller = field(default=Caller(), repr=False)
     scoring: Mapping[str, Any] | None = field(default=None, repr=False)  # what was learnt of the noise
@@ -94,7 +95,9 @@ class Result:
             raise InputError(
                 "This result was pickled without its observations. Read its folder with load_result."
             )
-        return Outlook(self.observed, self.outputs, self.draws, self.linear_outputs, self.caller)
+        return Outlook(
+            self.observed, self.outputs, self.draws, self.linear_outputs, self.caller, self.prior_outputs
+        )
 
     def parameter_table(self) -> Any:
         """A DataFrame of the estimate and its uncertainty, indexed by name."""

@@ -14,7 +14,7 @@ _RUNS_A_DRAW, _DRAWS_SHARE = 6, 0.5
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """Everything that a resume may change. `solve` explains each."""
+    """Everything that a resume may change. `settings.py` explains each."""
 
     max_runs: int | None = None
     max_steps: int | None = None

@@ -102,6 +102,11 @@ class CalibrationFolder:
                 )
             yield journal
 
+    def method(self) -> str:
+        """The name of the calibration's method, or else one of `TABLE_JOBS`."""
+        with self.journal() as journal:
+            return journal.settings()["method"]
+
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
         """Turn a failure to write into an error that says how to go on."""

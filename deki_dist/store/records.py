@@ -8,8 +8,10 @@ from typing import Literal
 
 from deki_dist.arrays import Array
 
-#: What stands for the method's name in the folder of a prediction.
-PREDICTION = "prediction"
+#: What stands for the method's name in the folder of a job that runs a table of given parameter sets.
+SAMPLE, EXPLANATION, PREDICTION = "sample", "explanation", "prediction"
+#: The function and the command that make each of those.
+TABLE_JOBS = {SAMPLE: "sample", EXPLANATION: "explain", PREDICTION: "predict"}
 
 # ok: it gave outputs. failed: the simulator's fault. lost: its worker went away. unused: a twin answered
 # first, the calibration ended before it did, or it only showed that the code is not broken.
@@ -138,6 +140,11 @@ class Status:
     stop_reason: str | None = None
     message: str | None = None
     restarts: int = 0  # of the coordinator, by Ray
+
+
+def job_of(method: str) -> str:
+    """What a folder with this method holds, with its article."""
+    return f"a{'n' * (method == EXPLANATION)} {method}" if method in TABLE_JOBS else "a calibration"
 
 
 def ticket_of(step: int, query: int) -> int:

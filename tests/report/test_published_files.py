@@ -15,11 +15,18 @@ class Page(HTMLParser):
     def __init__(self, folder):
         super().__init__()
         self.tags, self.text, self.sources = set(), "", []
+        self.links, self.anchors = [], []
         self.feed((folder / "report.html").read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
-        self.sources += [value for name, value in attributes if name in ("src", "href")]
+        for name, value in attributes:
+            if name == "href" and value.startswith("#"):
+                self.links.append(value[1:])
+            elif name in ("src", "href"):
+                self.sources.append(value)
+            elif name == "id":
+                self.anchors.append(value)
 
     def handle_data(self, data):
         self.text += data
@@ -50,6 +57,7 @@ def test_the_report_is_self_contained_and_names_stay_text(finished):
     assert all(text in page.text for text in [*NAMES, "<iframe> broke"])
     assert len(page.sources) == 5
     assert all(source.startswith("data:image/png") for source in page.sources)
+    assert page.links and all(page.anchors.count(link) == 1 for link in page.links)
 
 
 def test_the_report_opens_with_a_verdict_and_flags_a_bound(finished):

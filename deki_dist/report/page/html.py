@@ -1,12 +1,10 @@
-"""report.html: one file with its figures inside, and no script."""
+"""A calibration's report.html."""
 
-import functools
 import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 
 from deki_dist.analysis import bounds
@@ -16,10 +14,9 @@ from deki_dist.arrays import Mask
 from deki_dist.report.contents import Contents, outlook_of
 from deki_dist.report.minima_table import minima_cells
 from deki_dist.report.noise_table import noise_cells
+from deki_dist.report.page.frame import save_page
 from deki_dist.report.page.opening import opening
 from deki_dist.report.wording import draws_sentence, forecast_cells, leading
-from deki_dist.store.records import duration
-from deki_dist.store.saving import replacing
 from deki_dist.store.snapshot import Snapshot
 
 _MOST_PARAMETERS, _MOST_RESIDUALS, _MOST_SCORES, _MOST_FORECASTS = 30, 10, 40, 20
@@ -30,7 +27,9 @@ RELOAD_SECONDS = 10
 def write_page(contents: Contents, folder: Path, pictures: Mapping[str, Any]) -> None:
     """Write report.html, with whichever pictures there are."""
     snapshot = contents.snapshot
-    html = _template().render(
+    save_page(
+        folder / "report.html",
+        "report",
         calibration=contents,
         verdict=opening(contents),
         reload=RELOAD_SECONDS if contents.status.state in ("starting", "running") else None,
@@ -38,15 +37,6 @@ def write_page(contents: Contents, folder: Path, pictures: Mapping[str, Any]) ->
         **pictures,
         **(_tables(contents, snapshot) if snapshot is not None and contents.history else {}),
     )
-    with replacing(folder / "report.html") as scratch:
-        scratch.write_text(html, encoding="utf-8", errors="replace")
-
-
-@functools.cache
-def _template() -> jinja2.Template:
-    pages = jinja2.Environment(loader=jinja2.PackageLoader(__package__ or "", "."), autoescape=True)
-    pages.filters |= {"number": _number, "grouped": "{:,}".format, "duration": duration}
-    return pages.get_template("report.html.jinja")
 
 
 def _tables(contents: Contents, snapshot: Snapshot) -> dict[str, Any]:
@@ -92,7 +82,3 @@ def telling_parameters(contents: Contents, snapshot: Snapshot) -> list[int]:
         score = np.abs(snapshot.parameters - problem.start) / np.where(width > 0, width, np.inf)
     best = np.argsort(-score, kind="stable")[:_MOST_PARAMETERS]
     return list(dict.fromkeys([*np.flatnonzero(bounded)[:10].tolist(), *best.tolist()]))[:_MOST_PARAMETERS]
-
-
-def _number(value: float, digits: int = 5) -> str:
-    return "" if np.isnan(value) else f"{value:.{digits}g}".replace("-", "−")

@@ -11,7 +11,7 @@ from deki_dist.processes.environment import environment
 from deki_dist.processes.groups import ProcessGroup, python_command
 from deki_dist.report.page import live
 from deki_dist.store.calibration_folder import CalibrationFolder
-from deki_dist.store.records import PREDICTION, Status
+from deki_dist.store.records import TABLE_JOBS, Status
 
 #: A calibration that is over sooner than this is spared the process.
 _FIRST_SECONDS = 10.0
@@ -25,7 +25,7 @@ class Reporter:
         self.started = False
 
     def start_if_due(self, status: Status) -> None:
-        if self.started or status.method == PREDICTION or time.monotonic() < self._due:
+        if self.started or status.method in TABLE_JOBS or time.monotonic() < self._due:
             return
         self.started = True
         try:

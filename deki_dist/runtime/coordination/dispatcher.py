@@ -21,7 +21,7 @@ from deki_dist.runtime.scheduling.retries import Retries
 from deki_dist.runtime.scheduling.scheduler import POLL_SECONDS, Scheduler
 from deki_dist.runtime.stop_request import StopRequest
 from deki_dist.store.journal import count_cause
-from deki_dist.store.records import PREDICTION, Run, StopReason, step_and_query, ticket_of
+from deki_dist.store.records import TABLE_JOBS, Run, StopReason, step_and_query, ticket_of
 
 #: After this many failures in a row, the simulator itself is in doubt.
 SUSPECT_STREAK = 8
@@ -90,7 +90,7 @@ class Dispatcher:
             or self.last_success >= 0
             or self._inversion.estimate is not None,
             excused=(run.error for number, run in runs if number <= forgiven and run.error),
-            spread=calibration.method.name == PREDICTION,
+            spread=calibration.method.name in TABLE_JOBS,
         )
         retries = Retries(calibration.options.retries, suspicion)
         for number, run in runs:
@@ -163,7 +163,7 @@ class Dispatcher:
         """
         inversion, answers = self._inversion, self.answers
         if self._suspicion.confirmed and not self.scheduler.in_flight:
-            raise RunError(self.explained(_BROKEN + _SEARCH_ON * (inversion.method.name != PREDICTION)))
+            raise RunError(self.explained(_BROKEN + _SEARCH_ON * (inversion.method.name not in TABLE_JOBS)))
         if self.last_success >= 0 or inversion.estimate or self.failure_streak < SUSPECT_STREAK:
             return
         if not (inversion.seeks_start or self.scheduler.in_dispute) and (

@@ -5,7 +5,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 
-from deki_dist.store.records import PREDICTION, Status, duration
+from deki_dist.store.records import TABLE_JOBS, Status, duration
 
 Watch = Callable[[Status], None]
 
@@ -17,7 +17,7 @@ def summary(status: Status) -> str:
         f"step {status.steps}",
         f"runs {status.runs}" + (f"/{status.max_runs}" if status.max_runs else ""),
     ]
-    if status.loss is not None and status.method != PREDICTION:
+    if status.loss is not None and status.method not in TABLE_JOBS:
         parts.append(f"loss {status.loss:.6g}")
     if status.phi is not None:
         parts.append(f"Φ {status.phi:.6g}")

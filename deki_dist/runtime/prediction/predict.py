@@ -1,21 +1,19 @@
 """`predict`: its arguments, and the runs that it makes."""
 
-import contextlib
 import logging
 import os
 import shutil
-import tempfile
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from deki_dist.arrays import Array
 from deki_dist.checks import whole_number
-from deki_dist.errors import InputError, RunError
+from deki_dist.errors import InputError
 from deki_dist.findings import Finding
 from deki_dist.loading.scenario import Scenario, load_scenario
 from deki_dist.models.python_code.python_simulator import PythonSimulator
@@ -25,36 +23,25 @@ from deki_dist.problem.names import Numbered
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.simulator import Forward, Simulator
 from deki_dist.report.contents import load_result
-from deki_dist.report.prediction import Prediction, is_prediction
+from deki_dist.report.prediction import Prediction
 from deki_dist.report.result import Result
-from deki_dist.runtime.coordination import bad_places
-from deki_dist.runtime.coordination.calibration import Calibration
-from deki_dist.runtime.entry.arguments import overlay
-from deki_dist.runtime.entry.launch import NoEstimate, launch
 from deki_dist.runtime.entry.sizes import check_prediction_fits, within_memory
-from deki_dist.runtime.options import Options
 from deki_dist.runtime.pools.worker import OutputSpec, as_simulator
 from deki_dist.runtime.prediction import first_run
 from deki_dist.runtime.prediction.constrained import check_draws
-from deki_dist.runtime.prediction.draw_runs import DrawRuns, DrawTable, EachDraw, problem_of
-from deki_dist.runtime.stop_request import Interrupted
-from deki_dist.store.calibration_folder import JOURNAL, CalibrationFolder
+from deki_dist.runtime.settings import WorkerSettings, spelt_out
+from deki_dist.runtime.tables.rows import EachDraw, SetTable, problem_of
+from deki_dist.runtime.tables.table_runs import Place, TableRuns, job_folder, worker_settings
+from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.observed import Observed
 from deki_dist.store.outage import Patience, disk_patience
+from deki_dist.store.records import PREDICTION
 from deki_dist.store.saving import DAMAGE
-
-Place = str | os.PathLike[str]
-
-#: The run settings that apply to a prediction.
-SETTINGS = ("backend", "address", "workers", "timeout", "retries", "duplicates", "keep_failures", "max_wait")
 
 logger = logging.getLogger("deki_dist")
 
 
-class Stopped(RunError):
-    """`deki stop` ended a prediction."""
-
-
+@spelt_out
 def predict(
     result: Result | Place,
     simulator: Forward | Simulator | Problem | Place,
@@ -62,17 +49,10 @@ def predict(
     outputs: Any = None,
     new_parameters: Collection[str] = (),
     out: Place | None = None,
-    backend: str | None = None,
-    address: str | None = None,
-    workers: int | None = None,
-    timeout: float | None = None,
-    retries: int | None = None,
-    duplicates: bool | None = None,
-    keep_failures: int | None = None,
-    max_wait: float | None = None,
     accept_model_change: bool = False,
     retry_failed: bool = False,
     progress: bool = False,
+    **settings: Unpack[WorkerSettings],
 ) -> Array:
     """Run each posterior draw through another simulator. Gives (draws, outputs), with NaN where a run failed.
 
@@ -84,14 +64,14 @@ def predict(
         new_parameters: names that the scenario adds on purpose, although they look like the calibration's misspelt.
         out: a folder, which makes the prediction durable. The same call goes on there and repeats no finished run.
         retry_failed: run the draws again that have failed for good in `out`.
-
-    The other arguments are those of `solve` and `resume`.
+        accept_model_change: vouches that a changed simulator still gives the outputs that `out` has.
+        progress: show progress on standard error.
+        {settings}
     """
-    given = {name: value for name, value in locals().items() if name in SETTINGS}
     return prediction_of(
         result,
         simulator,
-        given,
+        settings,
         outputs=outputs,
         new_parameters=new_parameters,
         out=out,
@@ -116,33 +96,22 @@ def prediction_of(
 ) -> Prediction:
     result, draws = _drawn(result)
     scenario = _scenario(simulator)
-    table = DrawTable(*scenario.parameters(result.names, draws, new_parameters))
+    table = SetTable(*scenario.parameters(result.names, draws, new_parameters))
     check_draws(result, scenario, table)
     recipe, spec = _bound(scenario, table, outputs, result)
-    filed = {name: value for name, value in scenario.defaults.items() if name in SETTINGS}
-    given = overlay(overlay({"backend": default_backend}, filed), given)
-    Options(**given)  # refuses wrong settings before a folder is made
-    given = {**given, **({} if out else {"keep_failures": 0})}
-    runs = DrawRuns(table, recipe.fingerprint(), given, accept_model_change, retry_failed)
-    with _folder(out) as folder, within_memory():
+    given = worker_settings(given, scenario.defaults, default_backend, is_kept=out is not None)
+    runs = TableRuns(table, recipe.fingerprint(), given, accept_model_change, retry_failed, progress)
+    with job_folder(out, PREDICTION) as folder, within_memory():
         known: dict[int, Array] = {}
         failures: Counter[str] = Counter()
         found: list[Finding] = []
         if spec is None:
-            spec, known = _first(runs, recipe, folder, failures, progress)
+            spec, known = _first(runs, recipe, folder, failures)
             _check_fits(table, len(spec.names))
         if (first := max(known, default=-1) + 1) < len(draws):
-            calibration = runs.calibration(recipe, spec, EachDraw(first=first, end=len(draws)), folder)
-            _launch(calibration, progress)
-            with folder.journal() as journal:
-                answered = (run for *_, run in journal.runs_of(0) if run.verdict == "ok")
-                known |= {
-                    (first + run.query) % len(draws): run.outputs
-                    for run in answered
-                    if run.outputs is not None
-                }
-                failures.update({cause.cause: cause.count for cause in journal.causes()})
-                found = bad_places.recorded(journal)
+            answered = runs.answered(recipe, spec, EachDraw(first=first, end=len(draws)), folder)
+            known, found = known | answered.outputs, answered.found
+            failures.update(answered.failures)
         values = np.array([known.get(row, np.full(len(spec.names), np.nan)) for row in range(len(draws))])
         observed, unheeded = Observed.of(problem_of(table, spec)), _unheeded(result, table, spec, known)
         prediction = Prediction(
@@ -156,7 +125,7 @@ def prediction_of(
     return prediction
 
 
-def _unheeded(result: Result, table: DrawTable, spec: OutputSpec, known: Mapping[int, Array]) -> str | None:
+def _unheeded(result: Result, table: SetTable, spec: OutputSpec, known: Mapping[int, Array]) -> str | None:
     """A parameter that the scenario adds or changes, if it gives nothing but the calibration's outputs."""
     draws, names = result.draws, result.outlook.observed.observation_names
     if not (draws and known and len(spec.names) <= len(names)):
@@ -168,7 +137,7 @@ def _unheeded(result: Result, table: DrawTable, spec: OutputSpec, known: Mapping
     ):
         return None
     before = dict(zip(result.names, draws.parameters.T, strict=True))
-    now = zip(table.names, table.draws.T, strict=True)
+    now = zip(table.names, table.sets.T, strict=True)
     return next((name for name, values in now if name not in before or (values != before[name]).any()), None)
 
 
@@ -195,7 +164,7 @@ def _scenario(given: Forward | Simulator | Problem | Place) -> Scenario:
 
 
 def _bound(
-    scenario: Scenario, table: DrawTable, outputs: Any, result: Result
+    scenario: Scenario, table: SetTable, outputs: Any, result: Result
 ) -> tuple[Simulator, OutputSpec | None]:
     """The simulator once it knows its parameters and outputs, and those outputs if no run is needed to learn them."""
     given = scenario.simulator
@@ -218,15 +187,15 @@ def _bound(
     return bound, None if is_open else spec
 
 
-def _check_fits(table: DrawTable, outputs: int) -> None:
-    check_prediction_fits(len(table.draws), len(table.names), outputs)
+def _check_fits(table: SetTable, outputs: int) -> None:
+    check_prediction_fits(len(table.sets), len(table.names), outputs)
 
 
 def _spec_of(observed: Observed) -> OutputSpec:
     return OutputSpec(observed.observation_names, observed.needed, observed.schedule())
 
 
-def _wanted(outputs: Any, table: DrawTable) -> OutputSpec:
+def _wanted(outputs: Any, table: SetTable) -> OutputSpec:
     if isinstance(outputs, Integral):
         whole_number("outputs", outputs, 1)
         _check_fits(table, int(outputs))
@@ -240,23 +209,8 @@ def _wanted(outputs: Any, table: DrawTable) -> OutputSpec:
     )
 
 
-@contextlib.contextmanager
-def _folder(out: Place | None) -> Iterator[CalibrationFolder]:
-    """The answers are read from the journal, so there is always a folder."""
-    if out is None:
-        with tempfile.TemporaryDirectory(prefix="deki-") as temporary:
-            yield CalibrationFolder(temporary)
-        return
-    folder = CalibrationFolder(out)
-    if not (folder.path / JOURNAL).exists():
-        folder.check_unused()
-    elif not is_prediction(folder):
-        raise InputError(f"{folder.path} holds a calibration. Choose another folder for the prediction.")
-    yield folder
-
-
 def _first(
-    runs: DrawRuns, simulator: Simulator, home: CalibrationFolder, failures: Counter[str], progress: bool
+    runs: TableRuns, simulator: Simulator, home: CalibrationFolder, failures: Counter[str]
 ) -> tuple[OutputSpec, dict[int, Array]]:
     """Run one draw after another until one gives outputs, in a folder of their own. Gives its number and values."""
     with home.writing():
@@ -266,31 +220,17 @@ def _first(
     file = folder.path / "best" / first_run.FILE
     scout = first_run.FirstRun(with_names(simulator, runs.table), runs.model)
     spec = first_run.named_spec(Numbered("y", 1))
-    method = EachDraw(first=0, end=len(runs.table.draws), until_success=True)
+    method = EachDraw(first=0, end=len(runs.table.sets), until_success=True)
     calibration = runs.calibration(scout, spec, method, folder)
     if not (calibration.resumed and folder.status().state == "finished"):
-        _launch(calibration, progress)
+        runs.launch(calibration)
     try:
         found, values = first_run.read_first_run(file)
     except (OSError, *DAMAGE):
         if not calibration.resumed:
             raise
         shutil.rmtree(folder.path)  # a power cut can lose the file and keep the journal
-        return _first(runs, simulator, home, failures, progress)
+        return _first(runs, simulator, home, failures)
     with folder.journal() as journal:
         failures.update({cause.cause: cause.count for cause in journal.causes()})
         return found, {journal.last_success(): values}
-
-
-def _launch(calibration: Calibration, progress: bool) -> None:
-    try:
-        launch(calibration, progress=progress)
-    except Interrupted as interruption:
-        raise Interrupted(interruption.signal_number, None) from None
-    except NoEstimate:
-        raise Stopped("The prediction was stopped. Repeat it with the same folder to go on.") from None
-    except RunError as error:
-        lines = str(error).split("\n")
-        if "before it had an estimate" not in lines[0]:
-            raise
-        raise RunError("\n".join(["Every simulator run failed.", *lines[1:]])) from None

@@ -1,0 +1,1 @@
+"""`explain`: what drives a forecast, and what each measurement is worth to it."""

@@ -1,0 +1,1 @@
+"""`sample`: running draws from the prior, or the user's own sets, before any fit."""
