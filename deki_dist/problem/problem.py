@@ -32,7 +32,8 @@ from deki_dist.problem.observations.frames import Readings, spread
 from deki_dist.problem.observations.named_forecasts import NamedForecasts
 from deki_dist.problem.observations.schedule import UNNAMED, Schedule, ScheduledNames, check_interpolation
 from deki_dist.problem.observations.uses import codes_of_outputs, mask, report_codes, report_gaps, uses
-from deki_dist.problem.outcomes import Conclusions
+from deki_dist.problem.outcomes import Conclusions, Sensitivity
+from deki_dist.problem.outline import Outline
 from deki_dist.problem.priors.constraints.constraints import Constraints
 from deki_dist.problem.priors.parameters import Parameter, Parameters
 from deki_dist.problem.priors.prior import Prior
@@ -83,6 +84,8 @@ class Problem:
     constraints: Constraints | None = None
     #: Like `exports`, but called only at the end, with the run folder and all that was found.
     final_exports: tuple[Callable[[Path, Conclusions], None], ...] = ()
+    #: Writes a complete Jacobian into a folder, and gives a sentence on each file.
+    jacobian_export: Callable[[Path, Sensitivity], list[str]] | None = None
     #: The kind of file that it was loaded from, and what `load_problem` was told of its noise.
     loaded_from: Literal["python", "file", "pest"] = "python"
     loaded_noise: Mapping[str, Any] | None = None
@@ -238,6 +241,25 @@ class Problem:
         self.source: Path | None = None
         self.defaults: dict[str, object] = {}
         self.simulator = simulator.for_problem(self) if isinstance(simulator, Simulator) else simulator
+
+    def __repr__(self) -> str:
+        return self._outline().text()
+
+    def _repr_html_(self) -> str:
+        return self._outline().html()
+
+    def _outline(self) -> Outline:
+        masks = {"fitted": self.fitted, "held out": self.validate, "to forecast": self.forecast}
+        masks["unused"] = ~(self.fitted | self.validate | self.forecast)
+        return Outline(
+            simulator=self.simulator,
+            prior=self.prior,
+            uses={use: int(rows.sum()) for use, rows in masks.items()},
+            sites=self.sites.labels if self.schedule and not self.schedule.implicit else [],
+            groups=self.groups.labels,
+            constraints=self.constraints.texts if self.constraints else (),
+            source=self.source,
+        )
 
     # These are the defaults, which also serve a problem that was pickled before they existed.
     @cached_property

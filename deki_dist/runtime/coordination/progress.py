@@ -1,6 +1,7 @@
-"""Progress on standard error: a bar on a terminal, and plain lines anywhere else."""
+"""Progress on standard error: a bar on a terminal or in a notebook with ipywidgets, and plain lines anywhere else."""
 
 import contextlib
+import importlib.util
 import logging
 import time
 from collections.abc import Callable, Iterator
@@ -61,7 +62,7 @@ def _display() -> Iterator[Watch]:
     from rich.progress import BarColumn, Progress, TextColumn
 
     console = Console(stderr=True)
-    if console.is_terminal or console.is_jupyter:
+    if importlib.util.find_spec("ipywidgets") if console.is_jupyter else console.is_terminal:
         columns = (BarColumn(bar_width=14), TextColumn("{task.description}", markup=False))
         with Progress(*columns, console=console, redirect_stdout=False) as bar:
             task = bar.add_task("starting", total=None)
