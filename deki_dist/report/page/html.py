@@ -5,21 +5,19 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from deki_dist.analysis import bounds
 from deki_dist.analysis.forecasts import FEWEST_DRAWS
 from deki_dist.analysis.scores import scores, share_inside
-from deki_dist.arrays import Mask
 from deki_dist.report.contents import Contents, outlook_of
 from deki_dist.report.minima_table import minima_cells
 from deki_dist.report.noise_table import noise_cells
 from deki_dist.report.page.frame import save_page
 from deki_dist.report.page.opening import opening
+from deki_dist.report.page.tables import Shown, group_cells, parameter_cells, residual_cells
+from deki_dist.report.parameter_choice import SMALL_ARRAY
 from deki_dist.report.wording import draws_sentence, forecast_cells, leading
 from deki_dist.store.snapshot import Snapshot
 
-_MOST_PARAMETERS, _MOST_RESIDUALS, _MOST_SCORES, _MOST_FORECASTS = 30, 10, 40, 20
+_MOST_SCORES, _MOST_FORECASTS = 40, 20
 #: How often a browser loads the page of a running calibration again.
 RELOAD_SECONDS = 10
 
@@ -40,45 +38,32 @@ def write_page(contents: Contents, folder: Path, pictures: Mapping[str, Any]) ->
 
 
 def _tables(contents: Contents, snapshot: Snapshot) -> dict[str, Any]:
-    used = np.flatnonzero(contents.problem.fitted)
-    worst = np.argsort(-np.abs(snapshot.residuals[used]), kind="stable")[:_MOST_RESIDUALS]
-    outlook = outlook_of(snapshot, contents.problem)
-    groups = scores(outlook, snapshot.phi, snapshot.residuals)
-    shown = leading(contents.problem, outlook.forecast_rows, _MOST_FORECASTS)
+    problem, outlook = contents.problem, outlook_of(snapshot, contents.problem)
+    groups, shown = scores(outlook, snapshot.phi, snapshot.residuals), Shown.of(problem, snapshot)
+    ahead, sampled = leading(problem, outlook.forecast_rows, _MOST_FORECASTS), bool(outlook.sampled_prior)
     return {
+        "order": _order(snapshot, shown),
         "outlook": outlook,
         "fewest_draws": FEWEST_DRAWS,
         "held_inside": share_inside(outlook.held_out_inside()),
-        "forecasts": forecast_cells(contents.problem, shown, outlook.columns(shown)),
-        "draws_sentence": snapshot.draws is not None and draws_sentence(snapshot.draws, used.size),
-        "parameter_rows": telling_parameters(contents, snapshot),
-        "bounded": at_bound(contents, snapshot),
-        "minima": minima_cells(snapshot.minima, contents.problem.names),
+        "forecasts": forecast_cells(problem, ahead, outlook.columns(ahead), sampled_prior=sampled),
+        "draws_sentence": snapshot.draws is not None and draws_sentence(snapshot.draws, problem.fitted.sum()),
+        "shown": shown,
+        "singles": parameter_cells(problem, snapshot, shown.singles),
+        "cells": parameter_cells(problem, snapshot, shown.cells),
+        "minima": minima_cells(snapshot.minima, problem.names),
         "noise": noise_cells(snapshot.scoring),
-        "worst_rows": used[worst].tolist(),
-        "scores": groups[:_MOST_SCORES],
+        "residuals": residual_cells(problem, snapshot),
+        "groups": group_cells(groups[:_MOST_SCORES], snapshot.phi),
         "more_scores": len(groups[_MOST_SCORES:]),
-        "unused": int(
-            (~(contents.problem.fitted | contents.problem.validate | contents.problem.forecast)).sum()
-        ),
+        "unused": int((~problem.needed).sum()),
     }
 
 
-def at_bound(contents: Contents, snapshot: Snapshot) -> Mask:
-    problem = contents.problem
-    ranges = (problem.prior_lower, problem.prior_upper), (problem.lower_bound, problem.upper_bound)
-    return bounds.at_bound(snapshot.parameters, problem.start, *ranges, snapshot.uncertainty)
-
-
-def telling_parameters(contents: Contents, snapshot: Snapshot) -> list[int]:
-    """All of a few. Of many: some at a bound, then those best informed, or else those that moved most."""
-    problem, bounded = contents.problem, at_bound(contents, snapshot)
-    if snapshot.parameters.size <= _MOST_PARAMETERS:
-        return list(range(snapshot.parameters.size))
-    if snapshot.uncertainty is not None:
-        score = snapshot.uncertainty.informed
-    else:
-        width = problem.prior_upper - problem.prior_lower
-        score = np.abs(snapshot.parameters - problem.start) / np.where(width > 0, width, np.inf)
-    best = np.argsort(-score, kind="stable")[:_MOST_PARAMETERS]
-    return list(dict.fromkeys([*np.flatnonzero(bounded)[:10].tolist(), *best.tolist()]))[:_MOST_PARAMETERS]
+def _order(snapshot: Snapshot, shown: Shown) -> list[str]:
+    """What this problem's user looks for comes first, and how the calibration went comes last."""
+    all_listed = 0 < shown.singles.size == (~shown.is_cell).sum()
+    middle = ["parameters", "fit"] if all_listed and not snapshot.phi else ["fit", "parameters"]
+    has_map = any(image.size > SMALL_ARRAY for image in snapshot.fields.values())
+    answers = ["fields", "series", *middle] if has_map else ["series", *middle, "fields"]
+    return ["forecasts", *answers, "minima", "noise", "draws", "loss"]

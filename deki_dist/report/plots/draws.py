@@ -9,29 +9,46 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import chdtri
 
 from deki_dist.analysis.forecasts import Outlook
-from deki_dist.arrays import Array
-from deki_dist.report.plots.style import AMBER, BLUE, GREY, RED, blank_figure, clipped, shared_legend
-from deki_dist.report.wording import leading
+from deki_dist.arrays import Array, Indices, Mask
+from deki_dist.report.parameter_choice import telling
+from deki_dist.report.plots.style import (
+    AMBER,
+    BLUE,
+    GREY,
+    RED,
+    Blank,
+    blank_figure,
+    clipped,
+    log_ticks,
+    shared_legend,
+)
+from deki_dist.report.wording import leading, prior_label
+from deki_dist.store.uncertainty import Uncertainty
 
 MOST_FORECASTS, MOST_PAIRED = 6, 5
 #: A truth further off than this many widths of a panel would squash the ranges, and gets an arrow at the edge.
 _FARTHEST_TRUTH = 2.0
 
 
-def forecasts(outlook: Outlook) -> Figure | None:
-    """A line for each of the leading forecasts: beside its prior range, and close up. None if none has a range."""
+def forecasts_shown(outlook: Outlook) -> Indices:
+    """The rows of the leading forecasts that have a range."""
     rows = leading(outlook.observed, outlook.forecast_rows, MOST_FORECASTS)
-    if not (rows := rows[np.isfinite(outlook.ranges(rows).sd)]).size:
+    return rows[np.isfinite(outlook.ranges(rows).sd)]
+
+
+def forecasts(outlook: Outlook, blank: Blank = blank_figure) -> Figure | None:
+    """A line for each of the leading forecasts: beside its prior range, and close up. None if none has a range."""
+    if not (rows := forecasts_shown(outlook)).size:
         return None
     columns = outlook.columns(rows)
     has_prior = bool(np.isfinite(columns["prior_5"]).any())
-    figure = blank_figure(0.45 + 1.15 * rows.size)
+    figure = blank(0.45 + 1.15 * rows.size)
     panels = figure.subplots(rows.size, 1 + has_prior, squeeze=False)
     for place, (row, line) in enumerate(zip(rows.tolist(), panels, strict=True)):
         own = {key: float(column[place]) for key, column in columns.items()}
         line[0].set_title(clipped(outlook.observed.observation_names[row], 50), loc="left")
         if has_prior:
-            _bar(line[0], own, "prior", 0.5, GREY, 14, "linearised prior, 90%")
+            _bar(line[0], own, "prior", 0.5, GREY, 14, prior_label(sampled=bool(outlook.sampled_prior)))
             _bar(line[0], own, "posterior", 0.5, BLUE, 7, "_")
             line[1].set_title("close up", loc="right", color="0.4")
         if outlook.drawn:
@@ -77,9 +94,9 @@ def _mark_truth(axes: Any, truth: float) -> None:
         axes.plot(edge, 0.5, arrow, color=RED, label="truth, off the scale")
 
 
-def misfits(values: Array, estimate: float, fitted: int) -> Figure:
+def misfits(values: Array, estimate: float, fitted: int, blank: Blank = blank_figure) -> Figure:
     """The draws' χ², beside the range that the true parameters would give."""
-    figure, (low, high) = blank_figure(2.3), chdtri(fitted, [0.95, 0.05])
+    figure, (low, high) = blank(2.3), chdtri(fitted, [0.95, 0.05])
     axes, values = figure.subplots(), values[np.isfinite(values)]
     axes.axvspan(low, high, color=GREY, alpha=0.35, linewidth=0, label="what the noise explains, 90%")
     if wide := values.size and values.min() > 0 and values.max() > 20 * high:
@@ -88,16 +105,31 @@ def misfits(values: Array, estimate: float, fitted: int) -> Figure:
         counts, edges = _histogram(np.log(values) if wide else values)
         axes.stairs(counts, np.exp(edges) if wide else edges, fill=True, color=BLUE, alpha=0.8, label="draws")
     axes.axvline(estimate, color="black", linewidth=1.2, label="estimate")
+    if wide:
+        log_ticks(axes.xaxis)
     axes.set(xlabel="misfit χ²", ylabel="draws")
     axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
     shared_legend(figure)
     return figure
 
 
-def pairs(names: Sequence[str], values: Array, estimate: Array, truth: Array | None) -> Figure:
+def paired(among: Mask, uncertainty: Uncertainty | None) -> Indices:
+    """Those of these parameters that the data inform most."""
+    informed = uncertainty.informed if uncertainty else np.zeros(among.size)
+    return np.sort(telling(among, informed, MOST_PAIRED))
+
+
+def pairs(
+    names: Sequence[str],
+    values: Array,
+    estimate: Array,
+    truth: Array | None,
+    kind: str = "draws",
+    blank: Blank = blank_figure,
+) -> Figure:
     """Histograms of the columns of (draws, parameters), and below them each pair."""
     count = len(names)
-    figure = blank_figure(1.2 + 1.25 * count)
+    figure = blank(1.0 + 1.1 * count)
     panels: Any = figure.subplots(count, count, squeeze=False, sharex="col")
     for row, column in np.ndindex(count, count):
         axes = panels[row, column]
@@ -105,11 +137,17 @@ def pairs(names: Sequence[str], values: Array, estimate: Array, truth: Array | N
             axes.remove()
             continue
         if column == row:
-            axes.stairs(*_histogram(values[:, row]), fill=True, color=BLUE, alpha=0.6)
+            axes.stairs(
+                *_histogram(values[:, row]),
+                fill=True,
+                color=BLUE,
+                alpha=0.6,
+                label=kind if count == 1 else "_",
+            )
             axes.set_yticks([])
             axes.spines["left"].set_visible(False)
         else:
-            axes.plot(*values[:, [column, row]].T, ".", color=BLUE, alpha=0.5, markersize=4, label="draws")
+            axes.plot(*values[:, [column, row]].T, ".", color=BLUE, alpha=0.5, markersize=4, label=kind)
             axes.yaxis.set_major_locator(MaxNLocator(3))
             axes.tick_params(labelleft=column == 0)
             axes.set_ylabel(clipped(names[row], 18) if column == 0 else "")
@@ -122,6 +160,7 @@ def pairs(names: Sequence[str], values: Array, estimate: Array, truth: Array | N
             elif point is not None:
                 axes.plot(point[column], point[row], marker, color=colour, markersize=5, label=label)
         axes.xaxis.set_major_locator(MaxNLocator(3))
+        axes.ticklabel_format(scilimits=(-3, 6))
         axes.set_xlabel(clipped(names[column], 22) if row == count - 1 else "")
     shared_legend(figure)
     return figure
