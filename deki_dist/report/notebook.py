@@ -2,41 +2,58 @@
 
 from collections.abc import Sequence
 from html import escape
-from typing import Any
 
-from deki_dist.analysis.forecasts import Outlook
-from deki_dist.report.plots import draws, progress, series, style
-from deki_dist.store.records import Step
+import numpy as np
+
+from deki_dist.report import wording
+from deki_dist.report.parameter_choice import field_cells, telling
+from deki_dist.report.plots import overview, style
 
 _MOST_ROWS = 20
+_DESCRIPTIONS = {
+    "forecasts": "The forecasts and their ranges",
+    "fields": "The recovered field",
+    "series": "Observed and simulated series at each site",
+    "phi": "Φ by group",
+    "fit": "Simulated against observed values, and the weighted residuals",
+    "loss": "Loss against simulator runs and wall time",
+}
 
 
-def notebook_html(
-    verdict: Sequence[str],
-    tables: Sequence[Any],
-    history: Sequence[Step],
-    fitted: int,
-    outlook: Outlook | None,
-) -> str:
-    """`verdict` is a headline and its remarks, and `tables` are DataFrames."""
+def notebook_html(result: overview.Plottable, headline: str, remarks: Sequence[str]) -> str:
     with style.styled():
-        figures = (
-            {"Loss against simulator runs and wall time": progress.loss(history, fitted)} if history else {}
+        parts = overview.leading(result, overview.pictures(result))
+        images = "".join(
+            f'<img src="{style.inline(figure)}" alt="{_DESCRIPTIONS[name]}" style="max-width: 100%">'
+            for name, part in parts.items()
+            if (figure := part(style.blank_figure))
         )
-        if outlook is not None:
-            observed, outputs = outlook.observed, outlook.outputs
-            residuals = (outputs - observed.observations) / observed.noise_sd
-            figure = series.series(observed, outputs, outlook.ranges()) or progress.fit(
-                observed, outputs, residuals
-            )
-            figures = {"Simulated and observed values": figure} | figures
-            if ranges := draws.forecasts(outlook):
-                figures = {"The forecasts and their ranges": ranges} | figures
-        images = [
-            f'<img src="{style.inline(f)}" alt="{alt}" style="max-width: 100%">' for alt, f in figures.items()
-        ]
-    remarks = "".join(f"<li>{escape(line)}</li>" for line in verdict[1:])
-    table = "".join(
-        frame.to_html(max_rows=_MOST_ROWS, border=0, float_format="{:.5g}".format) for frame in tables
-    )
-    return f"<div><h3>{escape(verdict[0])}</h3><ul>{remarks}</ul>{table}{''.join(images)}</div>"
+    items = "".join(f"<li>{escape(line)}</li>" for line in remarks)
+    return f"<div><h3>{escape(headline)}</h3><ul>{items}</ul>{_forecasts(result)}{_parameters(result)}{images}</div>"
+
+
+def _forecasts(result: overview.Plottable) -> str:
+    if not result.observed or not (every := (outlook := result.outlook).forecast_rows).size:
+        return ""
+    rows, sampled = wording.leading(outlook.observed, every, _MOST_ROWS), bool(outlook.sampled_prior)
+    cells = wording.forecast_cells(outlook.observed, rows, outlook.columns(rows), sampled_prior=sampled)
+    return f"<p>{escape(outlook.basis_sentence())}</p>{_table(cells, every.size, 'forecast_table')}"
+
+
+def _parameters(result: overview.Plottable) -> str:
+    """The cells of fields are listed only if there is nothing else."""
+    known, single = result.uncertainty, ~field_cells(result.names, result.fields)
+    informed = known.informed if known else np.zeros(single.size)
+    rows = telling(single if single.any() else ~single, informed, _MOST_ROWS)
+    cells = wording.without_empty(wording.parameter_columns(result.names, result.parameters, known, rows))
+    return _table(cells, single.size, "parameter_table")
+
+
+def _table(cells: Sequence[Sequence[str]], total: int, method: str) -> str:
+    def line(tag: str, row: Sequence[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
+
+    headings, *rows = cells
+    body = "".join(line("td", row) for row in rows)
+    note = f"<p>These are {len(rows)} of {total:,}. <code>{method}()</code> has them all.</p>"
+    return f"<table><thead>{line('th', headings)}</thead><tbody>{body}</tbody></table>{note * (len(rows) < total)}"

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,11 +15,15 @@ from deki_dist.errors import InputError
 from deki_dist.findings import Finding
 from deki_dist.problem.outcomes import Draws, LinearOutputs, Minimum, PriorOutputs
 from deki_dist.report.noise_table import discounted_column, noise_rows
+from deki_dist.report.wording import phi_lines
 from deki_dist.store.observed import Observed
 from deki_dist.store.records import Caller, Step, StopReason
 from deki_dist.store.saving import field_values
 from deki_dist.store.snapshot import Snapshot
 from deki_dist.store.uncertainty import Uncertainty
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,15 +53,13 @@ class Result:
     caller: Caller = field(default=Caller(), repr=False)
     scoring: Mapping[str, Any] | None = field(default=None, repr=False)  # what was learnt of the noise
     noise_sd: Array | None = field(default=None, repr=False)  # each output's, if it was learnt
+    fields: Mapping[str, Array] = field(default_factory=dict, repr=False)  # at `parameters`, by name
+    field_spreads: Mapping[str, Mapping[str, Array]] = field(default_factory=dict, repr=False)  # of the draws
 
     @classmethod
     def of(cls, snapshot: Snapshot, observed: Observed, **course: Any) -> "Result":
         """`course` has the fields that tell how the calibration went."""
-        shared = {
-            name: value
-            for name, value in field_values(snapshot).items()
-            if name not in ("residuals", "fields", "field_spreads")
-        }
+        shared = {name: value for name, value in field_values(snapshot).items() if name != "residuals"}
         return cls(
             observed=observed.with_noise(snapshot.scoring),
             fitted_observations=int(observed.fitted.sum()),
@@ -67,7 +69,7 @@ class Result:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         older = tuple(map(Finding.of_older_release, state.pop("remarks", ())))
-        vars(self).update({"found": older} | state)
+        vars(self).update({"found": older, "fields": {}, "field_spreads": {}} | state)
 
     @property
     def steps(self) -> int:
@@ -139,22 +141,21 @@ class Result:
         """A DataFrame with a row for each step."""
         return _frame(history_columns(self.history))
 
+    def plot(self, what: str | None = None) -> "Figure":
+        """A Matplotlib figure of the leading pictures, or of one. A notebook shows it, and `savefig` saves it.
+
+        `what` is "forecasts", "fields", "series", "phi", "parameters", "fit", "draws" or "loss".
+        """
+        from deki_dist.report.plots.overview import plot
+
+        return plot(self, what)
+
     def _repr_html_(self) -> str:
         from deki_dist.report.notebook import notebook_html
 
-        judged = self.verdict
-        verdict = [judged.headline, f"Next step: {judged.next_step}", judged.fit]
-        outlook, tables = self.outlook if self.observed else None, [self.parameter_table()]
-        if outlook and outlook.forecast_rows.size:
-            verdict.append(f"Forecasts: {outlook.basis_sentence()}")
-            tables.append(self.forecast_table().dropna(axis="columns", how="all"))
-        return notebook_html(
-            verdict + self.warnings,
-            tables,
-            self.history,
-            self.fitted_observations,
-            outlook,
-        )
+        verdict = self.verdict
+        remarks = [f"Next step: {verdict.next_step}", *phi_lines(self.phi), verdict.fit, *self.warnings]
+        return notebook_html(self, verdict.headline, remarks)
 
 
 def history_columns(history: Sequence[Step]) -> dict[str, Array]:
