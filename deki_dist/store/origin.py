@@ -8,6 +8,7 @@ from typing import Any
 
 from deki_dist.arrays import Array, Indices
 from deki_dist.methods.method import Verdict
+from deki_dist.problem.outcomes import PriorOutputs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +47,9 @@ class Origin:
     points: Array | None = None
     outputs: Array | None = None
     parameters: Array | None = None  # in the user's units, if there are few enough
+
+    #: What a sample of this very prior gave.
+    prior_outputs: PriorOutputs | None = None
 
     #: Points to run before anything else.
     given: Array | None = None
@@ -89,6 +93,7 @@ class Origin:
             start=self.start,
             emphasis=self.emphasis,
             on_axes=self.on_axes,
+            prior_outputs=self.prior_outputs,
             had_order=self.has_older_draws,
             remarks=self.remarks,
         )

@@ -50,6 +50,7 @@ def estimate_of(inversion: Inversion, caller: Caller) -> Snapshot | None:
         fields=field_images(problem, parameters),
         uncertainty=None,
         caller=caller,
+        prior_outputs=inversion.origin.prior_outputs,
         scoring=(saved := scoring.saved()) or None,
         noise_sd=scoring.sd if saved else None,
     )
@@ -115,6 +116,7 @@ def conclusions_of(inversion: Inversion, runs: int, caller: Caller, *, draws_wan
         uncertainty=uncertainty,
         found=tuple(found),
         linear_outputs=linear,
+        nearby=slopes.nearby(),
         draws=draws,
         minima=minima,
         field_spreads=field_spreads(inversion.problem, draws.parameters) if draws else {},

@@ -4,15 +4,16 @@ The journal has each run's outputs. Its point comes from the checkpoint if the p
 parameters in the journal, which has them unless they are very many.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from deki_dist.analysis.parameter_ranges import prior_range
 from deki_dist.arrays import Array, Mask
 from deki_dist.methods.memory.deki_memory import DekiMemory
-from deki_dist.problem.priors.constraints.constraints import Constraints
+from deki_dist.problem.priors.constraints.constraints import CONSTRAINTS, Constraints
 from deki_dist.problem.priors.prior import Prior
 from deki_dist.runtime.coordination.coordinates import Coordinates
 from deki_dist.runtime.coordination.stage import signature_probe
@@ -130,6 +131,18 @@ def earlier_runs(folder: CalibrationFolder, prior: Prior) -> EarlierRuns:
     return _located(found[::-1], prior, description, on_axes=on_axes)
 
 
+def sampled_runs(parameters: Array, outputs: Array, prior: Prior, description: Description) -> EarlierRuns:
+    """Those of a sample. Its description is of a table, so the widths come from the prior."""
+    lower, upper = prior_range(prior)
+    found = [(None, *run) for run in zip(parameters, outputs, strict=True)]
+    return _located(found, prior, replace(description, prior_lower=lower, prior_upper=upper), on_axes=False)
+
+
+def prior_fingerprint(fingerprint: Mapping[str, str]) -> dict[str, str]:
+    """The parts of a problem's fingerprint that decide what is drawn from its prior."""
+    return {part: fingerprint[part] for part in ("the prior", CONSTRAINTS) if part in fingerprint}
+
+
 def _points_in(tree: Any) -> Iterator[Array]:
     """The points of the runs and queries in a saved state, of any format."""
     for name, value in (
@@ -142,7 +155,7 @@ def _points_in(tree: Any) -> Iterator[Array]:
 
 
 def _located(
-    found: list[tuple[Array | None, Array | None, Array]],
+    found: Sequence[tuple[Array | None, Array | None, Array]],
     prior: Prior,
     description: Description,
     *,

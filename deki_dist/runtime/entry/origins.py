@@ -18,16 +18,18 @@ from deki_dist.problem.priors.constraints.constraints import usual_start
 from deki_dist.problem.problem import Problem
 from deki_dist.runtime.coordination.calibration import changed_parts, check_method
 from deki_dist.runtime.coordination.coordinates import Coordinates
-from deki_dist.runtime.coordination.earlier_runs import earlier_runs, placed
+from deki_dist.runtime.coordination.earlier_runs import earlier_runs, placed, prior_fingerprint
 from deki_dist.runtime.coordination.stage import scored
+from deki_dist.runtime.entry.sampled_origin import at_places, sampled_origin
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.description import Description
 from deki_dist.store.origin import Origin
+from deki_dist.store.records import SAMPLE, TABLE_JOBS, job_of
 from deki_dist.store.snapshot import Snapshot
 
 #: These parts of a simulator's fingerprint change when outputs or parameters are added. A repeated run vouches for
 #: them.
-_WIRING = ("the way outputs are read", "the input files")
+WIRING = ("the way outputs are read", "the input files")
 #: A parameter that the earlier data did not inform is still expected to matter this much.
 _LEAST_EMPHASIS = 0.05
 #: A start on a bound would be infinitely far out, where nothing responds. It moves this share of the way to the usual
@@ -78,26 +80,45 @@ def _point(problem: Problem, parameters: Array, coordinates: Coordinates) -> Arr
 def _reusing(
     problem: Problem, path: str | os.PathLike[str], model: Mapping[str, str], *, accept_model_change: bool
 ) -> Origin:
-    """An origin with an earlier calibration's runs, or else what still holds of them. Its folder is only read."""
+    """From the folder of an earlier calibration or of a sample, which is only read."""
     folder = CalibrationFolder(path)
     with folder.journal() as journal:
-        recorded = {
-            part: value for part, value in journal.settings()["simulator"].items() if part not in _WIRING
-        }
+        settings = journal.settings()
+    if (job := settings["method"]) in TABLE_JOBS and job != SAMPLE:
+        raise InputError(f"{folder.path} holds {job_of(job)}. Reuse a calibration or a sample.")
     description = folder.description()
-    if (snapshot := folder.snapshot(description)) is None:
-        raise InputError(f"{folder.path} has no estimate yet, so there is nothing to reuse. Resume it first.")
+    recorded = {part: value for part, value in settings["simulator"].items() if part not in WIRING}
     same_names = list(description.names) == list(problem.prior.names)
     if same_names and (changed := changed_parts(recorded, model)) and not accept_model_change:
+        start = f"begin at the earlier estimate, with --start {folder.path / 'parameters.csv'}"
         raise InputError(
             f"The simulator is not the one that made the runs in {folder.path}. Changed: {changed}. If its outputs are "
-            "still the same, add --accept-model-change. Otherwise begin at the earlier estimate, with --start "
-            f"{folder.path / 'parameters.csv'}."
+            f"still the same, add --accept-model-change. Otherwise {'go without reuse' if job == SAMPLE else start}."
         )
-    if not same_names:
+    places = _places(description, problem)
+    if job == SAMPLE:
+        return sampled_origin(problem, folder, places, accept_model_change=accept_model_change)
+    origin = _from_calibration(problem, folder, description, places, accept_model_change=accept_model_change)
+    known = (folder.origin() or Origin()).prior_outputs
+    if known and prior_fingerprint(settings["problem"]) == prior_fingerprint(problem.fingerprint()):
+        return replace(origin, prior_outputs=at_places(known, places))
+    return origin
+
+
+def _from_calibration(
+    problem: Problem,
+    folder: CalibrationFolder,
+    description: Description,
+    places: Indices,
+    *,
+    accept_model_change: bool,
+) -> Origin:
+    """An origin with its runs, or else what still holds of them."""
+    if (snapshot := folder.snapshot(description)) is None:
+        raise InputError(f"{folder.path} has no estimate yet, so there is nothing to reuse. Resume it first.")
+    if list(description.names) != list(problem.prior.names):
         return _from_estimate(problem, folder, description, snapshot, "have other parameters")
 
-    places = _places(description, problem)
     runs = earlier_runs(folder, problem.prior).within(problem.prior, problem.constraints)
     outputs = np.where(places >= 0, runs.outputs[:, places], np.nan)
     usable = ~np.isnan(scored(problem.scoring, outputs, singly=True)[:, 0])

@@ -15,6 +15,9 @@ from deki_dist.methods.method import Method
 from deki_dist.problem.problem import Problem
 from deki_dist.runtime.pools.machine import room
 
+#: The records of a query and its run take at least the room of this many numbers.
+_PER_QUERY = 100
+
 
 def check_calibration_fits(problem: Problem, method: Method[Any], draws: int, starts: int) -> None:
     parameters, outputs = len(problem.prior.names), problem.fitted.size
@@ -35,6 +38,24 @@ def check_prediction_fits(draws: int, parameters: int, outputs: int) -> None:
         draws * parameters + (5 * draws + 8) * outputs,
         f"{draws:,} draws with {parameters:,} parameters and {outputs:,} outputs",
         "Ask for fewer outputs at a time",
+    )
+
+
+def check_sample_fits(problem: Problem, sets: int) -> None:
+    parameters, outputs = len(problem.prior.names), problem.fitted.size
+    _check(
+        sets * (2 * parameters + 4 * outputs + _PER_QUERY),
+        f"{sets:,} runs with {parameters:,} parameters and {outputs:,} outputs",
+        "Ask for fewer",
+    )
+
+
+def check_explanation_fits(problem: Problem, runs: int, unknowns: int) -> None:
+    parameters, outputs = len(problem.prior.names), problem.fitted.size
+    _check(
+        runs * (parameters + 4 * unknowns + 6 * outputs),
+        f"{runs:,} runs with {parameters:,} parameters and {outputs:,} outputs",
+        "Lower max_runs",
     )
 
 
