@@ -53,11 +53,12 @@ class Answered:
         with folder.journal() as journal:
             settings = journal.settings()
             first, end = (settings["method_settings"][key] for key in ("first", "end"))
+            asked = end - first + settings["method_settings"].get("wrapped", 0)  # a table may have shrunk
             return cls(
                 {
                     (first + run.query) % end: run.outputs
                     for *_, run in journal.runs_of(0)
-                    if run.verdict == "ok" and run.outputs is not None
+                    if run.verdict == "ok" and run.outputs is not None and run.query < asked
                 },
                 journal.run_count(),
                 {cause.cause: cause.count for cause in journal.causes()},
