@@ -91,3 +91,4 @@ def is_running(pid):
 def no_report(monkeypatch):
     """For tests of many run folders, in which drawing the reports would take most of the time."""
     monkeypatch.setattr("deki_dist.runtime.coordination.recorder.publish", lambda *_, **__: None)
+    monkeypatch.setattr("deki_dist.report.page.prediction_page.draw_pictures", lambda _: {})

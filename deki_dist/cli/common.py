@@ -16,6 +16,9 @@ from deki_dist.errors import InputError
 
 Folder = Annotated[Path, Argument(help="A run folder.")]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
+NewParameter = Annotated[
+    list[str] | None, Option(help="A name that the scenario adds on purpose, although it looks misspelt.")
+]
 
 Sd = Annotated[
     str | None, Option(help="PEST: 'estimate' finds each group's noise, where weights only balance Φ.")

@@ -99,12 +99,18 @@ def stop(
 
 
 def report(folder: Folder) -> None:
-    """Write a run's report.html, tables and NetCDF file, whether it has finished or is still going."""
+    """Write the report.html, tables and NetCDF file of a calibration at any stage, or of a finished prediction."""
+    from deki_dist.report.prediction_files import publish_prediction
     from deki_dist.report.publish import publish
+    from deki_dist.runtime.prediction.stored import job_in, load_prediction
     from deki_dist.store.calibration_folder import CalibrationFolder
+    from deki_dist.store.records import PREDICTION
 
-    refuse_table_job(folder)
     stored = CalibrationFolder(folder)
     with stored.writing():
-        publish(stored, stored.status(), pictures=True)
+        if job_in(folder) == PREDICTION:
+            publish_prediction(load_prediction(folder), stored.path)
+        else:
+            refuse_table_job(folder)
+            publish(stored, stored.status(), pictures=True)
     print(stored.path / "report.html")

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Unpack
 
 from typer import Argument, Option
 
-from deki_dist.cli.common import AsJson, quoted, repeatable, reserved_stdout, to_json
+from deki_dist.cli.common import AsJson, NewParameter, quoted, repeatable, reserved_stdout, to_json
 from deki_dist.cli.flags import AcceptModelChange, RetryFailed, with_flags
+from deki_dist.cli.tables import table
 from deki_dist.runtime.settings import WorkerSettings
 
 if TYPE_CHECKING:
@@ -22,9 +23,7 @@ def predict(
     out: Annotated[
         Path | None, Option(help="Its folder. Default: predictions/NAME in the run folder.")
     ] = None,
-    new_parameter: Annotated[
-        list[str] | None, Option(help="A name that the scenario adds on purpose, although it looks misspelt.")
-    ] = None,
+    new_parameter: NewParameter = None,
     accept_model_change: AcceptModelChange = False,
     retry_failed: RetryFailed = False,
     as_json: AsJson = False,
@@ -66,14 +65,18 @@ def _as_data(prediction: "Prediction", out: Path) -> dict[str, Any]:
 
 
 def _as_text(prediction: "Prediction", out: Path) -> str:
-    from deki_dist.cli.summary import forecast_table
+    from deki_dist.cli.summary import SHOWN_FORECASTS
+    from deki_dist.report.wording import forecast_cells
 
+    shown = prediction.leading(prediction.rows, SHOWN_FORECASTS)
+    headings, *cells = forecast_cells(prediction.observed, shown, prediction.columns(shown))
     return "\n".join(
         [
             f"{prediction.succeeded:,} of {len(prediction.outputs):,} posterior draws gave outputs in this scenario.",
-            forecast_table(prediction.observed, prediction.rows, prediction.columns),
+            table(headings, cells, prediction.rows.size),
             "",
             f"Forecasts: {quoted(out / 'forecasts.csv')}",
             f"Each draw: {quoted(out / 'draws.csv')}",
+            f"Report:    {quoted(out / 'report.html')}",
         ]
     )

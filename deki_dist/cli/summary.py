@@ -1,13 +1,13 @@
 """What is printed of a result, for people and as JSON."""
 
 import textwrap
-from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from deki_dist.analysis.forecasts import Outlook
 from deki_dist.analysis.scores import Score, scores
 from deki_dist.arrays import Array, Indices
 from deki_dist.cli.common import quoted
@@ -19,7 +19,7 @@ from deki_dist.report.wording import draws_sentence, forecast_cells, leading, ph
 from deki_dist.store.observed import Observed
 from deki_dist.store.records import StopReason, duration
 
-_SHOWN_PARAMETERS, _SHOWN_GROUPS, _SHOWN_FORECASTS = 12, 8, 12
+_SHOWN_PARAMETERS, _SHOWN_GROUPS, SHOWN_FORECASTS = 12, 8, 12
 _LINE_WIDTH = 100
 
 
@@ -93,8 +93,7 @@ def as_text(result: Result, folder: Path) -> str:
         lines += ["", *textwrap.wrap(said, _LINE_WIDTH)]
     files = {"Estimate": "parameters.csv"}
     if outlook.forecast_rows.size:
-        lines += ["", *textwrap.wrap(f"Forecasts. {outlook.basis_sentence()}", _LINE_WIDTH)]
-        lines.append(forecast_table(outlook.observed, outlook.forecast_rows, outlook.columns))
+        lines += _forecast_lines(outlook)
         files["Forecasts"] = "forecasts.csv"
     if result.stop_reason is not StopReason.STOPPED:
         files["Report"] = "report.html"
@@ -134,8 +133,9 @@ def _group_lines(groups: list[Score], misfit: str) -> list[str]:
     return ["", table(("group", "data", "count", misfit, "RMSE"), rows, len(groups))]
 
 
-def forecast_table(observed: Observed, rows: Indices, columns: Callable[[Indices], dict[str, Array]]) -> str:
-    """The leading ones of these rows. `columns` gives the numbers of any rows."""
-    shown = leading(observed, rows, _SHOWN_FORECASTS)
-    headings, *cells = forecast_cells(observed, shown, columns(shown))
-    return table(headings, cells, rows.size)
+def _forecast_lines(outlook: Outlook) -> list[str]:
+    observed, rows = outlook.observed, outlook.forecast_rows
+    shown, sampled = leading(observed, rows, SHOWN_FORECASTS), bool(outlook.sampled_prior)
+    headings, *cells = forecast_cells(observed, shown, outlook.columns(shown), sampled_prior=sampled)
+    said = textwrap.wrap(f"Forecasts. {outlook.basis_sentence()}", _LINE_WIDTH)
+    return ["", *said, table(headings, cells, rows.size)]

@@ -1,74 +1,119 @@
-"""What `predict` finds, and the files that hold it."""
+"""What `predict` finds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from deki_dist.analysis.forecasts import FEWEST_DRAWS, Ranges
 from deki_dist.arrays import Array, Indices
-from deki_dist.findings import Finding
-from deki_dist.report.result_files import write_outputs_csv
-from deki_dist.report.result_netcdf import save_netcdf
+from deki_dist.findings import listed
+from deki_dist.report.wording import leading
+from deki_dist.store.background import Background
+from deki_dist.store.journal import Cause
 from deki_dist.store.observed import Observed
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Prediction:
-    observed: Observed  # the outputs' names, sites and times
-    outputs: Array  # (draws, outputs), with a row of NaN for a draw whose run failed
-    succeeded: int
-    failures: dict[str, int]  # cause to count of runs
-    #: A parameter that the scenario sets, if the outputs are the calibration's all the same.
-    unheeded: str | None = None
-    found: Sequence[Finding] = ()
-    #: Whether it has a folder in which it can go on.
-    is_kept: bool = False
+    """A scenario's outputs at each posterior draw, with their labels."""
+
+    outputs: Array = field(repr=False)  # (draws, outputs), with a row of NaN for a draw whose run failed
+    observed: Observed = field(repr=False)  # the outputs' names, sites and times
+    succeeded: int  # the draws that gave outputs
+    causes: Sequence[Cause] = field(repr=False)  # of failed runs, the commonest first
+    remarks: Sequence[str] = field(repr=False)  # on bad workers, and on matching the series
+    background: Background | None = field(repr=False)
+    folder: Path | None
 
     @property
-    def rows(self) -> Indices:
-        return np.flatnonzero(self.observed.needed)
+    def names(self) -> Sequence[str]:
+        """Those of the columns of `outputs`."""
+        return self.observed.observation_names
+
+    @property
+    def failures(self) -> dict[str, int]:
+        """The count of failed runs for each cause."""
+        return {each.cause: each.count for each in self.causes}
 
     @property
     def warnings(self) -> list[str]:
         found = []
-        if self.unheeded:
-            found.append(
-                f"The scenario sets {self.unheeded!r}, but every output is the same as in the calibration. "
-                "Check that the simulator reads a parameter of that name."
-            )
+        if self.background and self.background.is_faulty:
+            found.append(f"The draws come from a calibration that has a fault: {self.background.verdict}.")
+        if self.background and self.background.unheeded:
+            found.append(unheeded_sentence(next(iter(self.background.changes))))
         if failed := len(self.outputs) - self.succeeded:
-            cause = max(self.failures, key=self.failures.__getitem__, default="unknown")
+            cause = self.causes[0].cause if self.causes else "unknown"
             again = (
                 "To run only those again, repeat this with --retry-failed, or retry_failed=True in Python. "
             )
             found.append(
                 f"{failed:,} of {len(self.outputs):,} draws gave no outputs, so the ranges may miss extreme cases. "
-                f"{again * self.is_kept}The commonest cause: {cause}"
+                f"{again * (self.folder is not None)}The commonest cause: {cause}"
             )
         if self.succeeded < FEWEST_DRAWS:
             found.append(
                 f"A 90% range takes {FEWEST_DRAWS} draws, and there are {self.succeeded}. Only medians are given."
             )
-        return found + [str(finding) for finding in self.found]
+        return [*found, *self.remarks]
+
+    def forecast_table(self) -> Any:
+        """A DataFrame of each output's quantiles, indexed by name, with the columns of forecasts.csv."""
+        import pandas
+
+        rows = self.rows
+        table = pandas.DataFrame(
+            self.observed.places(rows) | self.columns(rows),
+            pandas.Index(self.observed.names_of(rows), name="name"),
+        )
+        if self.observed.time_kind == "zoned":
+            table["time"] = table["time"].dt.tz_localize("UTC")
+        return table
+
+    def draw_table(self) -> Any:
+        """`outputs` as a DataFrame, with a row for each draw and a column for each output's name."""
+        import pandas
+
+        draws, names = (
+            pandas.RangeIndex(len(self.outputs), name="draw"),
+            pandas.Index(list(self.names), name="name"),
+        )
+        return pandas.DataFrame(self.outputs, draws, names, copy=True)
+
+    @property
+    def rows(self) -> Indices:
+        return np.flatnonzero(self.observed.needed)
 
     def columns(self, rows: Indices) -> dict[str, Array]:
         return Ranges.of_draws(self.outputs[:, rows]).columns()
 
-    def publish(self, folder: Path) -> None:
-        """Write forecasts.csv, draws.csv and result.nc."""
-        import xarray
+    def leading(self, rows: Indices, most: int) -> Indices:
+        """The few of these rows that a summary shows."""
+        return forecasts_first(self.observed, rows, self.background and self.background.forecast[rows], most)
 
-        observed, rows = self.observed, self.rows
-        places, ranges = observed.places(rows), self.columns(rows)
-        write_outputs_csv(folder / "forecasts.csv", places | ranges, observed, rows)
-        each = {f"draw_{number}": values[rows] for number, values in enumerate(self.outputs)}
-        write_outputs_csv(folder / "draws.csv", places | each, observed, rows)
-        names = {"forecast": np.array(observed.names_of(rows), dtype=object)}
-        table = {f"forecast_{name}": ("forecast", column) for name, column in (places | ranges).items()}
-        posterior = xarray.Dataset(
-            {"forecasts": (("chain", "draw", "forecast"), self.outputs[:, rows][None])},
-            names | {"chain": [0], "draw": np.arange(len(self.outputs))},
+    def changes_sentence(self) -> str:
+        if not (changes := self.background and self.background.changes):
+            return ""
+        return (
+            f"It sets {listed((f'{name} = {value:.6g}' for name, value in changes.items()), len(changes))}."
         )
-        save_netcdf(folder / "result.nc", xarray.Dataset(table, names), {"posterior": posterior})
+
+
+def forecasts_first(observed: Observed, rows: Indices, is_forecast: Any, most: int) -> Indices:
+    """All of a few rows. Of many, forecasts come before the outputs that the calibration had data for."""
+    if rows.size <= most or is_forecast is None or not is_forecast.any():
+        return leading(observed, rows, most)
+    first = leading(observed, rows[is_forecast], most)
+    if first.size == most or is_forecast.all():
+        return first
+    return np.concatenate([first, leading(observed, rows[~is_forecast], most - first.size)])
+
+
+def unheeded_sentence(parameter: str) -> str:
+    return (
+        f"The scenario sets {parameter!r}, but every output is the same as in the calibration. "
+        "Check that the simulator reads a parameter of that name."
+    )

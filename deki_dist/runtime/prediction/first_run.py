@@ -102,8 +102,8 @@ class _Describing:
         return Outputs(np.zeros(1), {FILE: file.getvalue()})
 
 
-def read_first_run(path: Path) -> tuple[OutputSpec, Array]:
-    with path.open("rb") as file, np.load(file) as arrays:
+def read_first_run(content: bytes) -> tuple[OutputSpec, Array]:
+    with np.load(io.BytesIO(content)) as arrays:
         values = arrays["values"]
         if "sites" not in arrays:
             return named_spec(

@@ -34,6 +34,7 @@ def result():
 @pytest.fixture(autouse=True)
 def no_report(monkeypatch):
     monkeypatch.setattr("deki_dist.report.page.pictures.draw_pictures", lambda *_: {})
+    monkeypatch.setattr("deki_dist.report.page.prediction_page.draw_pictures", lambda _: {})
 
 
 class Counted(Simulator):
