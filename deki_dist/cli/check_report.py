@@ -1,12 +1,7 @@
-"""The run that `deki check` makes, and what it prints about it."""
+"""What `deki check` says of a problem."""
 
-import contextlib
 import math
-import signal
-import tempfile
-import time
-from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,30 +9,19 @@ from deki_dist.analysis.expected_runs import expected_runs
 from deki_dist.analysis.learnt import is_estimated
 from deki_dist.analysis.voice import worded
 from deki_dist.arrays import Array
-from deki_dist.cli.tables import printable, table
-from deki_dist.errors import InputError, RunError, SimulatorError
-from deki_dist.files.text import decode
+from deki_dist.cli.check_run import ROWS, CheckRun, matching, values_of, workers_for
+from deki_dist.cli.tables import table
 from deki_dist.methods.remembering import Fitting
-from deki_dist.models.commands.command import Command
-from deki_dist.models.commands.inputs import ParametersJson, Template
-from deki_dist.models.commands.runner import spelt
-from deki_dist.models.exchange import InputFile
-from deki_dist.models.readers.output_file import describe as describe_file
 from deki_dist.problem.digits import significant_digits
 from deki_dist.problem.priors.constraints.constraints import usual_start
 from deki_dist.problem.problem import Problem
 from deki_dist.runtime.coordination.calibration import Calibration
 from deki_dist.runtime.coordination.coordinates import Coordinates
 from deki_dist.runtime.entry.arguments import new_calibration
-from deki_dist.runtime.pools.machine import local_workers
-from deki_dist.runtime.pools.worker import Outcome, OutputSpec, Worker, describe
-from deki_dist.store.kept_files import write_files
+from deki_dist.runtime.pools.worker import OutputSpec
 from deki_dist.store.origin import Origin
 from deki_dist.store.records import Caller, duration
 from deki_dist.times.axis import spelt as spelt_times
-
-_ROWS = 10
-_BIG_COPY = 50 * 2**20
 
 
 class CheckReport:
@@ -55,24 +39,13 @@ class CheckReport:
     def paragraphs(self, *, twice: bool) -> Iterator[str]:
         """The account, each part as soon as it is known. A failed run is a RunError."""
         yield self._parameters()
-        if isinstance(self._simulator, Command):
-            yield self._command(self._simulator)
-        try:
-            started = time.perf_counter()
-            worker = Worker(self._simulator, OutputSpec.of(self._problem))
-            set_up = time.perf_counter() - started
-        except InputError:
-            raise
-        except (Exception, SystemExit) as error:
-            raise RunError(f"The simulator could not be set up: {describe(error)}") from None
-        with contextlib.closing(worker):
-            first = self._run(worker)
-            yield from self._files(first.files)
-            values = _values(first, "The run")
-            notes = (*self._problem.notes, *first.notes)
-            if told := [f"  {note.text}" for note in notes if not note.is_doubt]:
-                yield "\n".join(["How the model was matched to the observations:", *told])
-            yield from (f"Warning: {note.text}" for note in notes if note.is_doubt)
+        check = CheckRun(self._simulator, self._problem.prior.names, self._start)
+        yield from check.command()
+        with check.worker(OutputSpec.of(self._problem)) as worker:
+            first = check.run(worker)
+            yield from check.files(first.files)
+            values = values_of(first, "The run")
+            yield from matching((*self._problem.notes, *first.notes), "the observations")
             yield self._misfits(values)
             for finding in self._problem.scoring.findings_at_start(values):
                 yield f"Warning: {finding.sentence} {worded(finding.remedy, Caller(source=self._problem.loaded_from))}"
@@ -83,31 +56,15 @@ class CheckReport:
                 )
             seconds = first.seconds
             if twice:
-                second = self._run(worker)
-                yield self._repeatability(values, _values(second, "The second run"), first.printed)
+                second = check.run(worker)
+                yield self._repeatability(values, values_of(second, "The second run"), first.printed)
                 seconds = second.seconds
-        yield self._time(seconds, set_up)
-
-    def _run(self, worker: Worker) -> Outcome:
-        limit = None if self._simulator.enforces_timeout else self._simulator.timeout
-        if limit is None:
-            return worker.run(self._start)
-
-        def expire(*_: object) -> None:
-            raise SimulatorError(f"the simulator timed out after {limit:g} s")
-
-        before = signal.signal(signal.SIGALRM, expire)
-        signal.setitimer(signal.ITIMER_REAL, min(limit, 1e8))
-        try:
-            return worker.run(self._start)
-        finally:
-            signal.setitimer(signal.ITIMER_REAL, 0)
-            signal.signal(signal.SIGALRM, before)
+        yield self._time(seconds, check.set_up_seconds)
 
     def _parameters(self) -> str:
         problem, names = self._problem, self._problem.prior.names
         lower, upper = problem.prior.bounds()
-        shown = range(min(len(names), _ROWS))
+        shown = range(min(len(names), ROWS))
         rows = [(names[i], *(f"{column[i]:.6g}" for column in (self._start, lower, upper))) for i in shown]
         fitted = int(problem.fitted.sum())
         return (
@@ -115,34 +72,6 @@ class CheckReport:
             f"{problem.fitted.size:,} observations, of which {fitted:,} are fitted.{_uses(problem)}\n"
             + table(("parameter", "start", "lower", "upper"), rows, len(names))
         )
-
-    def _command(self, command: Command) -> str:
-        copied = command.listing.copied()
-        size = sum(entry.size for entry in copied)
-        lines = [f"Running in a copy of {command.folder} ({len(copied):,} files, {size / 1e6:.3g} MB):"]
-        lines += [f"  $ {spelt(step)}" for step in command.steps]
-        if size > _BIG_COPY:
-            largest = max(copied, key=lambda entry: entry.size).path
-            lines.append(f"Every run copies this much. Put read-only files, as {largest}, under link.")
-        templates = [file for file in command.inputs if isinstance(file, Template)]
-        others = [file for file in command.inputs if not isinstance(file, Template)]
-        if templates and all(isinstance(file, ParametersJson) for file in others):
-            names = self._problem.prior.names
-            if unused := set.intersection(*(file.unused(len(names)) for file in templates)):
-                lines.append(
-                    f"Warning: {len(unused)} parameter(s) are in no template, as {names[min(unused)]!r}."
-                    + "".join(f" The model finds them only in {file.path}." for file in others)
-                )
-        return "\n".join(lines)
-
-    def _files(self, files: Mapping[str, bytes]) -> Iterator[str]:
-        if not isinstance(self._simulator, Command):
-            return
-        for verb, group in (("Wrote", self._simulator.inputs), ("Read", self._simulator.outputs)):
-            for path, file in list({file.path: file for file in group if file.path in files}.items())[:5]:
-                filled = file.filled_lines(self._start) if isinstance(file, InputFile) else None
-                shown = _excerpt(files[path]) if not filled else _numbered(files[path], filled)
-                yield f"{verb} {describe_file(path)}:\n{shown}"
 
     def _misfits(self, values: Array) -> str:
         problem = self._problem
@@ -155,7 +84,7 @@ class CheckReport:
                 *(f"{column[i]:.6g}" for column in (values, problem.observations, problem.noise_sd)),
                 f"{misfits[k]:+.3g}",
             )
-            for k in np.argsort(-np.abs(misfits), kind="stable")[:_ROWS].tolist()
+            for k in np.argsort(-np.abs(misfits), kind="stable")[:ROWS].tolist()
             for i in [int(fitted[k])]
         ]
         with np.errstate(over="ignore"):
@@ -185,10 +114,7 @@ class CheckReport:
 
     def _time(self, seconds: float, set_up: float) -> str:
         options = self._calibration.options
-        workers = options.workers or 1
-        if options.backend != "serial" and not options.workers:
-            with contextlib.suppress(InputError):  # a cluster may have what this machine lacks
-                workers = local_workers(self._simulator.resources, None)
+        workers = workers_for(options, self._simulator)
         budget = options.max_runs or math.inf
         fewest, most = (min(runs, budget) for runs in expected_runs(self._problem, options.draws))
         if not isinstance(self._calibration.method, Fitting) and options.max_runs:
@@ -215,17 +141,6 @@ def _first_point(calibration: Calibration) -> Array:
     return Coordinates(problem.prior, problem.constraints, on_axes=on_axes).to_user(point)
 
 
-def _values(outcome: Outcome, which: str) -> Array:
-    if outcome.values is not None:
-        return outcome.values
-    message = f"{which} failed: {outcome.error}"
-    if outcome.files:
-        folder = Path(tempfile.mkdtemp(prefix="deki-check-"))
-        write_files(folder, outcome.files)
-        message += f"\nIts files and logs are in {folder}"
-    raise RunError(message)
-
-
 def _uses(problem: Problem) -> str:
     held, forecasts = int(problem.validate.sum()), int(problem.forecast.sum())
     text = f" {held:,} are held out for validation." * bool(held) + f" {forecasts:,} are forecasts." * bool(
@@ -237,24 +152,3 @@ def _uses(problem: Problem) -> str:
         )
         text += f"\nThey are at {len(schedule.sites.labels):,} site(s), from {ends[0]} to {ends[1]}."
     return text
-
-
-def _numbered(content: bytes, filled: Sequence[int]) -> str:
-    """The lines of a file that were filled in, each with its number."""
-    lines = decode(content).split("\n")
-    shown = [
-        f"  {number:>{len(str(filled[-1]))}}: {printable(line[:160])}{' ...' * (len(line) > 160)}"
-        for number in filled[: 2 * _ROWS]
-        for line in [lines[number - 1].rstrip()]
-    ]
-    return "\n".join(
-        shown + [f"  and {len(filled) - len(shown):,} more filled lines"] * (len(filled) > len(shown))
-    )
-
-
-def _excerpt(content: bytes) -> str:
-    if content.startswith(b"\x93NUMPY") or "\0" in (text := decode(content[: 2**16])):
-        return f"  ({len(content):,} bytes that are not text)"
-    lines = text.splitlines()
-    shown = [f"  {printable(line[:100])}{' ...' * (len(line) > 100)}" for line in lines[: _ROWS + 2]]
-    return "\n".join(shown + ["  ..."] * (len(lines) > len(shown)))

@@ -71,10 +71,7 @@ class Scenario:
             raise InputError(f"new_parameters must be a list of names, but got {meant!r:.60}.")
         if (prior := self.prior) is None:
             return names, draws
-        low, high = (prior.to_user(np.full(prior.size, side)) for side in (-1.0, 1.0))
-        fixed = {
-            name: value for name, value, other in zip(prior.names, low, high, strict=True) if value == other
-        }
+        fixed = _fixed_in(prior)
         places = {name: place for place, name in enumerate(names)}
         vouched, listed = {meant} if isinstance(meant, str) else set(meant), set(prior.names)
         _refuse_misspellings(
@@ -82,9 +79,9 @@ class Scenario:
                 name for name in fixed if name not in places and vouched.isdisjoint([name, *_stems([name])])
             ),
             _stems(name for name in names if name not in listed),
-            adds=len(fixed) == len(low),
+            adds=len(fixed) == len(prior.names),
         )
-        if len(fixed) == len(low):
+        if len(fixed) == len(prior.names):
             taken = list(dict.fromkeys([*names, *fixed]))
             if added := taken[len(names) :]:
                 note = "The scenario adds %d parameter(s) to the calibration's, as %r."
@@ -99,6 +96,11 @@ class Scenario:
         values = draws[:, [places.get(name, 0) for name in taken]]
         values[:, [name in fixed for name in taken]] = [fixed[name] for name in taken if name in fixed]
         return taken, values
+
+
+def _fixed_in(prior: Prior) -> dict[str, float]:
+    low, high = (prior.to_user(np.full(prior.size, side)) for side in (-1.0, 1.0))
+    return {name: value for name, value, other in zip(prior.names, low, high, strict=True) if value == other}
 
 
 def _stems(names: Iterable[str]) -> list[str]:
@@ -126,6 +128,23 @@ def _refuse_misspellings(new: list[str], unmentioned: list[str], *, adds: bool) 
                 f"The scenario's parameter {name!r} {fault}. If it is meant as it is, add --new-parameter "
                 f"{shlex.quote(name)}, or in Python new_parameters=[{name!r}]."
             )
+
+
+def is_only_a_scenario(path: Path) -> bool:
+    """Whether a file has a simulator and nothing to fit. One that cannot be read is not known to be a scenario."""
+    source = path.expanduser().absolute()
+    if source.is_dir() or source.suffix.lower() == ".pst":
+        return False
+    try:
+        document = read_document(source)
+        if "simulator" not in document or not isinstance(
+            parameters := document.get("parameters"), str | dict
+        ):
+            return "simulator" in document and "parameters" not in document
+        prior = read_prior(NamedFiles(source.parent.resolve()), parameters)
+    except InputError:
+        return False
+    return len(_fixed_in(prior)) == len(prior.names)
 
 
 def load_scenario(path: Path) -> Scenario:
