@@ -69,7 +69,7 @@ class Sampled:
             data = "1 datum lies" if count == 1 else f"{count:,} data lie"
             return f"{data} " + ("out of the prior's reach" if self.from_prior else "far outside these runs")
         if not self.from_prior:
-            return f"{self.succeeded:,} of the table's {counted(self.failed.size, 'set')} gave outputs"
+            return "The table has been run"
         if not self.reach.judged.any():
             return "The prior's reach could not be judged"
         return "No datum is shown to be out of the prior's reach"
@@ -84,11 +84,12 @@ class Sampled:
             f"{misfit:{',.0f' if 1e3 < misfit < 1e9 else '.4g'}} for "
             f"{counted(int(np.sum(self.reach.measured & self.observed.fitted)), 'observation')}."
         )
-        if not (others := np.setdiff1d(self.reach.unreached, self.reach.outside).size):
+        unreached = self.reach.unreached
+        if not (others := unreached[~self.reach.is_outside[unreached]]).size:
             return f"{made} {closest}"
-        data = f"{others:,}{' more' * bool(self.reach.outside.size)} {'datum lies' if others == 1 else 'data lie'}"
-        chance = ", but not so far as to rule out chance" * self.from_prior
-        return f"{made} {closest} {data} beyond every run by more than the noise{chance}."
+        names = listed(map(repr, self.observed.names_of(others[:3])), others.size, 3)
+        chance = " That may be chance, and more draws would tell." * self.from_prior
+        return f"{made} {closest} No run comes within three noise sd of {names}.{chance}"
 
     @property
     def warnings(self) -> list[str]:

@@ -16,7 +16,7 @@ def shares(records: list[dict[str, bool]]) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.ground.reach", description=__doc__)
-    parser.add_argument("--seeds", type=int, default=120, help="of each family (default: 120)")
+    parser.add_argument("--seeds", type=int, default=102, help="of each family (default: 102)")
     parser.add_argument("--first", type=int, default=1000, help="the first seed. Lower ones are for tuning")
     parser.add_argument("--draws", type=int, nargs="+", default=[10, 20, 50, 200])
     options = parser.parse_args()

@@ -15,6 +15,8 @@ from deki_dist.problem.priors.prior import Prior
 
 Model = tuple[Prior, Callable[[Array], Array]]
 _NOISE = 0.03
+#: Losses that differ by less than this count as the same.
+_NEAR = 0.1
 
 
 def dense(
@@ -90,8 +92,9 @@ def main() -> None:
     for name in MODELS:
         found = [compared(generated(name, seed), options.draws) for seed in range(options.seeds)]
         ratios, rises = zip(*found, strict=True)
-        rows.append([name, f"{geometric_mean(ratios):.2f}", f"{max(ratios):.2f}", f"{max(rises):.2f}"])
-    print(table(["problem, parameters", "ratio of runs", "worst", "largest rise of the loss"], rows))
+        lower, higher = (sum(sign * rise > _NEAR for rise in rises) for sign in (-1, 1))
+        rows.append([name, f"{geometric_mean(ratios):.2f}", f"{max(ratios):.2f}", lower, higher])
+    print(table(["problem, parameters", "ratio of runs", "worst", "lower loss", "higher loss"], rows))
 
 
 if __name__ == "__main__":

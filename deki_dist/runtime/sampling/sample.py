@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -25,7 +25,7 @@ from deki_dist.runtime.sampling.prior_draws import PriorDraws
 from deki_dist.runtime.settings import WorkerSettings, spelt_out
 from deki_dist.runtime.tables.rows import EachSet, SetTable
 from deki_dist.runtime.tables.table_runs import Answered, Place, TableRuns, job_folder, worker_settings
-from deki_dist.store.calibration_folder import CalibrationFolder
+from deki_dist.store.calibration_folder import JOURNAL, CalibrationFolder
 from deki_dist.store.observed import Observed
 from deki_dist.store.outage import Patience, disk_patience
 from deki_dist.store.records import SAMPLE
@@ -177,12 +177,25 @@ def _answered(problem: Problem, runs: TableRuns, folder: CalibrationFolder) -> A
     assert problem.simulator is not None
     simulator = with_names(problem.simulator, problem.prior)
     method = EachSet(end=len(runs.table.sets))
-    calibration = runs.calibration(simulator, OutputSpec.of(problem), method, folder)
+    calibration = runs.calibration(simulator, _spec(problem, folder), method, folder)
     calibration.problem.must_be_finite = problem.must_be_finite
     if calibration.resumed:
         _check_earlier_runs(calibration.problem, runs, folder)
     runs.launch(calibration)
     return Answered.read(folder)
+
+
+def _spec(problem: Problem, folder: CalibrationFolder) -> OutputSpec:
+    """A folder goes on with the outputs that it began with, so that leaving a datum out of the fit costs no runs."""
+    spec = OutputSpec.of(problem)
+    if not (folder.path / JOURNAL).exists():
+        return spec
+    with folder.journal() as journal:
+        if journal.last_success() < 0 or journal.causes():
+            return spec  # runs may have failed for want of that datum
+    before = folder.description().fitted
+    is_subset = before.shape == spec.fitted.shape and not (spec.fitted & ~before).any()
+    return replace(spec, fitted=before) if is_subset else spec
 
 
 def _check_earlier_runs(problem: Problem, runs: TableRuns, folder: CalibrationFolder) -> None:

@@ -49,6 +49,8 @@ def test_more_draws_fewer_draws_and_other_data_repeat_no_run(tmp_path, no_files)
     assert len(calls) == 30
     problem, calls = counting(observed=[0.1, 40, 0.3])
     assert sample(problem, 30, out=tmp_path).outside == ["y1"] and not calls
+    problem, calls = counting(observed=[0.1, 40, 0.3], fitted=[True, False, True])
+    assert not sample(problem, 30, out=tmp_path).warnings and not calls
 
 
 def test_the_rows_in_the_folder_hold_on_a_processor_that_would_draw_others(tmp_path, monkeypatch, no_files):
