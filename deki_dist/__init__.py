@@ -37,7 +37,10 @@ if TYPE_CHECKING:
     from deki_dist.runtime.entry.ask_tell import AskTell as AskTell
     from deki_dist.runtime.entry.solve import resume as resume
     from deki_dist.runtime.entry.solve import solve as solve
+    from deki_dist.runtime.explaining.explain import explain as explain
     from deki_dist.runtime.prediction.predict import predict as predict
+    from deki_dist.runtime.prediction.stored import load_prediction as load_prediction
+    from deki_dist.runtime.sampling.sample import sample as sample
     from deki_dist.runtime.stop_request import Interrupted as Interrupted
     from deki_dist.store.records import StopReason as StopReason
 
@@ -66,10 +69,13 @@ _HOMES = {
     "SimulatorError": "errors",
     "StopReason": "store.records",
     "Template": "models.commands.inputs",
+    "explain": "runtime.explaining.explain",
+    "load_prediction": "runtime.prediction.stored",
     "load_problem": "loading",
     "load_result": "report.contents",
     "predict": "runtime.prediction.predict",
     "resume": "runtime.entry.solve",
+    "sample": "runtime.sampling.sample",
     "solve": "runtime.entry.solve",
 }
 

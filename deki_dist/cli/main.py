@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from deki_dist.cli import check, example, inspect_folder, predict, run
+from deki_dist.cli import check, compare, example, explain, inspect_folder, predict, run, sample
 from deki_dist.errors import InputError, RunError
 
 app = typer.Typer(
@@ -20,9 +20,12 @@ app = typer.Typer(
 for command in (
     example.example,
     check.check,
+    sample.sample,
     run.run,
     run.resume,
+    explain.explain,
     predict.predict,
+    compare.compare,
     inspect_folder.status,
     inspect_folder.stop,
     inspect_folder.report,

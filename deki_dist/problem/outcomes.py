@@ -36,6 +36,32 @@ class Sensitivity:
 
 
 @dataclass(frozen=True, kw_only=True)
+class RangeRuns:
+    """The runs that measured the slopes for the ranges. Each probe lies at `base` + its length × its direction."""
+
+    base: Array  # (outputs,)
+    directions: Array  # (probes, axes), orthonormal
+    informed: int  # the leading directions, which are not random
+    lengths: Array
+    share: float  # of a posterior draw, that a probe is long
+    outputs: Array  # (probes, outputs)
+    test_moves: Array  # (tests, probes): whole posterior draws, along the directions
+    test_outputs: Array  # (tests, outputs)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Nearby:
+    """What a calibration knows of the simulator near its estimate, for `explain` to build on."""
+
+    prior: str  # its fingerprint
+    point: Array  # the estimate, in the prior's coordinates
+    directions: Array  # (k, axes): those that the data inform, the strongest first
+    values: Array  # (k,): the norm of the residuals' slope along each
+    error: float  # the norm of the simulator's own error in one run's residual
+    runs: RangeRuns | None
+
+
+@dataclass(frozen=True, kw_only=True)
 class LinearOutputs:
     """Each output's mean and sd if the simulator were linear. They are NaN where they are not known."""
 

@@ -9,7 +9,7 @@ from deki_dist.report.result import Result
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.description import Description
 from deki_dist.store.journal import Cause
-from deki_dist.store.records import TABLE_JOBS, Run, Status, Step, StopReason, job_of
+from deki_dist.store.records import PREDICTION, TABLE_JOBS, Run, Status, Step, StopReason, job_of
 from deki_dist.store.snapshot import Snapshot
 
 #: The timeline shows no more than the last so many runs.
@@ -60,9 +60,8 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     """Read the result in a run folder, finished or still running. It needs neither the problem nor pickle."""
     stored = CalibrationFolder(folder)
     if (status := stored.status()).method in TABLE_JOBS:
-        raise InputError(
-            f"{stored.path} holds {job_of(status.method)}. Read its CSV files, or repeat {TABLE_JOBS[status.method]}."
-        )
+        way = "call load_prediction" if status.method == PREDICTION else f"repeat {TABLE_JOBS[status.method]}"
+        raise InputError(f"{stored.path} holds {job_of(status.method)}. Read its CSV files, or {way}.")
     description = stored.description()
     if (snapshot := stored.snapshot(description)) is None:
         raise InputError(

@@ -13,7 +13,7 @@ from deki_dist.analysis.verdict import Verdict, misfit_limit, verdict_of
 from deki_dist.arrays import Array
 from deki_dist.errors import InputError
 from deki_dist.findings import Finding
-from deki_dist.problem.outcomes import Draws, LinearOutputs, Minimum, PriorOutputs
+from deki_dist.problem.outcomes import Draws, LinearOutputs, Minimum, Nearby, PriorOutputs
 from deki_dist.report.noise_table import discounted_column, noise_rows
 from deki_dist.report.wording import phi_lines
 from deki_dist.store.observed import Observed
@@ -49,6 +49,7 @@ class Result:
     minima: Sequence[Minimum] = field(default=(), repr=False)  # with several starts, the best first
     linear_outputs: LinearOutputs | None = field(default=None, repr=False)
     prior_outputs: PriorOutputs | None = field(default=None, repr=False)  # if it reused a sample
+    nearby: Nearby | None = field(default=None, repr=False)
     found: Sequence[Finding] = field(default=(), repr=False)  # the findings that took the problem to make
     caller: Caller = field(default=Caller(), repr=False)
     scoring: Mapping[str, Any] | None = field(default=None, repr=False)  # what was learnt of the noise

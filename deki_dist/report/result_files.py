@@ -68,11 +68,11 @@ def write_outputs_csv(path: Path, columns: Columns, observed: Observed, rows: In
 
 
 def write_csv(path: Path, columns: Mapping[str, Any], names: Sequence[str] | None = None) -> None:
-    cells = {} if names is None else {"name": list(map(_inert, names))}
+    cells = {} if names is None else {"name": list(map(inert, names))}
     for title, column in columns.items():
         items = column.tolist()
         cells[title] = (
-            list(map(_inert, items)) if column.dtype == object else ["" if v != v else v for v in items]
+            list(map(inert, items)) if column.dtype == object else ["" if v != v else v for v in items]
         )
     with (
         replacing(path) as scratch,
@@ -83,6 +83,6 @@ def write_csv(path: Path, columns: Mapping[str, Any], names: Sequence[str] | Non
         writer.writerows(zip(*cells.values(), strict=True))
 
 
-def _inert(text: str) -> str:
+def inert(text: str) -> str:
     """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
     return "'" + text if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text

@@ -11,7 +11,7 @@ import numpy as np
 from deki_dist.analysis.sampled import Sampled
 from deki_dist.arrays import Array
 from deki_dist.findings import counted
-from deki_dist.report.result_files import Columns, _inert, write_csv, write_outputs_csv
+from deki_dist.report.result_files import Columns, inert, write_csv, write_outputs_csv
 from deki_dist.store.saving import replacing
 
 
@@ -93,9 +93,9 @@ def write_sets_csv(path: Path, labels: Sequence[str], names: Sequence[str], valu
         scratch.open("w", newline="", encoding="utf-8", errors="replace") as file,
     ):
         writer = csv.writer(file)
-        writer.writerow(["real_name", *map(_inert, names)])
+        writer.writerow(["real_name", *map(inert, names)])
         for label, row in zip(labels, values, strict=True):
-            writer.writerow([_inert(label), *("" if value != value else value for value in row.tolist())])
+            writer.writerow([inert(label), *("" if value != value else value for value in row.tolist())])
 
 
 def _frame(data: Any, rows: Sequence[str], columns: list[str] | None = None) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 
 from deki_dist.arrays import Array
 from deki_dist.findings import Finding
-from deki_dist.problem.outcomes import Draws, LinearOutputs, Minimum, PriorOutputs
+from deki_dist.problem.outcomes import Draws, LinearOutputs, Minimum, Nearby, PriorOutputs
 from deki_dist.store.packed import Packed
 from deki_dist.store.records import Caller
 from deki_dist.store.saving import field_values, record_of, tree_of
@@ -31,6 +31,7 @@ class Snapshot:
     noise_sd: Array | None = None
     linear_outputs: LinearOutputs | None = None
     prior_outputs: PriorOutputs | None = None
+    nearby: Nearby | None = None
     draws: Draws | None = None
     minima: tuple[Minimum, ...] = ()
     #: For each field, as `field_spreads` gives them: the draws' mean and sd, and a few examples.
@@ -54,6 +55,7 @@ class Snapshot:
         if linear := tree.get("linear_outputs"):
             records["linear_outputs"] = LinearOutputs(**linear)
         records["prior_outputs"] = record_of(PriorOutputs, tree.get("prior_outputs"))
+        records["nearby"] = record_of(Nearby, tree.get("nearby"))
         if draws := tree.get("draws"):
             records["draws"] = Draws(**draws | {"parameters": Packed(**draws["parameters"]).columns()})
         if known := dict(tree["uncertainty"] or {}):

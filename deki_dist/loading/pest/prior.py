@@ -109,6 +109,23 @@ class PestPrior(Prior):
             shifts[..., rows] = correlation.correlate(shifts[..., rows])
         return shifts
 
+    def free(self) -> Indices:
+        return self.adjustable
+
+    def per_coordinate(self, slopes: Array) -> Array:
+        turned = slopes.copy()
+        for rows, factor in self._factors:
+            turned[:, rows] = turned[:, rows] @ factor
+        if self._sampled:
+            rows, correlation, _ = self._sampled
+            turned[:, rows] = correlation.per_coordinate(turned[:, rows])
+        return turned
+
+    def stretch(self, whitened: Array) -> Array:
+        """Where the bounds stand for none, the sd says nothing, and a plausible change takes its place."""
+        stretch = self._sd / np.maximum(self.slopes(whitened), 1e-6 * self._sd)
+        return stretch * np.where((self._sd > 1e8) & (self.scales() < 1e-4), self.scales(), 1)
+
     def slopes(self, whitened: Array) -> Array:
         """The derivative of each adjustable parameter, or of its log10, by its shift."""
         slopes, mixed = self._sd.copy(), self._cushioned

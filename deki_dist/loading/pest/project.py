@@ -101,7 +101,8 @@ def load_pest(path: Path, noise: Noise | None = None) -> Problem:
     problem.forecast = observations.forecasts(settings)
     if type(problem.scoring) is Scoring:
         problem.scoring = regularised(control, settings, problem)
-    problem.final_exports = (FinalFiles(problem, prior, rei, len(observations.index)),)
+    final = FinalFiles(problem, prior, rei, len(observations.index))
+    problem.final_exports, problem.jacobian_export = (final,), final.replace_jacobian
     found = {
         "NPAR": len(prior.names),
         "NOBS": len(observations.index),

@@ -60,10 +60,12 @@ class Design:
 
     @property
     def inflation(self) -> float:
-        """Undoes the bias of a regression's residuals. There is none if the directions are all of the rest."""
-        if self._random == self._rest:
-            return 1.0
-        return (1 - (self._random - self.free) / self._rest) * self._random / self.free
+        return inflation(self._random, self._rest, self.free)
+
+
+def inflation(random: int, rest: int, free: float) -> float:
+    """Undoes the bias of a regression's residuals. There is none if the random directions are all of the rest."""
+    return 1.0 if random == rest else (1 - (random - free) / rest) * random / free
 
 
 def root_of(slopes: Array) -> Array:

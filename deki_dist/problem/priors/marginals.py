@@ -79,6 +79,15 @@ class Marginals:
             whitened[..., where] = kind.inverse(values[..., where])
         return whitened
 
+    def stretch(self, whitened: Array) -> Array:
+        """The change of z that moves a uniform parameter, or its logarithm, by its sd. It is 1 for the others."""
+        stretch = np.ones(self.size)
+        for where, kind in self._maps:
+            if isinstance(kind, _TwoBounds):
+                density = np.exp(-np.minimum(whitened[where] ** 2, 50) / 2) / np.sqrt(2 * np.pi)
+                stretch[where] = np.where((kind.shift == 0) & (kind.slope == 1), 12**-0.5 / density, 1)
+        return stretch
+
     def coordinates_of(self, places: Indices) -> Indices:
         return places if isinstance(self.free, slice) else np.searchsorted(self.free, places)
 

@@ -66,6 +66,12 @@ class Independent(Prior):
         names = [self._names[at] for at in places.tolist()]
         return self._forms(places), Independent(names, self._marginals.only(places))
 
+    def free(self) -> Indices:
+        return np.arange(len(self._names))[self._marginals.free]
+
+    def stretch(self, whitened: Array) -> Array:
+        return self._marginals.stretch(self.correlate(whitened))
+
     def _forms(self, places: Indices) -> Array:
         return unit_rows(self._marginals.coordinates_of(places), self.size)
 
@@ -123,6 +129,9 @@ class Parameters(Prior):
                 forms[rows, coordinates], part = block.marginal(places[rows] - own.start)
                 parts.append(part)
         return forms, parts[0] if len(parts) == 1 else Parameters(parts)
+
+    def blocks(self) -> list[Prior]:
+        return [part for block in self._blocks for part in block.blocks()]
 
     def axes(self) -> Axes:
         return SideBySide([block.axes() for block in self._blocks])

@@ -84,6 +84,30 @@ class Prior(ABC):
             f"The parameter {self.names[int(places[0])]!r} has a prior that takes no constraints."
         )
 
+    def blocks(self) -> list["Prior"]:
+        """Its independent parts, in order. The next five methods are those of such a part."""
+        return [self]
+
+    def is_field(self) -> bool:
+        """Whether it is one grid whose cells are correlated."""
+        return False
+
+    def free(self) -> Indices:
+        """The places of the parameters that are neither fixed nor tied."""
+        return np.arange(len(self.names))
+
+    def correlate(self, whitened: Array) -> Array:
+        """The linear map to the free parameters' normal scores, each of which has the sd 1."""
+        return whitened
+
+    def per_coordinate(self, slopes: Array) -> Array:
+        """The transpose of `correlate`, which turns (rows, scores) derivatives into those by the coordinates."""
+        return slopes
+
+    def stretch(self, whitened: Array) -> Array:
+        """The change of each score that stands for one prior sd, near this point."""
+        return np.ones(self.size)
+
     def fields(self) -> dict[str, tuple[slice, tuple[int, ...]]]:
         """The runs of parameters that form a grid, by name: their place in the array and their shape."""
         names = self.names
@@ -139,6 +163,12 @@ class Gaussian(Prior):
         sd = self.sd[places]
         forms = unit_rows(places, self.size) if self._factor is None else self._factor[places] / sd[:, None]
         return forms, Gaussian(self.mean[places], sd, names=[self.names[at] for at in places.tolist()])
+
+    def correlate(self, whitened: Array) -> Array:
+        return whitened if self._factor is None else whitened @ self._factor.T / self.sd
+
+    def per_coordinate(self, slopes: Array) -> Array:
+        return slopes if self._factor is None else slopes / self.sd @ self._factor
 
     def axes(self) -> Axes:
         if self._factor is None or self.size < FEWEST_TO_TURN:

@@ -101,6 +101,15 @@ class RandomField(Independent):
         )
         return lsqr(synthesis, normal, damp=noise, atol=1e-10, btol=1e-10, iter_lim=2000)[0]
 
+    def is_field(self) -> bool:
+        return True
+
+    def correlate(self, whitened: Array) -> Array:
+        return self._normal_field(whitened)
+
+    def per_coordinate(self, slopes: Array) -> Array:
+        return np.array([self._transposed(row) for row in slopes])
+
     def axes(self) -> Axes:
         spectrum = np.zeros(self._periods)
         spectrum.ravel()[self._modes] = self._amplitudes**2
@@ -110,7 +119,7 @@ class RandomField(Independent):
         return digest(super().fingerprint(), self._definition)
 
     def _forms(self, places: Indices) -> Array:
-        return np.array([self._transposed(unit_rows(at, len(self.names))) for at in places[:, None]])
+        return self.per_coordinate(unit_rows(places, len(self.names)))
 
     def _normal_field(self, whitened: Array) -> Array:
         """(..., size) -> (..., cells), with unit variance. One row at a time, as the periodic grid is large."""

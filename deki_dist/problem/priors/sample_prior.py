@@ -134,6 +134,18 @@ class SamplePrior(Prior):
     def bounds(self) -> tuple[Array, Array]:
         return self._lower, self._upper
 
+    def is_field(self) -> bool:
+        return bool(self.fields() and self._correlation.links)
+
+    def free(self) -> Indices:
+        return self._free
+
+    def correlate(self, whitened: Array) -> Array:
+        return self._correlation.correlate(whitened)
+
+    def per_coordinate(self, slopes: Array) -> Array:
+        return self._correlation.per_coordinate(slopes)
+
     def axes(self) -> Axes:
         return Axes(self._correlation.amplitudes)
 

@@ -10,9 +10,12 @@ from deki_dist.arrays import Array, Mask
 from deki_dist.methods.linearisation import Linearisation
 from deki_dist.methods.posterior import Posterior
 from deki_dist.methods.ranging.design import Measured, measured
-from deki_dist.methods.ranging.probes import BASE, Probes
-from deki_dist.problem.outcomes import LinearOutputs, Sensitivity
+from deki_dist.methods.ranging.probes import BASE, FIRST_TEST, Probes
+from deki_dist.problem.outcomes import LinearOutputs, Nearby, RangeRuns, Sensitivity
 from deki_dist.runtime.coordination.inversion import Estimate, Inversion
+
+#: A result keeps no directions and runs that would take more numbers than this.
+_MOST_KEPT = 2**23
 
 
 class Slopes:
@@ -95,6 +98,38 @@ class Slopes:
             slopes=slopes,
             explored=explored,
             posterior=weighted[1] if weighted else None,
+        )
+
+    def nearby(self) -> Nearby:
+        inversion, estimate = self._inversion, self._estimate
+        tangent, axes = inversion.tangent(estimate, self.of_fit), inversion.coordinates.axes
+        on_axes = bool(inversion.fitting) and inversion.origin.on_axes
+        kept = on_axes * (_MOST_KEPT // axes.size)
+        return Nearby(
+            prior=inversion.problem.prior.fingerprint(),
+            point=axes.embed(estimate.point),
+            directions=tangent.directions[:kept],
+            values=tangent.values[:kept],
+            error=tangent.error,
+            runs=self._range_runs() if on_axes else None,
+        )
+
+    def _range_runs(self) -> RangeRuns | None:
+        probes, outputs, at_estimate = self._probes, self._outputs, self._estimate.outputs
+        if not probes or probes.tests is None:
+            return None
+        if len(probes.directions) * (probes.base.size + at_estimate.size) > _MOST_KEPT:
+            return None
+        tests = [number for number in range(len(probes.tests)) if FIRST_TEST + number in outputs]
+        return RangeRuns(
+            base=outputs.get(BASE, at_estimate),
+            directions=probes.directions,
+            informed=probes.informed,
+            lengths=probes.lengths,
+            share=probes.share,
+            outputs=np.array([outputs[run_id] for run_id in probes.probes]),
+            test_moves=probes.tests[tests],
+            test_outputs=np.reshape([outputs[FIRST_TEST + each] for each in tests], (-1, at_estimate.size)),
         )
 
     def _complete(self, values: Mapping[int, Array], at_estimate: Array) -> tuple[Array, Array] | None:

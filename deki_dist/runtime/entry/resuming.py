@@ -37,7 +37,7 @@ def resumed_calibration(
     with folder.writing(), folder.locked():
         pass  # refuse now, before any cluster is started
     if problem is None or isinstance(problem, Path):
-        problem = loaded_again(problem or _find_source(folder, settings), settings.get("noise"))
+        problem = loaded_again(problem or find_source(folder, settings), settings.get("noise"))
     check_is_problem(problem)
     problem, recorded = readings.as_read_before(problem.as_recorded(settings["problem"]), settings["problem"])
     options, fit_budget = _budgeted(settings, given)
@@ -118,7 +118,7 @@ def _note_ignored_budgets(calibration: Calibration, given: Mapping[str, Any]) ->
             logging.getLogger("deki_dist").warning(note, name, kept, name.replace("_", "-"))
 
 
-def _find_source(folder: CalibrationFolder, settings: Mapping[str, Any]) -> Path:
+def find_source(folder: CalibrationFolder, settings: Mapping[str, Any]) -> Path:
     """The problem file: beside the run folder as it was, in case both have moved, or else where it was."""
     if settings["source"] is None:
         raise InputError(

@@ -33,9 +33,15 @@ from deki_dist.store.records import job_of
 
 Place = str | os.PathLike[str]
 
+_ALL_FAILED = "Every simulator run failed."
+
 
 class Stopped(RunError):
     """`deki stop` ended the job."""
+
+
+class AllFailed(RunError):
+    """No run of the job has given outputs."""
 
 
 @dataclass(frozen=True)
@@ -126,9 +132,9 @@ class TableRuns:
             raise Stopped(f"The {job} was stopped. Repeat it with the same folder to go on.") from None
         except RunError as error:
             lines = str(error).split("\n")
-            if "before it had an estimate" not in lines[0]:
+            if "before it had an estimate" not in lines[0] and lines[0] != _ALL_FAILED:
                 raise
-            raise RunError("\n".join(["Every simulator run failed.", *lines[1:]])) from None
+            raise AllFailed("\n".join([_ALL_FAILED, *lines[1:]])) from None
 
     def calibration(
         self, simulator: Simulator, spec: OutputSpec, method: EachRow, folder: CalibrationFolder

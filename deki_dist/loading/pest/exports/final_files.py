@@ -50,12 +50,31 @@ class FinalFiles:
         for ending in ("jcb", "post.cov"):
             Path(f"{case}.{ending}").unlink(missing_ok=True)  # those of an earlier stop
         if (sensitivity := found.sensitivity) is not None:
-            lines.append(self._write_jacobian(Path(f"{case}.jcb"), sensitivity))
-            lines.append(self._write_covariance(Path(f"{case}.post.cov"), sensitivity))
+            lines += self._write_matrices(case, sensitivity)
         with replacing(Path(f"{case}.rec")) as draft:
             draft.write_text("\n".join([*self._phi_table(squares), "", *lines, ""]), encoding="utf-8")
         for line in lines:
             logging.getLogger("deki_dist").info("%s", line)
+
+    def replace_jacobian(self, folder: Path, sensitivity: Sensitivity) -> list[str]:
+        """Write the Jacobian and the covariance again, and mend what any record says of them."""
+        lines = self._write_matrices(case := folder / self.rei.case, sensitivity)
+        if (record := Path(f"{case}.rec")).exists():
+            outdated = (f"{case.name}.jcb ", f"{case.name}.post.cov ")
+            kept = [
+                line
+                for line in record.read_text(encoding="utf-8").splitlines()
+                if not line.startswith(outdated)
+            ]
+            with replacing(record) as draft:
+                draft.write_text("\n".join([*kept, *lines, ""]), encoding="utf-8")
+        return lines
+
+    def _write_matrices(self, case: Path, sensitivity: Sensitivity) -> list[str]:
+        return [
+            self._write_jacobian(Path(f"{case}.jcb"), sensitivity),
+            self._write_covariance(Path(f"{case}.post.cov"), sensitivity),
+        ]
 
     def _phi_table(self, squares: Array) -> Iterator[str]:
         groups, fitted = self.problem.groups, self.problem.fitted

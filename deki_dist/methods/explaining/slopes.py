@@ -1,0 +1,254 @@
+"""From the runs to the slope of every value along some directions, with its standard error.
+
+The *values* of a run are its whitened residuals, and then all of its outputs.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from deki_dist.arrays import Array, Indices, Mask
+from deki_dist.methods.explaining.probing import ESTIMATE, LONGEST, Advice, Plan, Role
+from deki_dist.problem.digits import printed_steps
+from deki_dist.problem.outcomes import Nearby, RangeRuns
+
+#: The shortest probe, in prior sd: after a line has measured the noise, and with no such line.
+_SHORTEST, _SHORTEST_UNSEEN = 1e-4, 2e-3
+_ROUND_OFF = 1e-14
+#: A direction is passed over if less than this much of it is new.
+_LEAST_NEW = 0.03
+#: A slope is taken to change by at most this share over a posterior draw.
+_MOST_BEND = 0.5
+#: Slopes are worth more runs if their errors are this share of them.
+_UNSURE = 0.02
+#: The ranges' random runs, if they are that unsure, give way to so many times as many probes.
+_OUTNUMBERED = 2
+
+
+@dataclass(frozen=True)
+class Slopes:
+    directions: Array  # (k, axes), of length 1
+    slopes: Array  # (k, values), NaN for a value that a run lacked
+    errors: Array  # (k, values)
+    is_random: Mask
+
+    @property
+    def is_complete(self) -> bool:
+        """For directions that are independent."""
+        return len(self.directions) == self.directions.shape[1]
+
+    @property
+    def rest(self) -> int:
+        """The dimensions that the chosen directions leave."""
+        return self.directions.shape[1] - int(np.sum(~self.is_random))
+
+    @property
+    def weights(self) -> Array:
+        """Each random direction stands for its share of the rest."""
+        return np.where(self.is_random, np.sqrt(self.rest / max(self.is_random.sum(), 1)), 1.0)
+
+    def __getitem__(self, rows: Indices | Mask) -> "Slopes":
+        return Slopes(*(column[rows] for column in vars(self).values()))
+
+    def __add__(self, other: "Slopes") -> "Slopes":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Slopes(*(np.concatenate(pair) for pair in pairs))
+
+    def orthonormal(self) -> "Slopes":
+        """The same along orthonormal directions, by Gram and Schmidt, with the random ones last."""
+        own = self[np.argsort(self.is_random, kind="stable")]
+        gram, count = own.directions @ own.directions.T, len(own.directions)
+        if np.abs(gram - np.eye(count)).max(initial=0) < 1e-9:
+            return own
+        mix, kept = np.zeros((count, count)), list[int]()
+        for row in range(count):
+            overlaps = mix[: len(kept)] @ gram[row]
+            if (new := 1 - overlaps @ overlaps) > _LEAST_NEW**2:
+                mix[len(kept)] = ((np.arange(count) == row) - overlaps @ mix[: len(kept)]) / np.sqrt(new)
+                kept.append(row)
+        mix = mix[: len(kept)]
+        return Slopes(
+            mix @ own.directions, mix @ own.slopes, np.sqrt(mix**2 @ own.errors**2), own.is_random[kept]
+        )
+
+
+class Evidence:
+    """`outputs` has those of the plan's runs, with a row of NaN for a failed one, and last those of the estimate."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        outputs: Array,
+        forecasts: Indices,
+        nearby: Nearby,
+        residuals: Callable[[Array], Array],
+    ) -> None:
+        self._plan, self._outputs, self._nearby, self._residuals = plan, outputs, nearby, residuals
+        self._values = self._valued(outputs)
+        #: The count of residuals, which is the place of the first output among the values.
+        self.fitted = self._values.shape[1] - outputs.shape[1]
+        self._forecasts = self.fitted + forecasts
+        self.worked: Mask = np.asarray(np.isfinite(self._values[:-1, : self.fitted]).all(axis=1))
+
+    def _valued(self, outputs: Array) -> Array:
+        with np.errstate(all="ignore"):
+            values = np.hstack([self._residuals(outputs), outputs])
+        return np.where(np.abs(values) < 1e150, values, np.nan)
+
+    def _changes(self, runs: Indices) -> Array:
+        return self._values[runs] - self._values[self._plan.bases[runs]]
+
+    @cached_property
+    def _line(self) -> tuple[Array, Array] | None:
+        """Each value's scatter about a cubic through the line, and its slope along it."""
+        if (runs := self._plan.runs(self.worked, Role.LINE)).size < 4:
+            return None
+        places = np.append(0, np.linalg.norm(self._plan.moves[runs], axis=1))
+        changes = np.vstack([np.zeros(self._values.shape[1]), self._changes(runs)])
+        complement = np.linalg.qr(np.vander(places / places.max(), 4), mode="complete")[0][:, 4:]
+        return _size(complement.T @ changes), np.abs(changes[-1]) / places[-1]
+
+    @cached_property
+    def noise(self) -> Array:
+        """The sd of each value's own error in one run, as far as it is known."""
+        old, fitted = self._nearby.runs, self.fitted
+        printed = np.vstack([*([old.outputs[:16]] if old else []), self._outputs[:-1][self.worked][:16]])
+        noise = _ROUND_OFF * np.fmax.reduce(np.abs(self._values), initial=0)
+        if len(printed) > 1:
+            rounding = printed_steps(printed) * (printed != printed[0]).any(axis=0) / np.sqrt(12)
+            noise[fitted:] = np.fmax(noise[fitted:], rounding)
+        noise[:fitted] = np.fmax(noise[:fitted], self._nearby.error / np.sqrt(fitted))
+        return np.fmax(noise, self._line[0]) if self._line else noise
+
+    def _step(self) -> float:
+        """The length at which noise and a slope that changes within a prior sd would do equal harm."""
+        response = self._line[1] * np.sqrt(self._plan.moves.shape[1]) if self._line else 0 * self.noise
+        if old := self._old:
+            response = np.fmax(response, np.sqrt(old.weights**2 @ old.slopes**2))
+        noise, fitted, own = self.noise, self.fitted, self._forecasts
+        of_data = np.max([np.linalg.norm(response[:fitted]), np.linalg.norm(self._nearby.values), 1])
+        shares = noise[own][response[own] > 0] / response[own][response[own] > 0]
+        share = max(
+            float(np.linalg.norm(noise[:fitted]) / of_data), float(np.median(shares)) if shares.size else 0
+        )
+        return float(np.clip(2 * np.sqrt(share), _SHORTEST if self._line else _SHORTEST_UNSEEN, LONGEST))
+
+    @cached_property
+    def bend(self) -> Array:
+        """How far whole posterior draws lay from the line of the ranges' runs, or NaN if there were none."""
+        if not ((runs := self._nearby.runs) and len(runs.test_moves)):
+            return np.full(self._values.shape[1], np.nan)
+        foretold = runs.test_moves @ (self._since(runs, runs.outputs) / runs.lengths[:, None])
+        return _size(self._since(runs, runs.test_outputs) - foretold)
+
+    def _since(self, runs: RangeRuns, outputs: Array) -> Array:
+        return self._valued(outputs) - self._valued(runs.base[None])
+
+    @cached_property
+    def _old(self) -> Slopes | None:
+        """Those of the ranges' runs. They are far longer than probes, so curvature is their main error."""
+        if not (runs := self._nearby.runs):
+            return None
+        changes, lengths = self._since(runs, runs.outputs), np.abs(runs.lengths)[:, None]
+        is_random = np.arange(len(changes)) >= runs.informed
+        spread = _size(self._since(runs, runs.test_outputs)) if len(runs.test_moves) else 0 * self.bend
+        relative = np.fmin(2 * self.bend / np.maximum(spread, 1e-300), _MOST_BEND)
+        # The tests moved all directions at once. One that the data hold tight has the least part in their bend.
+        reach = runs.share if is_random.any() else lengths.max()
+        part = np.sqrt(np.minimum(lengths / reach, 1)) / max(runs.informed, 1) ** 0.25
+        bent = runs.share * relative * part * np.hypot(changes, _size(changes[~is_random]))
+        bent[is_random] = np.fmax(
+            runs.share * relative * _size(changes[is_random]), runs.share**2 * self.bend
+        )
+        errors = np.hypot(bent, np.sqrt(2) * self.noise) / lengths
+        return Slopes(runs.directions, changes / runs.lengths[:, None], errors, is_random)
+
+    def _is_unsure(self, found: Slopes | None) -> bool:
+        """Whether the errors are large, for the data or for a forecast."""
+        if found is None:
+            return False
+        slopes, errors, data = _size(found.slopes), _size(found.errors), slice(self.fitted)
+        of_data = np.linalg.norm(errors[data]) > _UNSURE * (np.linalg.norm(slopes[data]) + 1e-3)
+        return bool(of_data or (errors > _UNSURE * slopes)[self._forecasts].any())
+
+    @cached_property
+    def _is_bent(self) -> bool:
+        return self._is_unsure(self._old and self._old[self._old.is_random])
+
+    def advice(self) -> Advice:
+        return Advice(step=self._step(), is_bent=self._is_bent, is_rough=self._is_unsure(self._fresh))
+
+    def _straight(self, runs: Indices) -> tuple[Array, Array, Mask]:
+        """These runs' changes, less their curvature if they have a twin. Also their noise in that of one run."""
+        plan, changes = self._plan, self._changes(runs)
+        twins = plan.runs(self.worked, Role.TWIN)
+        twins = twins[np.isin(plan.bases[twins], runs)]
+        rows, own = np.searchsorted(runs, plan.bases[twins]), plan.moves[plan.bases[twins]]
+        place = 1 + np.sum(plan.moves[twins] * own, axis=1, keepdims=True) / np.sum(
+            own**2, axis=1, keepdims=True
+        )
+        changes[rows] = (place**2 * changes[rows] - changes[rows] - self._changes(twins)) / (place**2 - place)
+        gains = np.full((runs.size, 1), np.sqrt(2))
+        gains[rows] = np.sqrt(place**4 + 1 + (1 - place**2) ** 2) / np.abs(place**2 - place)
+        return changes, gains, np.isin(np.arange(runs.size), rows)
+
+    @cached_property
+    def _fresh(self) -> Slopes:
+        plan = self._plan
+        probes, checks = plan.runs(self.worked, Role.CHOSEN, Role.RANDOM), plan.runs(self.worked, Role.CHECK)
+        moves, (changes, gains, is_central) = plan.moves[probes], self._straight(probes)
+        lengths, step = np.linalg.norm(moves, axis=1, keepdims=True), np.abs(moves).max(axis=1, keepdims=True)
+        errors = np.hypot(gains * self.noise, np.where(is_central[:, None], step**2 / 6, step / 2) * changes)
+        found = Slopes(
+            moves / lengths, changes / lengths, errors / lengths, plan.roles[probes] == Role.RANDOM
+        )
+        if not probes.size:
+            return found
+        whole = found.orthonormal()
+        if checks.size:
+            missed = _size(self._straight(checks)[0] - plan.moves[checks] @ whole.directions.T @ whole.slopes)
+            # Noise is the same in all probes, but curvature is mostly in those that change a value most.
+            seen = missed * np.hypot(1, changes / np.maximum(_size(changes), 1e-300)) / lengths
+        elif whole.is_complete and (old := self._old):
+            missed = np.abs(old.slopes - old.directions @ whole.directions.T @ whole.slopes)
+            seen = 1.5 * np.median(missed, axis=0)
+        else:
+            return found
+        return Slopes(found.directions, found.slopes, np.fmax(found.errors, seen), found.is_random)
+
+    @property
+    def base(self) -> Array:
+        """The outputs of the first run that served as a base, which is the estimate's if there was no other."""
+        return self._outputs[next(iter(self._plan.runs(self.worked, Role.BASE)), ESTIMATE)]
+
+    @property
+    def drift(self) -> float:
+        """The norm of the residuals' change, if the estimate was run again."""
+        bases = self._plan.runs(self.worked, Role.BASE)
+        return float(
+            np.linalg.norm(self._changes(bases[~self._plan.moves[bases].any(axis=1)])[:, : self.fitted])
+        )
+
+    @cached_property
+    def is_exact(self) -> bool:
+        """Whether short probes alone have measured every direction."""
+        return self._fresh.orthonormal().is_complete
+
+    @cached_property
+    def slopes(self) -> Slopes:
+        """Along orthonormal directions."""
+        old, fresh = self._old, self._fresh
+        if old is None or self.is_exact:
+            return fresh.orthonormal()
+        both = (fresh + old).orthonormal()
+        is_outnumbered = fresh.is_random.sum() >= _OUTNUMBERED * old.is_random.sum()
+        if self._is_bent and is_outnumbered and not both.is_complete:
+            return (fresh + old[~old.is_random]).orthonormal()
+        return both
+
+
+def _size(rows: Array) -> Array:
+    """Each column's root mean square."""
+    return np.sqrt(np.sum(rows**2, axis=0) / max(len(rows), 1))
