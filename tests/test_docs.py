@@ -14,7 +14,11 @@ RUNNABLE = [
     "README.md",
     "docs/again.md",
     "docs/constraints.md",
+    "docs/explain.md",
     "docs/forecasts.md",
+    "docs/sample.md",
+    "docs/scenarios.md",
+    "docs/tutorial.md",
     "docs/python.md",
     "docs/running.md",
     "docs/methods.md",
@@ -38,6 +42,11 @@ def test_the_examples_run(page, tmp_path):
     for command in (["sh", "-ec", "\n".join(shell)], [sys.executable, "-c", python]):
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"\]\((docs/[\w-]+\.md)\)", (ROOT / "README.md").read_text(encoding="utf-8"))
+    assert {ROOT / page for page in listed} == set(PAGES[1:])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
