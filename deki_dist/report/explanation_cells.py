@@ -14,7 +14,7 @@ Columns = Mapping[str, Any]
 Cells = list[list[str]]
 
 #: A headline names a driver from this share on, and a candidate from this reduction on.
-_NOTABLE = 0.05
+_NOTABLE, _WORTHWHILE = 0.05, 0.01
 _SHOWN_PARAMETERS, _SHOWN_SITES = 12, 8
 
 
@@ -104,6 +104,6 @@ def best_candidate(columns: Columns, own: str | None) -> str:
     if not rows:
         return ""
     reduction, error = (columns[key][rows[0]] for key in ("reduction", "reduction_error"))
-    if reduction < _NOTABLE or reduction < error:
+    if reduction < _WORTHWHILE or reduction < error:
         return "none stands out"
     return f"{columns['site'][rows[0]]}, {reduction:.0%}"

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
 from deki_dist.arrays import Array, Indices
 from deki_dist.report.explanation_cells import Columns, shown_parameters, shown_sites
@@ -68,7 +68,7 @@ def _share_bars(
     share, error = np.nan_to_num(columns[key][rows]), np.nan_to_num(columns[f"{key}_error"][rows])
     ends = np.minimum(error, [np.abs(share), np.abs(1 - share)])
     axes.barh(y, share, height, xerr=ends, color=colour, label=label, error_kw=_ERRORS)
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.xaxis.set_major_formatter(lambda share, _: f"{100 * share:zg}%")
     axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
 
 

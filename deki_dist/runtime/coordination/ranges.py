@@ -101,16 +101,16 @@ class Slopes:
         )
 
     def nearby(self) -> Nearby:
-        inversion, estimate = self._inversion, self._estimate
-        tangent, axes = inversion.tangent(estimate, self.of_fit), inversion.coordinates.axes
+        inversion, estimate, known = self._inversion, self._estimate, self.of_fit
         on_axes = bool(inversion.fitting) and inversion.origin.on_axes
-        kept = on_axes * (_MOST_KEPT // axes.size)
+        is_kept = on_axes and known is not None and known.basis.size <= _MOST_KEPT
+        tangent = inversion.tangent(estimate, known if is_kept else None)
         return Nearby(
             prior=inversion.problem.prior.fingerprint(),
-            point=axes.embed(estimate.point),
-            directions=tangent.directions[:kept],
-            values=tangent.values[:kept],
-            error=tangent.error,
+            point=inversion.coordinates.axes.embed(estimate.point),
+            directions=tangent.directions,
+            values=tangent.values,
+            error=known.error if known and not inversion.is_regularised else 0.0,
             runs=self._range_runs() if on_axes else None,
         )
 

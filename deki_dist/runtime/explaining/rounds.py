@@ -98,7 +98,7 @@ class Rounds:
             box=Box.of(setup),
             scales=np.ones(axes.size) if setup.scales is None else setup.scales,
             grain=np.zeros(axes.size) if grain is None else grain,
-            informed=nearby.directions.reshape(nearby.values.size, axes.size),
+            informed=nearby.directions if nearby.values.size else np.empty((0, axes.size)),
             values=nearby.values,
             known=nearby.runs.directions if nearby.runs else np.empty((0, axes.size)),
             needs_base=self._subject.needs_base,
