@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from deki_dist.errors import InputError
+from deki_dist.loading.other_problems import disown_other_problems
 from deki_dist.loading.problem_file.named_files import blaming
 from deki_dist.loading.problem_file.project import load_problem_file
 from deki_dist.problem.noise.settings import Noise
@@ -35,6 +36,7 @@ def load_problem(path: str | os.PathLike[str], *, noise: Noise | None = None) ->
             problem = load_problem_file(source)
         problem.loaded_from = "file"
     problem.source = source
+    disown_other_problems(problem.simulator)
     return problem
 
 

@@ -6,7 +6,7 @@ import hashlib
 import os
 import shutil
 import stat
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
@@ -26,6 +26,11 @@ _CLUTTER = (
     *(".*.swp", "~$*", ".~lock.*"),  # what editors keep beside an open file
 )
 _LOGS = ("*.log", "*.out", "*.err", "slurm-*")
+#: A fingerprint has this for a file that is no part of the model. Were the file left out, a folder in which an earlier
+#: release recorded it would take it for gone.
+FOREIGN = "foreign"
+#: A larger file that the command names is not searched for the names of others.
+_SCRIPT_BYTES = 2**20
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +56,7 @@ class ModelFolder:
     """
 
     _start_in = "."
+    _foreign: Collection[str] = ()
 
     def __init__(
         self,
@@ -101,7 +107,32 @@ class ModelFolder:
     def fingerprint(self, folder: Path) -> dict[str, str]:
         # An empty file is mostly one that the shell has just made for our own output.
         tracked = (entry.path for entry in self.files if entry.size and self.tracks(entry))
-        return {file_key(path): file_digest(folder / path) for path in tracked}
+        digests = {file_key(path): file_digest(folder / path) for path in tracked}
+        return digests | {file_key(path): FOREIGN for path in self._foreign}
+
+    def disown(
+        self, folder: Path, tests: Mapping[str, Callable[[Path], bool]], entry_point: str = ""
+    ) -> None:
+        """Stop tracking the files that pass the test for their suffix, unless the model may read them.
+
+        It may if its command or `entry_point` mentions them, or a script that is named there does.
+        """
+        found = [
+            entry.path
+            for entry in self.files
+            if (test := tests.get(PurePosixPath(entry.path).suffix.lower()))
+            and self.tracks(entry)
+            and test(folder / entry.path)
+        ]
+        if not found:
+            return
+        texts = [start := f"{self._command}\n{entry_point}"]
+        for entry in self.files:
+            if entry.size <= _SCRIPT_BYTES and entry.path.rpartition("/")[2] in start:
+                with contextlib.suppress(OSError):
+                    texts.append((folder / entry.path).read_text(encoding="utf-8", errors="replace"))
+        self._foreign = [path for path in found if not any(path.rpartition("/")[2] in text for text in texts)]
+        self._untracked.update(self._foreign)
 
     def tracks(self, entry: Entry) -> bool:
         is_log = matches(entry.path, _LOGS) and not entry.mode & stat.S_IXUSR  # a.out is a program

@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -112,6 +112,9 @@ class Command(FolderSimulator):
 
     def files(self) -> list[Path]:
         return self.listing.shipped()
+
+    def disown(self, tests: Mapping[str, Callable[[Path], bool]]) -> None:
+        self.listing.disown(self.folder, tests)
 
     def fingerprint(self) -> dict[str, str]:
         settings = [f"{name}={value}" for name, value in sorted(self.env.items())]

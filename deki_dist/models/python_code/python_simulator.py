@@ -3,7 +3,7 @@
 import copy
 import inspect
 import types
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -82,6 +82,9 @@ class PythonSimulator(FolderSimulator):
 
     def files(self) -> list[Path]:
         return self._listing.shipped()
+
+    def disown(self, tests: Mapping[str, Callable[[Path], bool]]) -> None:
+        self._listing.disown(self.folder, tests, str(self._reference))
 
     def fingerprint(self) -> dict[str, str]:
         own = {"the simulator's name": digest(str(self._reference))}

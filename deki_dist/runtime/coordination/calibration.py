@@ -10,6 +10,7 @@ from deki_dist.methods.memory.deki_memory import DekiMemory
 from deki_dist.methods.method import Method, Setup
 from deki_dist.methods.several_starts import SeveralStarts
 from deki_dist.models.folder_simulator import FolderSimulator
+from deki_dist.models.model_folder import FOREIGN
 from deki_dist.models.python_code.with_names import with_names
 from deki_dist.problem.priors.constraints.constraints import CONSTRAINTS
 from deki_dist.problem.problem import Problem
@@ -97,6 +98,10 @@ def with_starts(method: Method[Any], starts: int) -> Method[Any]:
 
 def changed_parts(recorded: Mapping[str, str], current: Mapping[str, str]) -> str:
     """What differs or is gone. Added files change nothing that earlier runs relied on, but added constraints do."""
-    changed = [part for part, digest in recorded.items() if current.get(part) != digest]
+    changed = [
+        part
+        for part, digest in recorded.items()
+        if digest != FOREIGN and current.get(part) not in (digest, FOREIGN)
+    ]
     changed += [CONSTRAINTS] * (CONSTRAINTS in current and CONSTRAINTS not in recorded)
     return ", ".join(changed[:10]) + (f" and {len(changed) - 10} more" if len(changed) > 10 else "")
