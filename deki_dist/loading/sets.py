@@ -39,8 +39,10 @@ class OwnSets:
         elif hasattr(table, "iloc") and table.ndim == 2:
             labels = [str(label) for label in table.index]
             table = table.to_numpy() if list(table.columns) == list(range(table.shape[1])) else table
-        elif isinstance(table, list | tuple) and table and all(isinstance(row, Mapping) for row in table):
-            table = _by_column(table)
+        elif isinstance(table, list | tuple) and table and all(map(_has_names, table)):
+            table = _by_column([dict(row.items()) for row in table])
+        elif isinstance(table, Mapping):
+            table, labels = _aligned(table)
         columns = _named(table, prior, where) if hasattr(table, "items") else [_whole(table, prior, where)]
         lengths = {len(values) for _, values in columns}
         if len(lengths - {1}) > 1:
@@ -102,6 +104,31 @@ def _from_file(path: Path, prior: Prior) -> tuple[Any, list[str] | None]:
                 f"{suggestion(heading, prior.names)} If it holds labels, call it run_id."
             )
     return dict(zip(members.names, members.values.T, strict=True)), labels
+
+
+def _has_names(row: Any) -> bool:
+    if hasattr(row, "iloc"):
+        return row.ndim == 1 and list(row.index) != list(range(len(row)))
+    return isinstance(row, Mapping)
+
+
+def _aligned(table: Mapping[Any, Any]) -> tuple[Mapping[Any, Any], list[str] | None]:
+    """Pandas columns are paired by their index, in the order of the first. One value still stands for all rows."""
+    indexed = {name: column for name, column in table.items() if hasattr(column, "iloc") and len(column) > 1}
+    if not indexed:
+        return table, None
+    first = next(iter(indexed))
+    index = indexed[first].index
+    for name, column in indexed.items():
+        if column.index.equals(index):
+            continue
+        if not (index.is_unique and column.index.is_unique and set(index) == set(column.index)):
+            raise InputError(
+                f"{first!r} and {name!r} in table have indexes that cannot be paired. Give both the same labels, "
+                "each once, or use .to_numpy() to pair them by position."
+            )
+        indexed[name] = column.reindex(index)
+    return {**table, **indexed}, [str(label) for label in index]
 
 
 def _by_column(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:

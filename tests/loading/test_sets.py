@@ -73,3 +73,14 @@ def test_a_tied_parameter_follows_its_parent(tmp_path):
     assert read({"parent": [1, 4]}, tmp_path, prior, None)[1].tolist() == [[1, 3], [4, 12]]
     with pytest.raises(InputError, match="tied to 'parent', which makes it 12"):
         read({"parent": [1, 4], "child": [3, 6]}, tmp_path, prior, None)
+
+
+def test_pandas_objects_are_paired_by_their_labels(tmp_path):
+    top = pd.Series([1, 2], ["low", "high"])
+    k = pd.DataFrame([[7, 8], [5, 6]], ["high", "low"])
+    labels, sets = read({"top": top, "base": pd.Series([12, 11], ["high", "low"]), "k": k}, tmp_path)
+    assert labels == ["low", "high"] and sets.tolist() == [[1, 11, 7, 5, 6], [2, 12, 7, 7, 8]]
+    rows = [pd.Series({"top": 1, "base": 11}), pd.Series({"base": 12, "top": 2})]
+    assert read(rows, tmp_path)[1][:, :2].tolist() == [[1, 11], [2, 12]]
+    with pytest.raises(InputError, match="cannot be paired"):
+        read({"top": top, "base": pd.Series([11, 12])}, tmp_path)
