@@ -10,7 +10,8 @@ from deki_dist.arrays import Array, Indices
 from deki_dist.findings import Finding, Gravity, Kind, Urge, counted, listed
 from deki_dist.methods.ranging.design import Measured
 from deki_dist.problem.noise.whitening import medians
-from deki_dist.problem.outcomes import Draws
+from deki_dist.problem.outcomes import Draws, PriorOutputs
+from deki_dist.store.observed import Observed
 from deki_dist.store.uncertainty import Uncertainty
 
 _EDGE, _FALSE_ALARM = NormalDist().inv_cdf(0.95), 0.001
@@ -64,11 +65,25 @@ def of_the_fit(
         )
 
 
+def of_the_prior(known: PriorOutputs | None) -> Iterator[Finding]:
+    """Runs seldom fail at random, so those of a sample that are left are no fair sample of the prior."""
+    if known and known.lacking:
+        yield Finding(
+            Kind.REMARK,
+            Gravity.NOTE,
+            f"The prior's ranges leave out {known.lacking:,} of the reused sample's {known.tried:,} draws, which "
+            "failed or lacked a value. They may be too narrow, or lie to one side.",
+        )
+
+
 def not_finite(outlook: Outlook) -> Iterator[Finding]:
     """The forecasts that some draws gave as infinite, or not at all."""
-    if not (draws := outlook.drawn):
-        return
-    rows = outlook.forecast_rows
+    if draws := outlook.drawn:
+        yield from not_finite_among(draws.outputs, outlook.observed, outlook.forecast_rows)
+
+
+def not_finite_among(outputs: Array, observed: Observed, rows: Indices) -> Iterator[Finding]:
+    """`outputs` is (draws, outputs), and `rows` are the forecasts among them."""
     for test, gravity, what, effect, remedy in (
         (np.isinf, Gravity.NOTE, "is infinite", "They keep their place in the quantiles.", ""),
         (
@@ -79,12 +94,12 @@ def not_finite(outlook: Outlook) -> Iterator[Finding]:
             "Make the simulator give it a value, such as a very large one for an event that never comes.",
         ),
     ):
-        counts = test(draws.outputs[:, rows]).sum(axis=0)
+        counts = test(outputs[:, rows]).sum(axis=0)
         if (worst := np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]).size:
-            names = outlook.observed.names_of(rows[worst[:5]])
+            names = observed.names_of(rows[worst[:5]])
             each = (f"{name!r} in {count}" for name, count in zip(names, counts[worst], strict=False))
             sentence = (
-                f"A forecast {what} in some of the {len(draws)} draws: {listed(each, worst.size)}. {effect}"
+                f"A forecast {what} in some of the {len(outputs)} draws: {listed(each, worst.size)}. {effect}"
             )
             yield Finding(Kind.NOT_FINITE, gravity, sentence, remedy)
 

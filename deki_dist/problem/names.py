@@ -117,6 +117,11 @@ def checked_names(what: str, names: Iterable[str], count: int) -> Sequence[str]:
     return given
 
 
+def how_other(names: Sequence[str], others: Sequence[str]) -> str:
+    """What two lists of parameters that differ are to each other."""
+    return "the same parameters in another order" if set(names) == set(others) else "other parameters"
+
+
 def refuse_repeats(what: str, names: Sequence[str]) -> None:
     if len(set(names)) < len(names):
         name, times = Counter(names).most_common(1)[0]

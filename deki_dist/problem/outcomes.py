@@ -80,6 +80,9 @@ class PriorOutputs:
     median: Array
     upper: Array
     draws: int
+    #: The draws that were run, failed ones too, and the most of them that any range leaves out.
+    tried: int = 0
+    lacking: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)

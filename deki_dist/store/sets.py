@@ -41,3 +41,9 @@ def outputs_by_row(folder: CalibrationFolder) -> dict[int, Array]:
     with folder.journal() as journal:
         runs = [run for *_, run in journal.runs_of(0) if run.verdict == "ok"]
     return dict(sorted({run.query: run.outputs for run in runs if run.outputs is not None}.items()))
+
+
+def rows_tried(folder: CalibrationFolder) -> int:
+    """How many rows have given outputs or failed. A run that was cut off, or never started, tells nothing."""
+    with folder.journal() as journal:
+        return len({run.query for *_, run in journal.runs_of(0) if run.verdict in ("ok", "failed")})

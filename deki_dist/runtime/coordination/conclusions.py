@@ -88,6 +88,7 @@ def conclusions_of(inversion: Inversion, runs: int, caller: Caller, *, draws_wan
     )
     found = [
         *(Finding(Kind.REMARK, Gravity.NOTE, remark) for remark in inversion.origin.remarks),
+        *range_findings.of_the_prior(inversion.origin.prior_outputs),
         *_hindrances(inversion),
         *_left_out(inversion),
         *diagnose(

@@ -13,7 +13,7 @@ from deki_dist.errors import InputError
 from deki_dist.loading.start import read_start, start_values
 from deki_dist.methods.method import Method
 from deki_dist.methods.remembering import Fitting
-from deki_dist.problem.names import Numbered
+from deki_dist.problem.names import Numbered, how_other
 from deki_dist.problem.priors.constraints.constraints import usual_start
 from deki_dist.problem.problem import Problem
 from deki_dist.runtime.coordination.calibration import changed_parts, check_method
@@ -117,7 +117,8 @@ def _from_calibration(
     if (snapshot := folder.snapshot(description)) is None:
         raise InputError(f"{folder.path} has no estimate yet, so there is nothing to reuse. Resume it first.")
     if list(description.names) != list(problem.prior.names):
-        return _from_estimate(problem, folder, description, snapshot, "have other parameters")
+        why = f"have {how_other(description.names, problem.prior.names)}"
+        return _from_estimate(problem, folder, description, snapshot, why)
 
     runs = earlier_runs(folder, problem.prior).within(problem.prior, problem.constraints)
     outputs = np.where(places >= 0, runs.outputs[:, places], np.nan)

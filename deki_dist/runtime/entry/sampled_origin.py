@@ -7,6 +7,7 @@ import numpy as np
 from deki_dist.analysis.forecasts import FEWEST_DRAWS, Ranges
 from deki_dist.arrays import Array, Indices
 from deki_dist.errors import InputError
+from deki_dist.problem.names import how_other
 from deki_dist.problem.outcomes import PriorOutputs
 from deki_dist.problem.problem import Problem
 from deki_dist.runtime.coordination.earlier_runs import most_runs, placed, prior_fingerprint, sampled_runs
@@ -14,7 +15,7 @@ from deki_dist.runtime.coordination.stage import scored
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.description import Description
 from deki_dist.store.origin import Origin
-from deki_dist.store.sets import KeptSets, outputs_by_row
+from deki_dist.store.sets import KeptSets, outputs_by_row, rows_tried
 
 _NOT_FOR_FIELDS = "The fit of a field starts afresh, so it did not use the sample's runs."
 
@@ -26,7 +27,8 @@ def sampled_origin(
     kept, by_row, description = KeptSets.read(folder), outputs_by_row(folder), folder.description()
     if list(description.names) != list(problem.prior.names):
         raise InputError(
-            f"{folder.path} holds a sample of other parameters, so there is nothing to reuse. Go without reuse."
+            f"{folder.path} holds a sample of {how_other(description.names, problem.prior.names)}, so its runs cannot "
+            "be reused. List the parameters as its parameters.csv does, or go without reuse."
         )
     if not by_row:
         raise InputError(
@@ -37,8 +39,17 @@ def sampled_origin(
     origin = _with_runs(problem, parameters, outputs, description)
     is_own = kept.drawn_from == prior_fingerprint(problem.fingerprint()) and not kept.is_narrowed
     if is_own and len(outputs) >= FEWEST_DRAWS and (places >= 0).any():
-        ranges = Ranges.of_draws(outputs)
-        known = PriorOutputs(lower=ranges.lower, median=ranges.median, upper=ranges.upper, draws=len(outputs))
+        ranges, tried = Ranges.of_draws(outputs), rows_tried(folder)
+        counts = np.sum(~np.isnan(outputs), axis=0)
+        lacking = tried - int(counts[counts >= FEWEST_DRAWS].min(initial=len(outputs)))
+        known = PriorOutputs(
+            lower=ranges.lower,
+            median=ranges.median,
+            upper=ranges.upper,
+            draws=len(outputs),
+            tried=tried,
+            lacking=lacking,
+        )
         origin = replace(origin, prior_outputs=known)
 
     if origin.points is not None and origin.outputs is not None:

@@ -14,6 +14,7 @@ from deki_dist.checks import whole_number
 from deki_dist.errors import InputError
 from deki_dist.loading.sets import OwnSets
 from deki_dist.models.python_code.with_names import with_names
+from deki_dist.problem.names import how_other
 from deki_dist.problem.problem import Problem
 from deki_dist.report.sample import Sample
 from deki_dist.runtime.coordination.earlier_runs import prior_fingerprint
@@ -199,8 +200,10 @@ def _spec(problem: Problem, folder: CalibrationFolder) -> OutputSpec:
 
 
 def _check_earlier_runs(problem: Problem, runs: TableRuns, folder: CalibrationFolder) -> None:
-    if list(folder.description().names) != list(problem.prior.names):
-        raise InputError(f"{folder.path} holds a sample of other parameters. Choose another folder.")
+    if (before := list(folder.description().names)) != list(names := problem.prior.names):
+        raise InputError(
+            f"{folder.path} holds a sample of {how_other(before, names)}. Choose another folder."
+        )
     if not runs.model:
         logger.warning(
             "The runs in %s are not repeated. Whether this function is the one that made them cannot be checked.",

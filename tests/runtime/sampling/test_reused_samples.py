@@ -32,6 +32,7 @@ def test_the_prior_s_real_ranges_outlast_a_resume_and_a_further_reuse(tmp_path):
     solve(growth(), reuse=tmp_path / "prior", out=tmp_path / "1", max_runs=2)
     assert prior_range(resume(tmp_path / "1", growth(), max_runs=100)) == real
     assert prior_range(load_result(tmp_path / "1")) == real
+    assert not any("leave out" in each for each in load_result(tmp_path / "1").warnings)
     assert prior_range(solve(growth(names=("later", "v", "u")), reuse=tmp_path / "1")) == real
     assert solve(growth(sd=2), reuse=tmp_path / "1").prior_outputs is None
 
@@ -90,3 +91,24 @@ def test_it_says_so_if_the_runs_are_of_no_use(tmp_path):
     assert any("lacks outputs" in warning for warning in result.warnings) and result.prior_outputs
     with pytest.raises(InputError, match="other parameters"):
         solve(Problem(lambda x: x, [0], 1, Gaussian([0], 1)), reuse=tmp_path)
+
+
+@pytest.mark.parametrize("fails", [True, False])
+def test_ranges_that_leave_draws_out_are_warned_of_in_every_fit_that_has_them(tmp_path, fails):
+    def forward(x):
+        if fails and x[1] > 0.5:
+            raise ValueError("diverged")
+        return {"u": x[0], "v": x[0] + x[1], "later": np.nan if x[1] > 0.5 else x[1]}
+
+    problem = Problem(forward, {"u": 0.3, "v": 0.1}, 0.1, growth().prior, forecast=["later"])
+    lost = np.sum(sample(problem, out=tmp_path / "prior").parameters[:, 1] > 0.5)
+    first = solve(problem, reuse=tmp_path / "prior", out=tmp_path / "1")
+    for result in (first, load_result(tmp_path / "1"), solve(problem, reuse=tmp_path / "1")):
+        assert any(f"leave out {lost} of the reused sample's 50 draws" in each for each in result.warnings)
+
+
+def test_another_order_of_the_parameters_is_called_that(tmp_path):
+    sample(growth(), 20, out=tmp_path)
+    turned = Problem(lambda x: x, [0, 0], 1, Gaussian([0, 0], 1, names=["b", "a"]))
+    with pytest.raises(InputError, match="same parameters in another order"):
+        solve(turned, reuse=tmp_path)
