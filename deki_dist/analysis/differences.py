@@ -9,7 +9,7 @@ from deki_dist.analysis.forecasts import Ranges
 from deki_dist.arrays import Array, Indices
 
 #: Values that differ by less than this share of their size differ only by round-off, and are tied.
-_ROUND_OFF = 1e-13
+ROUND_OFF = 1e-13
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Differences:
         """From two arrays of (draws, outputs), whose rows are the same draws."""
         with np.errstate(invalid="ignore", over="ignore"):
             values = b - a
-        tied = (a == b) | (np.abs(values) <= _ROUND_OFF * np.minimum(np.abs(a), np.abs(b)))
+        tied = (a == b) | (np.abs(values) <= ROUND_OFF * np.minimum(np.abs(a), np.abs(b)))
         tied &= ~np.isinf(values)
         return cls(np.where(tied, 0.0, values), ((a == b) & np.isinf(a)).sum(axis=0))
 

@@ -49,6 +49,11 @@ class SharedOutputs:
                 f"One has {unnamed_a.sum():,} outputs without names and the other {unnamed_b.sum():,}, so those "
                 "cannot be matched. Give the outputs names."
             )
+        if unnamed_a.all() != unnamed_b.all() and not (partners >= 0).any():
+            doubts.append(
+                "Only one has names for its outputs, and its order need not be the other's, so they are not matched "
+                "by position. Give the outputs names."
+            )
         second = np.flatnonzero(partners >= 0)
         return cls(partners[second], second, sites, by_position[second], doubts)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from deki_dist.analysis.forecasts import Outlook
 from deki_dist.errors import InputError
 from deki_dist.report.result import Result
+from deki_dist.report.wording import title_of
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.description import Description
 from deki_dist.store.journal import Cause
@@ -34,7 +35,7 @@ class Contents:
         result = _result(folder, problem, snapshot, status) if snapshot else None
         with folder.journal() as journal:
             return cls(
-                title="/".join(folder.path.parts[-3:]).lstrip("/"),
+                title=title_of(folder.path),
                 status=status,
                 problem=problem.with_noise(snapshot.scoring if snapshot else None),
                 snapshot=snapshot,

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 _FEWEST_DIGITS, _USUAL_DIGITS, _MOST_DIGITS = 4, 6, 15
 #: A row that needs more digits than this on one side of the point, and not for its precision, gets exponents.
 _LONGEST = 7
+#: A range that is narrower than this share of its ends is one number and its round-off.
+_ROUND_OFF = 1e-14
 
 
 @dataclass(frozen=True)
@@ -22,8 +24,10 @@ class RowFormat:
             return cls("z.0f")
         size = max((abs(float(end)) for end in (lower, upper) if math.isfinite(end)), default=0.0) or largest
         digits, width = _USUAL_DIGITS, float(upper) - float(lower)
-        if 0 < width < math.inf:
+        if _ROUND_OFF * size < width < math.inf:
             digits = min(max(math.ceil(math.log10(size / width)) + 2, _FEWEST_DIGITS), _MOST_DIGITS)
+        else:
+            size = float(f"{size:.{digits - 1}e}")  # 0.09999999 is shown as 0.1 is
         decimals = digits - 1 - _exponent(size)
         if min(values) > 0:  # they may be on a log scale, where the least is not as good as 0
             decimals = max(decimals, 1 - _exponent(min(values)))

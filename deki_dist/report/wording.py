@@ -1,6 +1,7 @@
 """Forecasts, parameters, draws and Φ in words and cells, as the summary, the page and a notebook show them."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -10,6 +11,12 @@ from deki_dist.problem.outcomes import Draws
 from deki_dist.report.number_formats import RowFormat
 from deki_dist.store.observed import Observed
 from deki_dist.store.uncertainty import Uncertainty
+
+
+def title_of(folder: Path) -> str:
+    """The path, or its last three parts with a mark that it is cut."""
+    is_short = len(folder.parts) <= 3 + folder.is_absolute()
+    return folder.as_posix() if is_short else "/".join(["…", *folder.parts[-3:]])
 
 
 def phi_lines(phi: Mapping[str, float] | None) -> list[str]:

@@ -27,6 +27,8 @@ class Observed:
     validate_rows: Mask | None = None
     forecast_rows: Mask | None = None
     stated_noise: tuple[Array, Array] | None = None
+    #: As `Problem.inequality`.
+    inequality: Array | None = None
     #: What is added to a value before a relative sd is taken of it, as for logarithms with an offset.
     offsets: Array | None = None
     site_codes: tuple[list[str], Indices] | None = None
@@ -51,6 +53,7 @@ class Observed:
             "validate_rows": problem.validate,
             "forecast_rows": problem.forecast,
             "stated_noise": problem.stated_noise,
+            "inequality": problem.inequality,
             "site_codes": (problem.sites.labels, problem.sites.codes),
             "group_codes": (problem.groups.labels, problem.groups.codes),
             "times": problem.times if schedule else None,

@@ -10,6 +10,7 @@ import pytest
 from deki_dist import InputError, Noise, Parameter, Problem, RandomField, load_result, predict, solve
 from deki_dist.cli.compare import compare, comparison_of
 from deki_dist.cli.main import app
+from deki_dist.report.wording import title_of
 from deki_dist.runtime.prediction.stored import load_prediction
 
 PRIOR = [Parameter("a", 0, 1), Parameter("<b>", 0, 1), Parameter("pump", 0, fixed=True)]
@@ -118,6 +119,9 @@ def test_two_calibrations_against_the_closed_form(tmp_path, no_report):
         ({"prior": [Parameter("a", 0, 2), *PRIOR[1:]]}, True, False, "priors"),
         ({"data": DATA | {"far": 2.1}}, False, False, "with 1 in common"),
         ({"inequality": [-1, 0, 0]}, False, False, "with 1 in common"),
+        ({"inequality": [1, 0, 0]}, False, False, "1 one-sided in only one"),
+        ({"constraints": ["a < 0.5"]}, True, False, "constraints differ"),
+        ({"prior": [PRIOR[1], PRIOR[0], PRIOR[2]]}, True, False, "another order"),
     ],
 )
 def test_it_says_what_is_not_comparable(runs, tmp_path, no_report, changes, misfits, losses, words):
@@ -152,6 +156,7 @@ def test_the_page_of_two_calibrations_has_maps_and_series(tmp_path, no_report, c
     )
     assert "correlations" in data["summary"]
     page = Path(data["page"]).read_text()
+    assert "do not add up to the total" in page
     assert page.count("<img") == 3 and "&lt;k&gt;[0,1]" in page and "<weir>" not in page
     assert len(data["parameters"]) == 4 and "could not be made" not in caplog.text
 
@@ -165,3 +170,29 @@ def test_anything_else_is_refused(runs, tmp_path, no_report):
     ):
         with pytest.raises(InputError, match=message):
             comparison_of(runs / "a", other)
+
+
+def test_an_array_is_not_matched_with_named_outputs_and_the_remedy_works(runs, tmp_path, no_report):
+    def array(x):
+        return list(model(x).values())
+
+    predict(runs / "a", array, out=tmp_path / "bare")
+    with pytest.raises(InputError, match=r"Only one has names.*outputs=\["):
+        comparison_of(runs / "a", tmp_path / "bare")
+    predict(runs / "a", array, outputs=[*DATA, "=level"], out=tmp_path / "named")
+    assert rows(comparison_of(runs / "a", tmp_path / "named"), "outputs")["far"]["tied"] == 19
+
+
+@pytest.mark.parametrize(("count", "last"), [(8, "y7"), (13, "A and B at the other 7 outputs")])
+def test_every_panel_has_a_title_and_a_constant_difference_few_digits(runs, tmp_path, no_report, count, last):
+    for name, more in (("a", 0), ("b", 0.1)):
+        predict(runs / "a", lambda x, more=more: 1e3 * x[0] + np.arange(count) + more, out=tmp_path / name)
+    (table,) = comparison_of(tmp_path / "a", tmp_path / "b").tables
+    titles = [axes.get_title("left") for figure in table.figures() for axes in figure.axes]
+    assert all(titles) and titles[-2] == last
+    assert {row[3] for row in table.cells(20)[1:]} == {"0.100000"}
+
+
+def test_a_path_on_a_page_is_whole_or_marked_as_cut():
+    paths = ["/data/runs/1", "runs/1", "/home/me/runs/1"]
+    assert [title_of(Path(path)) for path in paths] == ["/data/runs/1", "runs/1", "…/me/runs/1"]

@@ -36,3 +36,7 @@ def test_any_range_keeps_its_width_and_its_row_one_shape():
 
 def test_a_single_number_is_plain_unless_it_is_extreme():
     assert list(map(number_text, [79510.7, -0.5, 1e-12, np.nan])) == ["79511", "-0.5000", "1.000e-12", ""]
+
+
+def test_round_off_is_no_width():
+    assert RowFormat.of(0.1, 0.1 + 2e-16).number(0.1) == "0.100000"

@@ -10,6 +10,7 @@ from deki_dist.analysis.scores import Score, scores
 from deki_dist.analysis.shared_outputs import SharedOutputs
 from deki_dist.arrays import Array, Indices, Mask
 from deki_dist.findings import counted
+from deki_dist.problem.priors.constraints.constraints import CONSTRAINTS
 from deki_dist.report.comparison.comparison import Figures, Table, numbers, texts
 from deki_dist.report.contents import load_result
 from deki_dist.report.result import Result
@@ -56,8 +57,8 @@ class Likeness:
         self._a, self._b, self._shared = a, b, shared
         first, second = shared.first, shared.second
         self._same_value = _alike(a.observed.observations[first], b.observed.observations[second])
-        (off_a, waived_a), (off_b, waived_b) = _errors(a, first), _errors(b, second)
-        self._same_value &= ~((off_a * off_b > 0) & (waived_a != waived_b))
+        self._other_side = self._same_value & _other_sides(a, b, first, second)
+        self._same_value &= ~self._other_side
         self._same_sd = _alike(
             a.observed.measurement_sd(a.result.outputs)[first],
             b.observed.measurement_sd(b.result.outputs)[second],
@@ -75,10 +76,11 @@ class Likeness:
         in_a, in_b = a.observed.fitted, b.observed.fitted
         both = in_a[self._shared.first] & in_b[self._shared.second]
         if (found := self.difference(in_a, in_b)) == OTHER_DATA:
+            sided = int((both & self._other_side).sum())
             return (
                 f"they were fitted to other data: A to {counted(int(in_a.sum()), 'value')} and B to {in_b.sum():,}, "
                 f"with {(both & self._same_value).sum():,} in common"
-            )
+            ) + f" and {sided:,} one-sided in only one, or on another side" * bool(sided)
         if found:
             return f"the noise's sd differs at {(both & ~self._same_sd).sum():,} of the {both.sum():,} fitted data"
         is_same_model = a.fingerprint["the noise"] == b.fingerprint["the noise"] and _same_levels(a, b)
@@ -87,8 +89,25 @@ class Likeness:
         return None
 
     def why_not_losses(self) -> str | None:
-        other_prior = self._a.fingerprint["the prior"] != self._b.fingerprint["the prior"]
-        return self.why_not_misfits() or ("their priors or their parameters differ" if other_prior else None)
+        a, b = self._a, self._b
+        if why := self.why_not_misfits():
+            return why
+        if a.fingerprint["the prior"] != b.fingerprint["the prior"]:
+            ours, theirs = list(a.result.names), list(b.result.names)
+            if ours != theirs and set(ours) == set(theirs):
+                return "they list their parameters in another order, which hides whether their priors are the same"
+            return "their priors or their parameters differ"
+        if a.fingerprint.get(CONSTRAINTS) != b.fingerprint.get(CONSTRAINTS):
+            return "their constraints differ, and those are part of the prior"
+        return None
+
+
+def _other_sides(a: Fit, b: Fit, first: Indices, second: Indices) -> Mask:
+    """The data that are a limit in only one, or another limit. An older folder shows only the limits that are met."""
+    if a.observed.inequality is not None and b.observed.inequality is not None:
+        return np.asarray(a.observed.inequality[first] != b.observed.inequality[second])
+    (off_a, waived_a), (off_b, waived_b) = _errors(a, first), _errors(b, second)
+    return (off_a * off_b > 0) & (waived_a != waived_b)
 
 
 def _errors(fit: Fit, rows: Indices) -> tuple[Array, Mask]:
@@ -180,6 +199,13 @@ def groups_table(a: Fit, b: Fit, likeness: Likeness, use: str, figures: Figures 
         OTHER_NOISE: "With other noise, the RMSE is comparable and χ² is not.",
     }
     note = [text for key, text in notes.items() if key in columns["remark"]]
+    if use == "fit" and (
+        sides := [f"{side}'s" for side, fit in (("A", a), ("B", b)) if not fit.has_plain_noise]
+    ):
+        note.append(
+            f"A group's χ² takes each datum by itself, with its own sd. So {' and '.join(sides)} do not add up to the "
+            "total, which allows for the rest of the noise's model, such as its correlations."
+        )
     if use != "fit" and np.isfinite([columns["a_in_range"], columns["b_in_range"]]).any():
         note.insert(0, "In range is the share that lies within the 90% range of a new measurement.")
     key, title = ("fits", "Fit by group") if use == "fit" else ("held_out", "Held-out data")

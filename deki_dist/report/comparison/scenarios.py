@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from deki_dist.analysis.differences import Differences
+from deki_dist.analysis.differences import ROUND_OFF, Differences
 from deki_dist.analysis.forecasts import FEWEST_DRAWS, Ranges
 from deki_dist.analysis.shared_outputs import SharedOutputs
 from deki_dist.arrays import Array, Indices, Mask
@@ -127,6 +127,8 @@ def compare_scenarios(a: Side, b: Side) -> Comparison:
 
 
 def _remedy(a: Side, b: Side) -> str:
+    if any(not side.is_baseline and side.observed.observation_names[0] == "y0" for side in (a, b)):
+        return "predict takes them as outputs=[...], or the simulator can return a dict."
     if a.is_baseline or b.is_baseline:
         return "For a baseline at the scenario's outputs, predict with a copy of the scenario that changes nothing."
     return "Ask both scenarios for the same outputs."
@@ -207,10 +209,13 @@ def _table(a: Side, b: Side, shared: SharedOutputs, differences: Differences | N
 
 
 def _paired_texts(shown: dict[str, Any]) -> dict[str, Any]:
-    change = {
-        "B − A": [shown["difference_50"]],
-        "its 90% range": [shown["difference_5"], shown["difference_95"]],
-    }
+    middle, ends = shown["difference_50"], [shown["difference_5"], shown["difference_95"]]
+    with np.errstate(
+        invalid="ignore"
+    ):  # a difference has the round-off of A and B, however small it is itself
+        is_constant = ends[1] - ends[0] < ROUND_OFF * np.minimum(np.abs(shown["a_50"]), np.abs(shown["b_50"]))
+    is_constant &= np.isfinite(shown["a_50"]) | np.isfinite(shown["b_50"])
+    change = {"B − A": [middle], "its 90% range": [np.where(is_constant, middle, end) for end in ends]}
     texts = number_columns(change, "its 90% range")
     texts |= number_columns(
         {"A": [shown["a_50"]], "B": [shown["b_50"]], "both": span(shown, "a_50", "b_50")}, "both"

@@ -9,6 +9,7 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 
+from deki_dist.report.wording import title_of as title_of
 from deki_dist.store.records import duration
 from deki_dist.store.saving import replacing
 
@@ -21,10 +22,6 @@ def save_page(path: Path, template: str, **values: Any) -> None:
     html = _pages().get_template(f"{template}.html.jinja").render(**values)
     with replacing(path) as scratch:
         scratch.write_text(html, encoding="utf-8", errors="replace")
-
-
-def title_of(folder: Path) -> str:
-    return "/".join(folder.parts[-3:]).lstrip("/")
 
 
 @functools.cache

@@ -16,6 +16,8 @@ from deki_dist.report.plots.style import BLUE, GREY, blank_figure, clipped, shar
 from deki_dist.store.observed import Observed
 
 MOST_FORECASTS, _MOST_FIELDS, _MOST_PAIRS = fans.MOST_SPREADS, 4, 6
+#: Up to this many single outputs each get their own panels. Of more, `_MOST_PAIRS` do, and the others share an axis.
+_ALL_IN_PAIRS = 12
 _COLOURS, _DIFFERENCE = {"a": "#b5532a", "b": BLUE}, "#6a4c9c"
 
 
@@ -46,8 +48,8 @@ def scenario_figures(
                 axes.axhline(0, color="black", linewidth=0.7)
         shared_legend(figure)
         yield figure
-    if singles.size:
-        shown = leading(singles, _MOST_PAIRS)
+    shown = singles if singles.size <= _ALL_IN_PAIRS else leading(singles, _MOST_PAIRS)
+    if shown.size:
         figure, grid = _grid(shown.size, len(panels), 1.5)
         for line, place, name in zip(grid, shown, observed.names_of(rows[shown]), strict=True):
             for axes, bands, title in zip(line, at([place]), (name, "B − A"), strict=False):
@@ -56,8 +58,12 @@ def scenario_figures(
                 axes.axvline(0, color="black", linewidth=0.7)
         shared_legend(figure)
         yield figure
-    if (others := np.setdiff1d(singles, leading(singles, _MOST_PAIRS))).size:
+    if (others := np.setdiff1d(singles, shown)).size:
         figure = scenario.in_order(observed.names_of(rows[others]), *at(others))
+        for axes, title in zip(
+            figure.axes, (f"A and B at the other {others.size:,} outputs", "B − A"), strict=False
+        ):
+            axes.set_title(title, loc="left")
         for axes in figure.axes[1:]:
             axes.axhline(0, color="black", linewidth=0.7)
         yield figure

@@ -123,7 +123,7 @@ def draw_in_order(axes: Any, names: Sequence[str], bands: Sequence[Band]) -> Non
         low, median, high = np.where(np.isfinite(band.quantiles), band.quantiles, np.nan)
         if np.isnan(median).all():
             continue
-        at = places + 0.3 * (number - (len(bands) - 1) / 2)
+        at = places + (0.12 if few else 0.3) * (number - (len(bands) - 1) / 2)
         axes.vlines(at, low, high, color=band.colour, linewidth=3 if few else 1, alpha=0.5)
         axes.plot(at, median, ".", color=band.colour, markersize=5 if few else 2.5, label=band.legend)
     _leave_out_far_ones(axes, bands)
