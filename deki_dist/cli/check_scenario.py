@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from deki_dist.analysis.shared_outputs import SharedOutputs
-from deki_dist.arrays import Array
+from deki_dist.arrays import Array, Mask
 from deki_dist.cli.check_run import ROWS, CheckRun, matching, values_of, workers_for
 from deki_dist.cli.common import quoted
 from deki_dist.cli.tables import table
 from deki_dist.errors import InputError
 from deki_dist.findings import counted
 from deki_dist.loading import load_problem
-from deki_dist.loading.scenario import load_scenario
+from deki_dist.loading.scenario import fixed_in, load_scenario
 from deki_dist.models.python_code.with_names import with_names
 from deki_dist.problem.names import Numbered
 from deki_dist.problem.priors.constraints.constraints import usual_start
@@ -27,7 +27,7 @@ from deki_dist.report.wording import leading
 from deki_dist.runtime.options import Options
 from deki_dist.runtime.pools.worker import Outcome, OutputSpec
 from deki_dist.runtime.prediction import first_run
-from deki_dist.runtime.prediction.background import changes_of, is_unchanged
+from deki_dist.runtime.prediction.background import changes_of, fixed_by, is_unchanged, unseen_effect
 from deki_dist.runtime.prediction.binding import bind
 from deki_dist.runtime.prediction.constrained import check_draws
 from deki_dist.runtime.tables.rows import SetTable, problem_of
@@ -45,6 +45,7 @@ class _Source:
     words: str
     names: Sequence[str]
     values: Array
+    is_fixed: Mask
     observed: Observed
     result: Result | None = None
 
@@ -71,6 +72,8 @@ def scenario_paragraphs(
     changes = changes_of(source.names, points[:1], names, one.sets)
     recipe, spec = bind(scenario, one, None, source.observed)
     yield _parameters(file, source, one, changes)
+    yield from scenario.rescalings(calibration)
+    yield from (f"Warning: {each}" for each in scenario.undrawn(source.names, source.values, source.is_fixed))
 
     simulator = copy.copy(with_names(recipe, one))
     simulator.timeout = simulator.timeout if options.timeout is None else options.timeout
@@ -110,7 +113,9 @@ def _source(file: Path, calibration: Path | None) -> _Source | None:
     if calibration is not None:
         result = load_result(calibration)
         words = f"the estimate of {calibration}"
-        return _Source(words, result.names, result.parameters, result.outlook.observed, result)
+        return _Source(
+            words, result.names, result.parameters, fixed_by(result), result.outlook.observed, result
+        )
     beside = file.expanduser().with_name("problem.toml")
     if not beside.is_file():
         return None
@@ -122,7 +127,9 @@ def _source(file: Path, calibration: Path | None) -> _Source | None:
         )
         raise
     start = usual_start(problem.prior, problem.constraints)
-    return _Source(f"the centre of the prior in {beside}", problem.prior.names, start, Observed.of(problem))
+    names, fixed = problem.prior.names, fixed_in(problem.prior)
+    is_fixed = np.array([name in fixed for name in names])
+    return _Source(f"the centre of the prior in {beside}", names, start, is_fixed, Observed.of(problem))
 
 
 def _parameters(file: Path, source: _Source, one: SetTable, changes: dict[str, float]) -> str:
@@ -164,6 +171,8 @@ def _outputs(source: _Source, observed: Observed, values: Array, changes: dict[s
     names = observed.observation_names
     if result and changes and is_unchanged(source.observed, result.outputs[None], names, values[None]):
         yield f"Warning: {unheeded_sentence(next(iter(changes)))}"
+    both = ~np.isnan(baseline)
+    yield from unseen_effect(changes, source.names, baseline[None, both], values[None, both], values.size)
 
 
 def _repeatability(observed: Observed, first: Array, second: Array) -> str:

@@ -73,6 +73,7 @@ def _as_text(prediction: "Prediction", out: Path) -> str:
     return "\n".join(
         [
             f"{prediction.succeeded:,} of {len(prediction.outputs):,} posterior draws gave outputs in this scenario.",
+            *filter(None, [prediction.changes_sentence()]),
             table(headings, cells, prediction.rows.size),
             "",
             f"Forecasts: {quoted(out / 'forecasts.csv')}",

@@ -15,9 +15,11 @@ from typing import Any
 
 import numpy as np
 
-from deki_dist.arrays import Array
+from deki_dist.arrays import Array, Mask
 from deki_dist.errors import InputError, suggestion
+from deki_dist.findings import listed
 from deki_dist.loading import load_problem
+from deki_dist.loading.other_problems import disown_other_problems
 from deki_dist.loading.problem_file.named_files import NamedFiles, blaming
 from deki_dist.loading.problem_file.observations import read_wanted
 from deki_dist.loading.problem_file.parameters import read_prior
@@ -32,6 +34,8 @@ from deki_dist.problem.simulator import Forward, Simulator
 _INDEX = re.compile(r"\[[\d,]+\]$")
 #: With more pairs of new and old names than this, only those that hold the same numbers are compared.
 _MOST_PAIRS = 10**5
+#: A tie that gives the calibration's draws to within this share is the calibration's, written with fewer digits.
+_SAME_TIE = 1e-5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +43,7 @@ class Scenario:
     simulator: Forward | Simulator
     #: A problem whose observations are the wanted outputs, if the scenario lists any.
     wanted: Problem | None = None
-    #: The scenario's own parameters. Only their names count, and the values of those that are fixed.
+    #: The scenario's own parameters. Only their names count, their ties, and the values of those that are fixed.
     prior: Prior | None = None
     #: True if the simulator belongs to the problem `wanted`, and so knows its parameters and outputs already.
     is_whole: bool = False
@@ -63,7 +67,7 @@ class Scenario:
     def parameters(
         self, names: Sequence[str], draws: Array, meant: Collection[str] = ()
     ) -> tuple[Sequence[str], Array]:
-        """The names that the simulator takes, and the draws in their order, with the scenario's fixed values.
+        """The names that the simulator takes, and the draws in their order, with the scenario's fixed values and ties.
 
         The new names in `meant` are not taken for misspellings.
         """
@@ -71,14 +75,15 @@ class Scenario:
             raise InputError(f"new_parameters must be a list of names, but got {meant!r:.60}.")
         if (prior := self.prior) is None:
             return names, draws
-        fixed = _fixed_in(prior)
+        fixed, ties = fixed_in(prior), prior.ties()
+        stated = fixed | ties
         places = {name: place for place, name in enumerate(names)}
-        vouched, listed = {meant} if isinstance(meant, str) else set(meant), set(prior.names)
+        vouched, own = {meant} if isinstance(meant, str) else set(meant), set(prior.names)
         _refuse_misspellings(
             _stems(
-                name for name in fixed if name not in places and vouched.isdisjoint([name, *_stems([name])])
+                name for name in stated if name not in places and vouched.isdisjoint([name, *_stems([name])])
             ),
-            _stems(name for name in names if name not in listed),
+            _stems(name for name in names if name not in own),
             adds=len(fixed) == len(prior.names),
         )
         if len(fixed) == len(prior.names):
@@ -88,17 +93,44 @@ class Scenario:
                 logging.getLogger("deki_dist").info(note, len(added), added[0])
         else:
             taken = list(prior.names)
-        if unknown := [name for name in taken if name not in fixed and name not in places]:
+        if unknown := [name for name in taken if name not in stated and name not in places]:
             raise InputError(
                 f"The scenario's parameter {unknown[0]!r} is not fixed, and the calibration has no draws of it. "
                 f"Fix it, or mend its name. {suggestion(unknown[0], places)}"
             )
         values = draws[:, [places.get(name, 0) for name in taken]]
         values[:, [name in fixed for name in taken]] = [fixed[name] for name in taken if name in fixed]
+        columns = {name: column for column, name in enumerate(taken)} if ties else {}
+        for name, (parent, ratio) in ties.items():
+            following = ratio * values[:, columns[parent]]
+            if name not in places or not np.allclose(values[:, columns[name]], following, _SAME_TIE, 0):
+                values[:, columns[name]] = following
         return taken, values
 
+    def undrawn(self, names: Sequence[str], values: Array, is_fixed: Mask) -> list[str]:
+        """The warning that parameters are free here which the calibration fixed at these values, if there are any."""
+        if (prior := self.prior) is None or not is_fixed.any():
+            return []
+        free = set(prior.names) - fixed_in(prior).keys() - prior.ties().keys()
+        held = [at for at in np.flatnonzero(is_fixed).tolist() if names[at] in free]
+        kept = listed((f"{names[at]} = {values[at]:.6g}" for at in held), len(held))
+        return [
+            f"What the calibration fixed has no draws, so the scenario's prior for it is ignored, and every run has "
+            f"{kept}. For another value, fix it in the scenario. For its uncertainty, calibrate with it free."
+        ] * bool(held)
 
-def _fixed_in(prior: Prior) -> dict[str, float]:
+    def rescalings(self, calibration: Path | None) -> list[str]:
+        """The sentence that a PEST scenario has another SCALE or OFFSET than the calibration in this folder."""
+        if not (calibration and self.wanted and self.wanted.loaded_from == "pest"):
+            return []
+        from deki_dist.loading.pest.rescaling import rescaled
+
+        found = rescaled(self.wanted, calibration)
+        formulas = listed(found.values(), len(found))
+        return [f"It has another SCALE or OFFSET, so the model gets {formulas}."] * bool(found)
+
+
+def fixed_in(prior: Prior) -> dict[str, float]:
     low, high = (prior.to_user(np.full(prior.size, side)) for side in (-1.0, 1.0))
     return {name: value for name, value, other in zip(prior.names, low, high, strict=True) if value == other}
 
@@ -144,7 +176,7 @@ def is_only_a_scenario(path: Path) -> bool:
         prior = read_prior(NamedFiles(source.parent.resolve()), parameters)
     except InputError:
         return False
-    return len(_fixed_in(prior)) == len(prior.names)
+    return len(fixed_in(prior)) == len(prior.names)
 
 
 def load_scenario(path: Path) -> Scenario:
@@ -162,6 +194,7 @@ def load_scenario(path: Path) -> Scenario:
                 None, noise=1, prior=Gaussian([0], 1), **read_wanted(files, document.observations)
             )
         simulator = read_simulator(model, source.parent, untracked=[source, *files.paths])
+    disown_other_problems(simulator)
     return Scenario(
         simulator=simulator,
         wanted=wanted,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from deki_dist.analysis.forecasts import FEWEST_DRAWS, Ranges
+from deki_dist.analysis.range_findings import not_finite_among
 from deki_dist.arrays import Array, Indices
 from deki_dist.findings import listed
 from deki_dist.report.wording import leading
@@ -45,6 +46,8 @@ class Prediction:
             found.append(f"The draws come from a calibration that has a fault: {self.background.verdict}.")
         if self.background and self.background.unheeded:
             found.append(unheeded_sentence(next(iter(self.background.changes))))
+        if self.background:
+            found += self.background.undrawn
         if failed := len(self.outputs) - self.succeeded:
             cause = self.causes[0].cause if self.causes else "unknown"
             again = (
@@ -58,6 +61,8 @@ class Prediction:
             found.append(
                 f"A 90% range takes {FEWEST_DRAWS} draws, and there are {self.succeeded}. Only medians are given."
             )
+        worked = self.outputs[~np.isnan(self.outputs).all(axis=1)]
+        found += map(str, not_finite_among(worked, self.observed, self.rows))
         return [*found, *self.remarks]
 
     def forecast_table(self) -> Any:
@@ -95,11 +100,14 @@ class Prediction:
         return forecasts_first(self.observed, rows, self.background and self.background.forecast[rows], most)
 
     def changes_sentence(self) -> str:
-        if not (changes := self.background and self.background.changes):
+        if not self.background:
             return ""
-        return (
-            f"It sets {listed((f'{name} = {value:.6g}' for name, value in changes.items()), len(changes))}."
+        changes = self.background.changes
+        each = (
+            f"{name} by a tie" if np.isnan(value) else f"{name} = {value:.6g}"
+            for name, value in changes.items()
         )
+        return " ".join([*[f"It sets {listed(each, len(changes))}."] * bool(changes), *self.background.notes])
 
 
 def forecasts_first(observed: Observed, rows: Indices, is_forecast: Any, most: int) -> Indices:

@@ -30,12 +30,14 @@ class Background:
     verdict: str  # its headline
     is_faulty: bool  # True if its result should not be used
     warnings: list[str]  # its own
-    changes: dict[str, float]  # the parameters that the scenario adds or changes
+    changes: dict[str, float]  # the parameters that the scenario adds or changes; NaN if one is tied anew
     unheeded: bool  # True if the outputs are the calibration's in spite of the changes
     history: History | None
     baseline: Array  # (3, outputs): the calibration's quantiles, or NaN for an output that it does not have
     forecast: Mask  # the outputs that were not among its data
     doubts: list[str]  # in matching the two
+    undrawn: tuple[str, ...] = ()  # the warning that the scenario frees what the calibration fixed
+    notes: tuple[str, ...] = ()  # more sentences on what the scenario changes
 
     def save(self, folder: Path) -> None:
         save_tree(folder / BACKGROUND, tree_of(self))

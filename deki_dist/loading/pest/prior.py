@@ -92,6 +92,10 @@ class PestPrior(Prior):
         shifts = self._shifts(np.clip(parameters[..., self.adjustable], self._lower, self._upper))
         mixed = self._cushioned
         shifts[..., mixed] = release(shifts[..., mixed], self._low[mixed], self._high[mixed])
+        return self.decorrelate(shifts)
+
+    def decorrelate(self, scores: Array) -> Array:
+        shifts = scores.copy()
         for rows, factor in self._factors:
             shifts[..., rows] = decorrelate(factor, shifts[..., rows])
         if self._sampled:
@@ -111,6 +115,12 @@ class PestPrior(Prior):
 
     def free(self) -> Indices:
         return self.adjustable
+
+    def ties(self) -> dict[str, tuple[str, float]]:
+        return {
+            self._names[child]: (self._names[parent], float(self.start[child] / self.start[parent]))
+            for child, parent in zip(self.tied.tolist(), self.parents.tolist(), strict=True)
+        }
 
     def per_coordinate(self, slopes: Array) -> Array:
         turned = slopes.copy()

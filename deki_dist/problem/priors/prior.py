@@ -84,8 +84,12 @@ class Prior(ABC):
             f"The parameter {self.names[int(places[0])]!r} has a prior that takes no constraints."
         )
 
+    def ties(self) -> dict[str, tuple[str, float]]:
+        """Each parameter that is a multiple of a free one, with that one's name and the ratio."""
+        return {}
+
     def blocks(self) -> list["Prior"]:
-        """Its independent parts, in order. The next five methods are those of such a part."""
+        """Its independent parts, in order. The next six methods are those of such a part."""
         return [self]
 
     def is_field(self) -> bool:
@@ -99,6 +103,10 @@ class Prior(ABC):
     def correlate(self, whitened: Array) -> Array:
         """The linear map to the free parameters' normal scores, each of which has the sd 1."""
         return whitened
+
+    def decorrelate(self, scores: Array) -> Array:
+        """The inverse of `correlate`. A prior needs it only if it has a `stretch`."""
+        return scores
 
     def per_coordinate(self, slopes: Array) -> Array:
         """The transpose of `correlate`, which turns (rows, scores) derivatives into those by the coordinates."""

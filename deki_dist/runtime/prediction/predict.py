@@ -86,7 +86,7 @@ def predict(
         outputs: their number, their names, or a pandas object that has the wanted sites and times. Without it, Python
             code gives whatever its first run returns, and a command gives the outputs of the calibration.
         new_parameters: names that the scenario adds on purpose, although they look like the calibration's misspelt.
-        out: a folder, which makes the prediction durable. The same call goes on there and repeats no finished run.
+        out: a folder, which makes the prediction durable. The same call goes on there and repeats no journalled run.
         retry_failed: run the draws again that have failed for good in `out`.
         accept_model_change: vouches that a changed simulator still gives the outputs that `out` has.
         progress: show progress on standard error.
@@ -139,7 +139,9 @@ def prediction_of(
                 (folder.path / "report.html").unlink(missing_ok=True)
             runs.launch(calibration)
         found = read_prediction(folder, Observed.of(problem_of(table, spec)))
-        background = background_of(result, draws, table.names, table.sets, found.observed, found.outputs)
+        background = background_of(
+            result, draws, table.names, table.sets, found.observed, found.outputs, scenario
+        )
         prediction = replace(found, background=background, folder=None if out is None else folder.path)
         if out is not None:
             with folder.writing():
