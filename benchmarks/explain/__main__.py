@@ -52,8 +52,9 @@ def drivers(store: Store, count: int = 30) -> str:
 
 def errors(store: Store, count: int = 30) -> str:
     rows = []
-    for family in cases.FAMILIES:
-        found = _attempts(store, family, partial(cases.generated, family), count)
+    makers = {family: partial(cases.generated, family) for family in cases.FAMILIES}
+    for family, make in (makers | {"any, with a noisy simulator": cases.noisy}).items():
+        found = _attempts(store, family, make, count)
         false = sum(sum(each["false"]) for each in found)
         rows.append([family, *(_share(found, key) for key in _KINDS), false])
     return table(["Errors that hold the truth", *_KINDS.values(), "Falsely named"], rows)

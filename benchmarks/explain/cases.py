@@ -4,7 +4,8 @@ Each output is `bend`(row · z), where z are the parameters' normal scores. The 
 candidates, and last the forecasts.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from zlib import crc32
 
 import numpy as np
 
@@ -29,10 +30,13 @@ class Case:
     digits: int | None
     budget: int
     seed: int
+    jitter: float = 0.0  # the sd of a solver's own error, which repeats only at the same point
 
     def __call__(self, scores: Array) -> Array:
         sums = self.rows @ scores
         outputs = sums + self.curvature * (np.sin(sums) + 1 - np.cos(sums))
+        if self.jitter:
+            outputs += self.jitter * np.random.default_rng(crc32(scores.tobytes())).standard_normal(sums.size)
         return outputs if self.digits is None else np.array([float(f"{y:.{self.digits}g}") for y in outputs])
 
     def jacobian(self, scores: Array) -> Array:
@@ -94,6 +98,13 @@ def generated(family: str, seed: int) -> Case:
         budget=int(rng.choice([0, 40, 100, 200])),
         seed=seed,
     )
+
+
+def noisy(seed: int) -> Case:
+    """Any family in turn, with a simulator whose own error is a small share of the data's, and small budgets too."""
+    case, rng = generated(FAMILIES[seed % len(FAMILIES)], seed), np.random.default_rng([seed, 0xE9])
+    jitter, budget = case.noise * rng.choice([0.001, 0.03]), rng.choice([0, 15, 25, 60, 200])
+    return replace(case, jitter=float(jitter), budget=int(budget))
 
 
 def _parameters(family: str, size: int, rng: np.random.Generator) -> Prior:

@@ -1,15 +1,16 @@
 """Reasons not to take an explanation at face value."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from deki_dist.analysis.forecasts import FEWEST_DRAWS
 from deki_dist.analysis.verdict import Verdict
-from deki_dist.arrays import Array, Mask
+from deki_dist.arrays import Array, Indices, Mask
 from deki_dist.findings import Finding, Gravity, Kind, counted, listed
 from deki_dist.methods.explaining.effects import Effects
 from deki_dist.methods.explaining.slopes import Slopes
+from deki_dist.methods.explaining.spread import Departure
 from deki_dist.methods.explaining.worth import Worth
 
 #: Slopes are unsure if their errors are this share of them.
@@ -23,6 +24,11 @@ _MORE = "Repeat this with a larger {max_runs}."
 
 def _named(names: Sequence[str], chosen: Mask) -> str:
     return listed((repr(names[at]) for at in np.flatnonzero(chosen).tolist()), int(chosen.sum()), 3)
+
+
+def _norms(measured: Slopes) -> Array:
+    """Of each value's slopes, and of their errors."""
+    return np.sqrt([measured.weights**2 @ each**2 for each in (measured.slopes, measured.errors)])
 
 
 def of_the_calibration(verdict: Verdict, *, at_rest: bool) -> Iterator[Finding]:
@@ -54,12 +60,9 @@ def without_slopes(names: Sequence[str], known: Mask, kind: str) -> Iterator[Fin
 
 
 def of_the_slopes(
-    names: Sequence[str], measured: Slopes, values: Array, effects: Sequence[Effects]
+    names: Sequence[str], measured: Slopes, values: Indices, effects: Sequence[Effects]
 ) -> Iterator[Finding]:
-    slopes, errors = (
-        np.linalg.norm(measured.weights[:, None] * each[:, values], axis=0)
-        for each in (measured.slopes, measured.errors)
-    )
+    slopes, errors = _norms(measured)[:, values]
     if (flat := slopes == 0).any():
         sentence = (
             f"No run near the estimate changed {_named(names, flat)}, so nothing is known of what drives it."
@@ -91,16 +94,54 @@ def of_the_worth(worth: Worth) -> Iterator[Finding]:
         yield Finding(Kind.NO_RANGE, Gravity.DOUBT, sentence, _MORE)
 
 
-def of_the_line(names: Sequence[str], worth: Worth, is_bent: Mask, drawn: Array) -> Iterator[Finding]:
-    """`is_bent` marks forecasts that the calibration gave no linearised range. `drawn` is (draws, forecasts)."""
+def of_the_line(
+    names: Sequence[str], values: Indices, worth: Worth, departure: Departure | None, drawn: Array
+) -> Iterator[Finding]:
+    """`drawn` has the forecasts in the calibration's posterior draws."""
     sd, error = worth.sd[0], worth.sd_error[0]
+    is_bent = ~(departure.found <= departure.allowed)[values] if departure else np.zeros(sd.size, dtype=bool)
     if len(drawn) >= FEWEST_DRAWS:
         with np.errstate(invalid="ignore"):
             spread, factor = drawn.std(axis=0, ddof=1), _BELIED * (1 + np.sqrt(2 / len(drawn)))
-            is_bent = is_bent | (spread > factor * (sd + error)) | (factor * spread < sd - error)
+            is_bent |= (spread > factor * (sd + error)) | (factor * spread < sd - error)
+    elif names and not departure:
+        sentence = (
+            "No runs have tested the slopes over the posterior, so the figures and their errors assume a smooth "
+            "simulator that is near to linear there."
+        )
+        yield Finding(Kind.UNEXPLORED, Gravity.NOTE, sentence, _MORE)
     if is_bent.any():
         sentence = (
-            f"Over the posterior, {_named(names, is_bent)} is far from linear, or cut by a limit. Its figures hold "
-            "near the estimate only, so take them as a rough ranking."
+            f"Over the posterior, {_named(names, is_bent)} is far from linear, or moves in steps. Its figures hold "
+            "near the estimate only, and may miss what drives it farther out."
+        )
+        yield Finding(Kind.NO_RANGE, Gravity.DOUBT, sentence, "For its range, use posterior draws.")
+
+
+def of_the_limits(names: Sequence[str], narrowed: Array) -> Iterator[Finding]:
+    """`narrowed` is the factor by which the bounds and constraints narrow each forecast."""
+    if (is_cut := narrowed > _BELIED).any():
+        sentence = (
+            f"Bounds or constraints cut off much of the spread of {_named(names, is_cut)}. The effects still hold, "
+            "but the shares and the worth ignore those limits, and can be far off."
+        )
+        yield Finding(Kind.BOUND, Gravity.DOUBT, sentence)
+
+
+def of_the_candidates(
+    candidates: Mapping[str, tuple[Indices, Array]], measured: Slopes, departure: Departure | None
+) -> Iterator[Finding]:
+    """Each has its values and their noise sd. A fault that is well within that noise does no harm."""
+    slopes, errors = _norms(measured)
+
+    def is_poor(values: Indices, sd: Array) -> bool:
+        ratios = [errors[values] / np.hypot(slopes[values], sd) / _UNSURE]
+        ratios += [departure.found[values] / np.hypot(departure.allowed[values], sd)] if departure else []
+        return not (np.mean(np.square(ratios), axis=1) <= 1).all()
+
+    if (poor := np.array([is_poor(*own) for own in candidates.values()], dtype=bool)).any():
+        sentence = (
+            f"The worth of {_named(list(candidates), poor)} may be far off, because it is rounded, noisy or far from "
+            "linear over the posterior."
         )
         yield Finding(Kind.NO_RANGE, Gravity.DOUBT, sentence)

@@ -61,7 +61,8 @@ def rows_named(observed: Observed, name: str, argument: str) -> Mask:
                 return coded.codes == coded.labels.index(spelt)
     known = dict.fromkeys(label for coded in reversed(kinds) for label in coded.labels if label)
     raise InputError(
-        f"{argument} names {name!r}, which is no output, site or group. {suggestion(str(name), known)}"
+        f"{argument} names {name!r}, which is no output, site or group. {suggestion(str(name), known)} "
+        "An output that the problem does not list must first be added to its forecasts."
     )
 
 

@@ -93,7 +93,7 @@ def _effects(chart: Chart, gradient: Gradient) -> Effects:
         np.append(rows[0, loose], sizes),
         np.append(gradient.errors, size_errors),
         share,
-        share_error,
+        np.minimum(share_error, np.maximum(np.abs(share), 1)),
         np.append(gradient.is_shown, sizes > 2 * size_errors) & (np.abs(share) >= _LEAST_SHARE),
         {name: (image[0], _margin(image[1:] - image[0])) for name, image in images.items()},
     )

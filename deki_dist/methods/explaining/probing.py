@@ -1,6 +1,7 @@
 """Which runs measure the slopes: a line that shows the noise, the probes, and a few that check them.
 
 If the checks show large errors and the budget allows, each probe then gets a twin, which makes its difference central.
+Last come whole posterior draws, unless the calibration has run some.
 """
 
 from dataclasses import dataclass
@@ -15,15 +16,17 @@ from deki_dist.problem.priors.prior import unit_rows
 
 #: The line's runs, as shares of a posterior draw. They are uneven, so that rounding errors do not fall in step.
 _LINE = 0.2 * np.array([0.17, 0.38, 0.59, 0.77, 1.0])
-_CHECKS = 4
-#: A smaller budget is all spent on probes, unless it pays for every unknown.
-_FEWEST_FOR_EXTRAS = 30
+_CHECKS, DRAWS = 4, 4
+#: Unless it pays for every unknown, a budget this large has room for the line, and then this much for checks and draws.
+_FEWEST_FOR_LINE, _FEWEST_FOR_EXTRAS = 20, 25
 #: An axis whose probe fails is tried on the other side and then shorter, this often in all.
 _TRIES = 4
 #: A probe is at least this many times as long as the rounding of the simulator's input, and at most this long.
 _OVER_GRAIN, LONGEST = 300.0, 0.3
 #: An axis with a shorter plausible length than this would shorten every random probe, so it gets one of its own.
 _CRAMPED = 0.05
+#: A draw moves no coordinate by more than so many of its plausible lengths.
+_WIDEST = 3.0
 #: The base of a run that starts from the estimate.
 ESTIMATE = -1
 
@@ -37,6 +40,7 @@ class Role(IntEnum):
     RANDOM = 3
     CHECK = 4
     TWIN = 5
+    DRAW = 6
 
 
 @dataclass(frozen=True)
@@ -77,8 +81,11 @@ class Advice:
     """What the runs so far suggest for the next."""
 
     step: float  # how far a probe should move each coordinate, in prior sd
+    wary_step: float  # the same for random probes, which have no way to show noise that is not yet known
+    blurred: Indices  # the directions that the calibration measured with runs too short for the noise
     is_bent: bool  # whether curvature spoils the directions that the calibration measured
     is_rough: bool  # whether the probes' own errors are large
+    is_tested: bool  # whether whole draws have been run, or need not be
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,35 +102,43 @@ class Prober:
     needs_base: bool  # whether the estimate's own run cannot serve as one
 
     def next_round(self, plan: Plan, worked: Mask, left: int, advice: Advice) -> Plan:
-        """The plan with at most `left` more runs."""
+        """The plan with at most `left` more runs, of any role but draws."""
         bases, probes = plan.runs(worked, Role.BASE), plan.runs(worked, Role.CHOSEN, Role.RANDOM)
         base, missing = int(bases[-1]) if bases.size else ESTIMATE, self.point.size - probes.size
         if self.needs_base and base == ESTIMATE:
             wanted = left > 1 and not len(plan)
             return plan.plus(np.zeros((1, self.point.size)), Role.BASE, ESTIMATE) if wanted else plan
 
-        def spare(extra: int) -> int:
-            return extra * (left >= missing + extra or missing > left >= _FEWEST_FOR_EXTRAS)
+        def spare(extra: int, fewest: int) -> int:
+            return extra * (left >= missing + extra or missing > left >= fewest)
 
         here = self.point + plan.offset(base)
-        if spare(_LINE.size + _CHECKS) and (plan.roles == Role.BASE).all():
+        if spare(_LINE.size + _CHECKS, _FEWEST_FOR_LINE) and (plan.roles == Role.BASE).all():
             return plan.plus(_LINE[:, None] * self._posterior_move(here), Role.LINE, base)
         last_probe = np.flatnonzero(np.isin(plan.roles, (Role.CHOSEN, Role.RANDOM))).max(initial=-1)
         unchecked = probes.size > 0 and not (plan.roles[last_probe:] == Role.CHECK).any()
-        room = left - (spare(_CHECKS) or _CHECKS * (unchecked and left < missing))
+        draws = DRAWS * (not advice.is_tested)
+        owed = (_CHECKS * unchecked + draws) * (probes.size > 0 and left < missing)
+        room = left - (spare(_CHECKS + draws, _FEWEST_FOR_EXTRAS) or owed)
         if missing > 0 and room > 0:
             tried = plan.moves[np.isin(plan.roles, (Role.CHOSEN, Role.RANDOM))]
-            whole, step = room >= missing, advice.step
             more = (
-                self._all(plan.moves[probes], tried, step)
-                if whole
-                else self._some(plan, probes, room, step, is_bent=advice.is_bent)
+                self._all(plan.moves[probes], tried, advice.step)
+                if room >= missing
+                else self._some(plan, probes, room, advice)
             )
-            if len(grown := self._placed(plan, *more, base, left)) > len(plan):
+            if len(grown := self._placed(plan, *more, base, left if room >= missing else room)) > len(plan):
                 return grown
         if unchecked and left >= _CHECKS:
             return plan.plus(self._checks(here, plan.moves[probes], len(plan)), Role.CHECK, base)
         return self._twinned(plan, worked, left) if advice.is_rough else plan
+
+    def with_draws(self, plan: Plan, worked: Mask, moves: Array) -> Plan:
+        base = int(np.append(ESTIMATE, plan.runs(worked, Role.BASE))[-1])
+        here, widest = self.point + plan.offset(base), np.abs(moves / self.scales).max(axis=1, keepdims=True)
+        moves = np.array([self.box.nearest(here + move) for move in moves / np.maximum(widest / _WIDEST, 1)])
+        moves = np.unique(moves, axis=0) - here
+        return plan.plus(moves[np.abs(moves / self.scales).max(axis=1) > 1e-6], Role.DRAW, base)
 
     def _twinned(self, plan: Plan, worked: Mask, left: int) -> Plan:
         """A twin lies on the other side of the base, or half way if there is no room there. All get one, or none."""
@@ -141,9 +156,8 @@ class Prober:
     def _posterior_move(self, here: Array) -> Array:
         normals = stream(0, 0, purpose=0xE1).standard_normal(here.size) * self.scales
         shrunk = normals - (self.informed @ normals * (1 - 1 / np.hypot(1, self.values))) @ self.informed
-        return (
-            self.box.turned(here, _LINE[-1] * np.clip(shrunk, -3 * self.scales, 3 * self.scales)) / _LINE[-1]
-        )
+        move = np.clip(shrunk, -_WIDEST * self.scales, _WIDEST * self.scales)
+        return self.box.turned(here, _LINE[-1] * move) / _LINE[-1]
 
     def _all(self, done: Array, tried: Array, step: float) -> tuple[Array, Array]:
         """The chosen and the random moves that complete the Jacobian: one axis at a time, unless it began otherwise."""
@@ -160,24 +174,22 @@ class Prober:
     def _axis_lengths(self, step: float) -> Array:
         return np.minimum(np.maximum(step * self.scales, _OVER_GRAIN * self.grain), LONGEST * self.scales)
 
-    def _some(
-        self, plan: Plan, probes: Indices, count: int, step: float, *, is_bent: bool
-    ) -> tuple[Array, Array]:
+    def _some(self, plan: Plan, probes: Indices, count: int, advice: Advice) -> tuple[Array, Array]:
         """Random moves, after any that a first round must choose. If they run out, bent ones are measured again."""
-        size, done = self.point.size, plan.moves[probes]
-        chosen = done if probes.size else self._chosen(count, step)
-        overlaps = np.abs(self.known @ done.T) / np.linalg.norm(done, axis=1)
+        size, step = self.point.size, advice.wary_step
+        chosen = plan.moves[probes] if probes.size else self._chosen(count, step, advice.blurred)
+        overlaps = np.abs(self.known @ chosen.T) / np.linalg.norm(chosen, axis=1)
         earlier = self.known[overlaps.max(axis=1, initial=0) < 0.999]
         taken, chosen = np.vstack([earlier, chosen]), chosen[probes.size :]
         random = self._random(taken, max(min(count - len(chosen), size - len(taken)), 0), len(plan), step)
-        again = earlier[::-1][: (count - len(chosen) - len(random)) * is_bent]
+        again = earlier[::-1][: (count - len(chosen) - len(random)) * advice.is_bent]
         return chosen, np.vstack([random, self._sized(again, step * size**0.5, step)])
 
-    def _chosen(self, count: int, step: float) -> Array:
-        """A few cramped axes, and unless the calibration has measured them, the informed directions."""
+    def _chosen(self, count: int, step: float, blurred: Indices) -> Array:
+        """A few cramped axes, and the informed directions that the calibration has not measured well."""
         size, cramped = self.point.size, np.flatnonzero(self.scales < _CRAMPED)
         cramped = cramped[: cramped.size * (4 * cramped.size <= count)]
-        informed = self.informed[: 0 if len(self.known) else count // 2].copy()
+        informed = (self.known[blurred] if len(self.known) else self.informed)[: count // 2].copy()
         informed[:, cramped] = 0
         informed = informed[np.linalg.norm(informed, axis=1) > 0.5]
         alone = self._axis_lengths(step)[cramped, None] * unit_rows(cramped, size)
@@ -202,6 +214,8 @@ class Prober:
         if (self._reaches(here, moves) == 0).any() and left > 1:
             lengths = np.linalg.norm(moves, axis=1)
             here = self.box.with_room(here, moves / lengths[:, None], lengths)
+            if not self._reaches(here, moves[: left - 1]).any():
+                return plan
             plan, base = plan.plus((here - self.point)[None], Role.BASE, ESTIMATE), len(plan)
             moves = moves[: left - 1]
         moves = moves * self._reaches(here, moves)[:, None]

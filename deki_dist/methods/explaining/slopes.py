@@ -4,7 +4,7 @@ The *values* of a run are its whitened residuals, and then all of its outputs.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,8 @@ _SHORTEST, _SHORTEST_UNSEEN = 1e-4, 2e-3
 _ROUND_OFF = 1e-14
 #: A direction is passed over if less than this much of it is new.
 _LEAST_NEW = 0.03
+#: Noise may be this many times a rough measure of it. The line, with two degrees of freedom, can read far lower.
+_MARGIN, _LINE_MARGIN = 1.5, 10.0
 #: A slope is taken to change by at most this share over a posterior draw.
 _MOST_BEND = 0.5
 #: Slopes are worth more runs if their errors are this share of them.
@@ -111,8 +113,8 @@ class Evidence:
         return _size(complement.T @ changes), np.abs(changes[-1]) / places[-1]
 
     @cached_property
-    def noise(self) -> Array:
-        """The sd of each value's own error in one run, as far as it is known."""
+    def _known_noise(self) -> Array:
+        """What round-off, the printed digits and the fit's own measure of it explain."""
         old, fitted = self._nearby.runs, self.fitted
         printed = np.vstack([*([old.outputs[:16]] if old else []), self._outputs[:-1][self.worked][:16]])
         noise = _ROUND_OFF * np.fmax.reduce(np.abs(self._values), initial=0)
@@ -120,14 +122,37 @@ class Evidence:
             rounding = printed_steps(printed) * (printed != printed[0]).any(axis=0) / np.sqrt(12)
             noise[fitted:] = np.fmax(noise[fitted:], rounding)
         noise[:fitted] = np.fmax(noise[:fitted], self._nearby.error / np.sqrt(fitted))
-        return np.fmax(noise, self._line[0]) if self._line else noise
+        return noise
 
-    def _step(self) -> float:
+    @cached_property
+    def noise(self) -> Array:
+        """The sd of each value's own error in one run, as far as it is known."""
+        return np.fmax(self._known_noise, self._line[0]) if self._line else self._known_noise
+
+    @cached_property
+    def _most_noise(self) -> Array:
+        """For its size, a value may be as noisy as the fit found the data, unless the line or the draws deny it."""
+        if not (runs := self._nearby.runs):
+            return self.noise
+        bare = self._bare(runs)
+        response = np.sqrt(bare.weights**2 @ bare.slopes**2)
+        most = (
+            _MARGIN * self._nearby.error * response / np.maximum(np.linalg.norm(response[: self.fitted]), 1)
+        )
+        if len(runs.test_moves):
+            weights = runs.test_moves / runs.lengths
+            gains = 1 + np.sum(weights**2, axis=1) + (weights.sum(axis=1) - 1) ** 2
+            most = np.fmin(most, _MARGIN * self._bend / np.sqrt(gains.mean()))
+        if self._line:
+            most = np.fmin(most, _LINE_MARGIN * self.noise * (self.noise > 2 * self._known_noise))
+        return np.fmax(self.noise, most)
+
+    def _step(self, noise: Array) -> float:
         """The length at which noise and a slope that changes within a prior sd would do equal harm."""
         response = self._line[1] * np.sqrt(self._plan.moves.shape[1]) if self._line else 0 * self.noise
         if old := self._old:
             response = np.fmax(response, np.sqrt(old.weights**2 @ old.slopes**2))
-        noise, fitted, own = self.noise, self.fitted, self._forecasts
+        fitted, own = self.fitted, self._forecasts
         of_data = np.max([np.linalg.norm(response[:fitted]), np.linalg.norm(self._nearby.values), 1])
         shares = noise[own][response[own] > 0] / response[own][response[own] > 0]
         share = max(
@@ -136,34 +161,48 @@ class Evidence:
         return float(np.clip(2 * np.sqrt(share), _SHORTEST if self._line else _SHORTEST_UNSEEN, LONGEST))
 
     @cached_property
-    def bend(self) -> Array:
+    def _bend(self) -> Array:
         """How far whole posterior draws lay from the line of the ranges' runs, or NaN if there were none."""
         if not ((runs := self._nearby.runs) and len(runs.test_moves)):
             return np.full(self._values.shape[1], np.nan)
-        foretold = runs.test_moves @ (self._since(runs, runs.outputs) / runs.lengths[:, None])
+        foretold = runs.test_moves @ self._bare(runs).slopes
         return _size(self._since(runs, runs.test_outputs) - foretold)
 
     def _since(self, runs: RangeRuns, outputs: Array) -> Array:
         return self._valued(outputs) - self._valued(runs.base[None])
+
+    def _bare(self, runs: RangeRuns) -> Slopes:
+        """Their slopes, with no errors."""
+        slopes = self._since(runs, runs.outputs) / runs.lengths[:, None]
+        return Slopes(runs.directions, slopes, 0 * slopes, np.arange(len(slopes)) >= runs.informed)
 
     @cached_property
     def _old(self) -> Slopes | None:
         """Those of the ranges' runs. They are far longer than probes, so curvature is their main error."""
         if not (runs := self._nearby.runs):
             return None
-        changes, lengths = self._since(runs, runs.outputs), np.abs(runs.lengths)[:, None]
-        is_random = np.arange(len(changes)) >= runs.informed
-        spread = _size(self._since(runs, runs.test_outputs)) if len(runs.test_moves) else 0 * self.bend
-        relative = np.fmin(2 * self.bend / np.maximum(spread, 1e-300), _MOST_BEND)
+        bare, lengths = self._bare(runs), np.abs(runs.lengths)[:, None]
+        changes, is_random = bare.slopes * lengths, bare.is_random
+        spread = _size(self._since(runs, runs.test_outputs)) if len(runs.test_moves) else 0 * self._bend
+        relative = np.fmin(2 * self._bend / np.maximum(spread, 1e-300), _MOST_BEND)
         # The tests moved all directions at once. One that the data hold tight has the least part in their bend.
         reach = runs.share if is_random.any() else lengths.max()
         part = np.sqrt(np.minimum(lengths / reach, 1)) / max(runs.informed, 1) ** 0.25
         bent = runs.share * relative * part * np.hypot(changes, _size(changes[~is_random]))
         bent[is_random] = np.fmax(
-            runs.share * relative * _size(changes[is_random]), runs.share**2 * self.bend
+            runs.share * relative * _size(changes[is_random]), runs.share**2 * self._bend
         )
-        errors = np.hypot(bent, np.sqrt(2) * self.noise) / lengths
-        return Slopes(runs.directions, changes / runs.lengths[:, None], errors, is_random)
+        return replace(bare, errors=np.hypot(bent, np.sqrt(2) * self._most_noise) / lengths)
+
+    def _blurred(self) -> Indices:
+        """The ranges' informed directions whose runs were too short for a forecast's noise, the worst first."""
+        if not ((runs := self._nearby.runs) and (old := self._old)):
+            return np.empty(0, dtype=np.int64)
+        response = np.sqrt(old.weights**2 @ old.slopes[:, self._forecasts] ** 2)
+        shares = self._most_noise[self._forecasts][response > 0] / response[response > 0]
+        lengths = np.abs(runs.lengths[: runs.informed])
+        too_short = min(shares.max(initial=0) / _UNSURE, self._step(self._most_noise) / 2)
+        return np.argsort(lengths, kind="stable")[: np.sum(lengths < too_short)]
 
     def _is_unsure(self, found: Slopes | None) -> bool:
         """Whether the errors are large, for the data or for a forecast."""
@@ -178,7 +217,24 @@ class Evidence:
         return self._is_unsure(self._old and self._old[self._old.is_random])
 
     def advice(self) -> Advice:
-        return Advice(step=self._step(), is_bent=self._is_bent, is_rough=self._is_unsure(self._fresh))
+        has_draws = (self._plan.roles == Role.DRAW).any() or self.draws is not None
+        return Advice(
+            step=self._step(self.noise),
+            wary_step=self._step(self._most_noise),
+            blurred=self._blurred(),
+            is_bent=self._is_bent,
+            is_rough=self._is_unsure(self._fresh),
+            is_tested=has_draws or not self._forecasts.size,
+        )
+
+    @cached_property
+    def draws(self) -> tuple[Slopes, Array, Array] | None:
+        """Slopes that should foretell some whole posterior draws, those draws' moves, and their changes."""
+        if (runs := self._nearby.runs) and len(runs.test_moves) and self._old:
+            slopes = self.slopes if self.is_exact else self._old
+            return slopes, runs.test_moves @ runs.directions, self._since(runs, runs.test_outputs)
+        own = self._plan.runs(self.worked, Role.DRAW)
+        return (self.slopes, self._plan.moves[own], self._changes(own)) if own.size else None
 
     def _straight(self, runs: Indices) -> tuple[Array, Array, Mask]:
         """These runs' changes, less their curvature if they have a twin. Also their noise in that of one run."""
@@ -200,7 +256,9 @@ class Evidence:
         probes, checks = plan.runs(self.worked, Role.CHOSEN, Role.RANDOM), plan.runs(self.worked, Role.CHECK)
         moves, (changes, gains, is_central) = plan.moves[probes], self._straight(probes)
         lengths, step = np.linalg.norm(moves, axis=1, keepdims=True), np.abs(moves).max(axis=1, keepdims=True)
-        errors = np.hypot(gains * self.noise, np.where(is_central[:, None], step**2 / 6, step / 2) * changes)
+        # Checks show the noise, and so do the ranges' runs beside a whole Jacobian.
+        noise = self.noise if checks.size or probes.size >= moves.shape[1] else self._most_noise
+        errors = np.hypot(gains * noise, np.where(is_central[:, None], step**2 / 6, step / 2) * changes)
         found = Slopes(
             moves / lengths, changes / lengths, errors / lengths, plan.roles[probes] == Role.RANDOM
         )

@@ -16,6 +16,7 @@ from deki_dist.methods.explaining import STANDARD_ERRORS
 from deki_dist.methods.explaining.slopes import Slopes
 from deki_dist.methods.method import stream
 from deki_dist.methods.ranging.design import inflation
+from deki_dist.problem.priors.chart import Chart
 
 #: An sd is not given if the data leave the random directions fewer degrees of freedom than this.
 LEAST_FREE = 10
@@ -34,8 +35,8 @@ class Questions:
     measured: Sequence[Indices | Array]
     #: For each candidate, its outputs and their noise sd.
     candidates: Sequence[tuple[Indices, Array]]
-    #: (directions, parameters): how each direction moves the parameters that might be known exactly.
-    parameters: Array
+    #: The terms of the parameters that might be known exactly.
+    parameters: Indices
 
 
 @dataclass(frozen=True)
@@ -50,29 +51,45 @@ class Worth:
     #: The share of the variance that is there without it, and gone with it.
     reduction: Array
     reduction_error: Array
-    free: float  # the degrees of freedom of the first row, or infinity with every direction measured
 
 
-def worth_of(measured: Slopes, questions: Questions) -> Worth:
-    def figures(slopes: Slopes, rows: Indices) -> Array:
-        variances, free = _variances(slopes, questions, questions.parameters[rows])
+def worth_of(chart: Chart, measured: Slopes, questions: Questions) -> Worth:
+    measured = _standard(chart, measured, questions.parameters)
+
+    def figures(slopes: Slopes) -> Array:
+        variances, free = _variances(slopes, questions)
         return np.array([np.sqrt(variances), _reductions(variances, len(questions.measured)), free])
 
     every, random = np.arange(len(measured.directions)), np.flatnonzero(measured.is_random)
-    found, rng = figures(measured, every), stream(0, 0, purpose=0xE5)
+    found, rng = figures(measured), stream(0, 0, purpose=0xE5)
     spread = np.zeros(found.shape)
     with np.errstate(invalid="ignore"):
         for _ in range(_DISTURBANCES):
             slopes = measured.slopes + measured.errors * rng.standard_normal(measured.errors.shape)
             disturbed = Slopes(measured.directions, slopes, measured.errors, measured.is_random)
-            spread += (figures(disturbed, every) - found) ** 2 / _DISTURBANCES
+            spread += (figures(disturbed) - found) ** 2 / _DISTURBANCES
         if not measured.is_complete and (folds := min(_FOLDS, random.size)) > 1:
             kept = (np.delete(every, random[fold::folds]) for fold in range(folds))
-            partial = np.array([figures(measured[rows], rows) for rows in kept])
+            partial = np.array([figures(measured[rows]) for rows in kept])
             spread += (folds - 1) * partial.var(axis=0) * (1 - random.size / measured.rest)
     errors, known = 1.1 * STANDARD_ERRORS * np.sqrt(spread), found[2] >= LEAST_FREE
     sd, reduction = np.where(known, found[0], np.nan), np.where(known & known[0], found[1], np.nan)
-    return Worth(sd, errors[0] + 0 * sd, reduction, errors[1] + 0 * reduction, float(found[2].flat[0]))
+    return Worth(sd, errors[0] + 0 * sd, reduction, np.minimum(errors[1], 1) + 0 * reduction)
+
+
+def _standard(chart: Chart, measured: Slopes, parameters: Indices) -> Slopes:
+    """Along orthonormal directions in which the prior is a standard normal. The parameters are the last values."""
+    terms, moves = chart.terms(measured.directions)[:, parameters], chart.unstretched(measured.directions)
+    slopes, errors = np.hstack([measured.slopes, terms]), np.hstack([measured.errors, 0 * terms])
+    if np.array_equal(moves, measured.directions):
+        return Slopes(moves, slopes, errors, measured.is_random)
+    if measured.is_complete:
+        inverse = np.asarray(np.linalg.inv(moves), dtype=float)
+        return Slopes(
+            np.eye(len(moves)), inverse @ slopes, np.sqrt(inverse**2 @ errors**2), measured.is_random
+        )
+    lengths = np.linalg.norm(moves, axis=1, keepdims=True)
+    return Slopes(moves / lengths, slopes / lengths, errors / lengths, measured.is_random).orthonormal()
 
 
 def _reductions(variances: Array, measured: int) -> Array:
@@ -82,7 +99,7 @@ def _reductions(variances: Array, measured: int) -> Array:
     return 1 - np.divide(with_it, without, out=np.ones(without.shape), where=without != 0)
 
 
-def _variances(measured: Slopes, questions: Questions, parameters: Array) -> tuple[Array, Array]:
+def _variances(measured: Slopes, questions: Questions) -> tuple[Array, Array]:
     """The variances, and the degrees of freedom of each."""
     weights, random = measured.weights[:, None], measured.is_random
     turn, values, patterns = svd(weights * measured.slopes[:, : questions.fitted])
@@ -120,6 +137,7 @@ def _variances(measured: Slopes, questions: Questions, parameters: Array) -> tup
         variance, taken = _squares(half - new @ along) + _squares(kept * along), np.sqrt(1 - kept**2)
         return changed(variance, root(new * taken.T), taken * along, -1)
 
+    parameters = measured.slopes[:, measured.slopes.shape[1] - questions.parameters.size :]
     rows = [
         changed(_squares(half), half[:, :0], half[:0], 1),
         *map(without, questions.measured),

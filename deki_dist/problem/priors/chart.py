@@ -66,6 +66,18 @@ class Chart:
             terms[:, block.terms] = block.prior.correlate(whitened) / block.stretch
         return terms
 
+    def unstretched(self, moves: Array) -> Array:
+        """The same moves, on axes along which the terms have their whole prior variance.
+
+        Linearised in its own coordinate, a uniform prior would seem the narrower the nearer the point is to a bound.
+        """
+        moves = moves.copy()
+        for block in self._loose:
+            if (block.stretch != 1).any():
+                scores = block.prior.correlate(block.axes.embed(moves[:, block.terms])) / block.stretch
+                moves[:, block.terms] = block.axes.project(block.prior.decorrelate(scores))
+        return moves
+
     def covariances(self, slopes: Array) -> Array:
         """The prior covariance with each term, of outputs that have these (rows, terms) slopes."""
         covariances = slopes.copy()

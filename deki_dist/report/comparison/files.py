@@ -4,9 +4,10 @@ import logging
 from pathlib import Path
 
 from deki_dist.report.comparison.comparison import Comparison, Table
-from deki_dist.report.page.frame import save_page, title_of
+from deki_dist.report.page.frame import save_page
 from deki_dist.report.plots.style import inline, styled
 from deki_dist.report.result_files import write_csv
+from deki_dist.report.wording import title_of
 
 PAGE = "comparison.html"
 _KEYS = ("totals", "forecasts", "parameters", "fits", "held_out", "outputs")

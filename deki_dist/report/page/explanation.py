@@ -5,10 +5,11 @@ from typing import Any
 
 from deki_dist.report import explanation_cells as cells
 from deki_dist.report.explanation import Explanation
-from deki_dist.report.page.frame import save_page, title_of
+from deki_dist.report.page.frame import save_page
 from deki_dist.report.plots import explanation as plots
 from deki_dist.report.plots.fields import MOST_FIELDS
 from deki_dist.report.plots.style import inline, styled
+from deki_dist.report.wording import title_of
 
 _MOST_LISTED, _MOST_DRAWN = 20, 4
 

@@ -9,7 +9,6 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 
-from deki_dist.report.wording import title_of as title_of
 from deki_dist.store.records import duration
 from deki_dist.store.saving import replacing
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from deki_dist.arrays import Indices
 from deki_dist.findings import counted
-from deki_dist.report.page.frame import save_page, title_of
+from deki_dist.report.page.frame import save_page
 from deki_dist.report.plots import fans, scenario
 from deki_dist.report.plots.style import BLUE, inline, styled
 from deki_dist.report.prediction import Prediction
-from deki_dist.report.wording import forecast_cells
+from deki_dist.report.wording import forecast_cells, title_of
 
 _MOST_ROWS = 24
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from deki_dist.analysis.sampled import Sampled
 from deki_dist.arrays import Indices
-from deki_dist.report.page.frame import save_page, title_of
+from deki_dist.report.page.frame import save_page
 from deki_dist.report.plots import sampled_outputs, sampled_parameters
 from deki_dist.report.plots.style import inline, styled
-from deki_dist.report.wording import leading, range_text
+from deki_dist.report.wording import leading, range_text, title_of
 
 _MOST_ROWS, _MOST_FIELDS = 15, 4
 #: A picture has this many panels, and the page so many such pictures of one kind.

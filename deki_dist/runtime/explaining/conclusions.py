@@ -8,19 +8,20 @@ import numpy as np
 from deki_dist.analysis import explanation_findings as findings
 from deki_dist.analysis.sites import Sites, residuals_of, rows_named
 from deki_dist.analysis.voice import worded
-from deki_dist.arrays import Array, Indices, Mask
+from deki_dist.arrays import Array, Indices
 from deki_dist.errors import InputError, RunError
 from deki_dist.findings import Finding, Gravity, Kind, listed
 from deki_dist.methods.explaining.effects import Effects, by_terms, effects_of
 from deki_dist.methods.explaining.slopes import Evidence
-from deki_dist.methods.explaining.worth import Questions, Worth, worth_of
+from deki_dist.methods.explaining.spread import Spread
+from deki_dist.methods.explaining.worth import Questions, worth_of
 from deki_dist.problem.outcomes import Sensitivity
 from deki_dist.problem.priors.chart import Chart
 from deki_dist.report.explanation import Explanation
 from deki_dist.report.wording import leading
 from deki_dist.runtime.coordination.inversion import INCOMPLETE
+from deki_dist.runtime.explaining.rounds import Rounds
 from deki_dist.runtime.explaining.subject import Subject
-from deki_dist.runtime.tables.table_runs import Answered
 from deki_dist.store.records import Caller
 
 #: Fewer directions than this say nothing of the rest.
@@ -64,9 +65,9 @@ class Topic:
 
 
 def explanation_of(
-    subject: Subject, topic: Topic, chart: Chart, evidence: Evidence, answered: Answered, caller: Caller
+    subject: Subject, topic: Topic, chart: Chart, evidence: Evidence, rounds: Rounds, caller: Caller
 ) -> Explanation:
-    measured, observed, fitted = evidence.slopes, subject.observed, evidence.fitted
+    measured, observed, fitted, answered = evidence.slopes, subject.observed, evidence.fitted, rounds.answered
     if not measured.is_complete and len(measured.directions) < FEWEST_DIRECTIONS:
         cause = max(answered.failures, key=answered.failures.__getitem__, default="none")
         raise RunError(
@@ -87,9 +88,13 @@ def explanation_of(
             residuals_of(own, observed, outputs, subject.scoring.residuals) for own in sites.measured.values()
         ],
         candidates=[(fitted + own, sites.sd[own]) for own in sites.candidates.values()],
-        parameters=chart.terms(measured.directions)[:, chart.loose[foremost]],
+        parameters=chart.loose[foremost],
     )
-    worth = worth_of(measured, questions)
+    worth = worth_of(chart, measured, questions)
+    spread, prober, draws = Spread(measured, fitted), rounds.prober, evidence.draws
+    departure = draws and Spread(draws[0], fitted).departure(*draws[1:])
+    pairs = zip(sites.candidates, questions.candidates, strict=True)
+    others = {name: own for name, own in pairs if not np.isin(own[0], questions.forecasts).all()}
     found = [
         *findings.of_the_calibration(subject.result.verdict, at_rest=subject.result.stop_reason.at_rest),
         *(Finding(Kind.MATCHING, Gravity.DOUBT, doubt) for doubt in answered.doubts),
@@ -102,7 +107,9 @@ def explanation_of(
         ),
         *findings.of_the_slopes(names, in_terms, fitted + rows, effects),
         *findings.of_the_worth(worth),
-        *findings.of_the_line(names, worth, *_curvature(subject, evidence, rows, worth)),
+        *findings.of_the_line(names, fitted + rows, worth, departure, _drawn(subject, rows)),
+        *findings.of_the_limits(names, spread.cut(prober.box, prober.point, fitted + rows)),
+        *findings.of_the_candidates(others, measured, departure),
         *_limits(subject, topic, chart, sites),
         *answered.found,
     ]
@@ -161,14 +168,10 @@ def _grids(subject: Subject, chart: Chart) -> dict[str, tuple[Indices | None, tu
     return grids
 
 
-def _curvature(subject: Subject, evidence: Evidence, rows: Indices, worth: Worth) -> tuple[Mask, Array]:
-    """The forecasts that the calibration found to be bent, and their values in its draws."""
-    result, linear = subject.result, subject.result.linear_outputs
-    if not subject.has_same_outputs:
-        return np.zeros(rows.size, dtype=bool), np.empty((0, rows.size))
-    has_no_range = np.isnan(linear.sd[rows]) if linear and linear.tested else False
-    is_bent = has_no_range & (evidence.bend[evidence.fitted + rows] > worth.sd[0] / 2)
-    return is_bent, result.draws.outputs[:, rows] if result.draws else np.empty((0, rows.size))
+def _drawn(subject: Subject, rows: Indices) -> Array:
+    """These outputs in the calibration's posterior draws."""
+    draws = subject.result.draws
+    return draws.outputs[:, rows] if draws and subject.has_same_outputs else np.empty((0, rows.size))
 
 
 def _limits(subject: Subject, topic: Topic, chart: Chart, sites: Sites) -> Iterator[Finding]:

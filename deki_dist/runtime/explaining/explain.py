@@ -98,7 +98,7 @@ def explained(
         rounds = Rounds(subject, chart, folder, replace(runs, progress=progress))
         evidence = rounds.evidence(int(budget), topic.rows)
         caller = Caller(source=problem.loaded_from, command_line=command_line)
-        found = explanation_of(subject, topic, chart, evidence, rounds.answered, caller)
+        found = explanation_of(subject, topic, chart, evidence, rounds, caller)
         if place is None:
             return found
         found, whole = replace(found, folder=folder.path), sensitivity_of(subject, chart, evidence)
@@ -128,9 +128,10 @@ def _check_budget(subject: Subject, topic: Topic, budget: int, unknowns: int) ->
             "add forecasts to the problem, which needs no new calibration."
         )
     if not subject.nearby.runs and budget < (fewest := min(unknowns, FEWEST_DIRECTIONS) + subject.needs_base):
+        exact = f", or {unknowns + subject.needs_base:,} for exact figures" * (unknowns > FEWEST_DIRECTIONS)
         raise InputError(
             f"max_runs is {budget}, and the calibration has no runs that measured these outputs' slopes. Give at "
-            f"least {fewest}, or {unknowns + subject.needs_base:,} for exact figures."
+            f"least {fewest}{exact}."
         )
     known = len(subject.nearby.runs.lengths) if subject.nearby.runs else 0
     check_explanation_fits(problem, min(budget + known, unknowns), unknowns)

@@ -1,13 +1,15 @@
 """Getting an explanation's runs made, round by round. Each round is saved in the folder before any of it is run."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from deki_dist.arrays import Array, Indices
 from deki_dist.errors import InputError
-from deki_dist.methods.explaining.probing import Plan, Prober, Role
+from deki_dist.methods.explaining.probing import DRAWS, Plan, Prober, Role
 from deki_dist.methods.explaining.slopes import Evidence
+from deki_dist.methods.explaining.spread import Spread
 from deki_dist.methods.memory.box import Box
 from deki_dist.problem.priors.chart import Chart
 from deki_dist.problem.priors.constraints.constraints import enforced, region_of
@@ -50,7 +52,7 @@ class Rounds:
 
     def evidence(self, budget: int, forecasts: Indices) -> Evidence:
         """Go on from what the folder has."""
-        folder, prober, limit = self._folder, self._prober(), budget + self._excused()
+        folder, limit = self._folder, budget + self._excused()
         may_resume = True
         while True:
             with folder.writing():
@@ -62,8 +64,7 @@ class Rounds:
                 evidence, left = self._evidence(plan, forecasts), limit - self.answered.runs
                 if not (may_resume and left > 0 and len(self.answered.outputs) < len(plan)):
                     left = min(left, budget - len(plan))
-                    grown = prober.next_round(plan, evidence.worked, left, evidence.advice())
-                    if len(grown) == len(plan):
+                    if len(grown := self._grown(plan, evidence, left)) == len(plan):
                         return evidence
                     plan = grown
                     save_tree(folder.path / PLAN, {"identity": self._subject.identity, "plan": tree_of(plan)})
@@ -71,8 +72,18 @@ class Rounds:
             try:
                 self._run(plan, limit)
             except AllFailed:
-                if plan.roles[-1] != Role.LINE:  # a line may lead into a region where the simulator fails
+                if plan.roles[-1] not in (
+                    Role.LINE,
+                    Role.DRAW,
+                ):  # these may lead to where the simulator fails
                     raise
+
+    def _grown(self, plan: Plan, evidence: Evidence, left: int) -> Plan:
+        grown = self.prober.next_round(plan, evidence.worked, left, advice := evidence.advice())
+        if len(grown) > len(plan) or advice.is_tested or left < DRAWS or not len(evidence.slopes.directions):
+            return grown
+        moves = Spread(evidence.slopes, evidence.fitted).draws(DRAWS)
+        return self.prober.with_draws(plan, evidence.worked, moves)
 
     def _excused(self) -> int:
         """The earlier runs that do not count: those cut short, and those that failed before something was mended."""
@@ -88,7 +99,8 @@ class Rounds:
             )
             return started - journal.finished_runs() + failed
 
-    def _prober(self) -> Prober:
+    @cached_property
+    def prober(self) -> Prober:
         problem, nearby, axes = self._subject.problem, self._subject.nearby, self._chart.axes
         region = self._region and self._region.on(axes)
         setup = replace(make_setup(problem, 0), unknowns=axes.size, region=region)

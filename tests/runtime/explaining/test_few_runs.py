@@ -62,7 +62,8 @@ def test_no_worth_is_given_if_the_data_inform_every_direction_that_was_run():
         explain(result, problem, max_runs=5)
     found = explain(result, problem, max_runs=25)
     assert found.worth_table().sd_with.isna().all()
-    assert "in doubt" in found.warnings[0] and "too few to give the worth of any site" in found.warnings[-1]
+    assert "in doubt" in found.warnings[0] and "too few to give the worth of any site" in found.warnings[-2]
+    assert "No runs have tested the slopes" in found.warnings[-1]
 
 
 def test_forecasts_that_are_flat_bent_or_missing_are_named():
