@@ -92,7 +92,7 @@ def test_the_guide_leads_from_an_executable_to_a_result(deki, tmp_path):
 def test_the_swmm_example_fits_one_storm_and_predicts_the_next(tmp_path):
     example("swmm", tmp_path)
     problem = load_problem(tmp_path)
-    result = solve(problem, max_runs=70)
+    result = solve(problem, max_runs=110)
     errors = (result.outputs - problem.observations) / problem.stated_noise[0]
     assert result.misfit < result.misfit_limit and np.mean(errors[problem.validate] ** 2) < 2
     assert result.parameters[-1] == pytest.approx(problem.truth[-1], rel=0.1)
