@@ -36,14 +36,12 @@ class KeptSets:
             raise InputError(f"{path} is missing or damaged. Restore it from a copy.") from error
 
 
-def outputs_by_row(folder: CalibrationFolder) -> dict[int, Array]:
-    """Of every row that has given outputs, even if the last go asked for fewer rows."""
-    with folder.journal() as journal:
-        runs = [run for *_, run in journal.runs_of(0) if run.verdict == "ok"]
-    return dict(sorted({run.query: run.outputs for run in runs if run.outputs is not None}.items()))
+def sampled_rows(folder: CalibrationFolder) -> tuple[dict[int, Array], int]:
+    """The outputs of each row that has given some, in order, and how many rows have given outputs or failed.
 
-
-def rows_tried(folder: CalibrationFolder) -> int:
-    """How many rows have given outputs or failed. A run that was cut off, or never started, tells nothing."""
+    Rows count even if the last go asked for fewer. A run that was cut off, or never started, tells nothing.
+    """
     with folder.journal() as journal:
-        return len({run.query for *_, run in journal.runs_of(0) if run.verdict in ("ok", "failed")})
+        runs = [run for *_, run in journal.runs_of(0) if run.verdict in ("ok", "failed")]
+    outputs = {run.query: run.outputs for run in runs if run.verdict == "ok" and run.outputs is not None}
+    return dict(sorted(outputs.items())), len({run.query for run in runs})

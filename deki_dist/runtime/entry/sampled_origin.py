@@ -15,7 +15,7 @@ from deki_dist.runtime.coordination.stage import scored
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.description import Description
 from deki_dist.store.origin import Origin
-from deki_dist.store.sets import KeptSets, outputs_by_row, rows_tried
+from deki_dist.store.sets import KeptSets, sampled_rows
 
 _NOT_FOR_FIELDS = "The fit of a field starts afresh, so it did not use the sample's runs."
 
@@ -24,7 +24,9 @@ def sampled_origin(
     problem: Problem, folder: CalibrationFolder, places: Indices, *, accept_model_change: bool
 ) -> Origin:
     """`places` has each output's place among the sample's, or −1."""
-    kept, by_row, description = KeptSets.read(folder), outputs_by_row(folder), folder.description()
+    kept = KeptSets.read(folder)
+    by_row, tried = sampled_rows(folder)
+    description = folder.description()
     if list(description.names) != list(problem.prior.names):
         raise InputError(
             f"{folder.path} holds a sample of {how_other(description.names, problem.prior.names)}, so its runs cannot "
@@ -39,7 +41,7 @@ def sampled_origin(
     origin = _with_runs(problem, parameters, outputs, description)
     is_own = kept.drawn_from == prior_fingerprint(problem.fingerprint()) and not kept.is_narrowed
     if is_own and len(outputs) >= FEWEST_DRAWS and (places >= 0).any():
-        ranges, tried = Ranges.of_draws(outputs), rows_tried(folder)
+        ranges = Ranges.of_draws(outputs)
         counts = np.sum(~np.isnan(outputs), axis=0)
         lacking = tried - int(counts[counts >= FEWEST_DRAWS].min(initial=len(outputs)))
         known = PriorOutputs(
