@@ -26,11 +26,6 @@ def _named(names: Sequence[str], chosen: Mask) -> str:
     return listed((repr(names[at]) for at in np.flatnonzero(chosen).tolist()), int(chosen.sum()), 3)
 
 
-def _norms(measured: Slopes) -> Array:
-    """Of each value's slopes, and of their errors."""
-    return np.sqrt([measured.weights**2 @ each**2 for each in (measured.slopes, measured.errors)])
-
-
 def of_the_calibration(verdict: Verdict, *, at_rest: bool) -> Iterator[Finding]:
     if verdict.tone == "bad" or not at_rest:
         sentence = f"All figures hold at the calibration's estimate, which is in doubt: {verdict.headline}."
@@ -62,7 +57,7 @@ def without_slopes(names: Sequence[str], known: Mask, kind: str) -> Iterator[Fin
 def of_the_slopes(
     names: Sequence[str], measured: Slopes, values: Indices, effects: Sequence[Effects]
 ) -> Iterator[Finding]:
-    slopes, errors = _norms(measured)[:, values]
+    slopes, errors = measured.norms(measured.slopes)[values], measured.norms(measured.errors)[values]
     if (flat := slopes == 0).any():
         sentence = (
             f"No run near the estimate changed {_named(names, flat)}, so nothing is known of what drives it."
@@ -132,7 +127,7 @@ def of_the_candidates(
     candidates: Mapping[str, tuple[Indices, Array]], measured: Slopes, departure: Departure | None
 ) -> Iterator[Finding]:
     """Each has its values and their noise sd. A fault that is well within that noise does no harm."""
-    slopes, errors = _norms(measured)
+    slopes, errors = measured.norms(measured.slopes), measured.norms(measured.errors)
 
     def is_poor(values: Indices, sd: Array) -> bool:
         ratios = [errors[values] / np.hypot(slopes[values], sd) / _UNSURE]

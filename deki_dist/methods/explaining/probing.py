@@ -75,6 +75,10 @@ class Plan:
         """Those with these roles that gave outputs, as did their base."""
         return np.flatnonzero(np.isin(self.roles, roles) & worked & np.append(worked, True)[self.bases])
 
+    def latest_base(self, worked: Mask) -> int:
+        bases = self.runs(worked, Role.BASE)
+        return int(bases[-1]) if bases.size else ESTIMATE
+
 
 @dataclass(frozen=True, kw_only=True)
 class Advice:
@@ -103,8 +107,8 @@ class Prober:
 
     def next_round(self, plan: Plan, worked: Mask, left: int, advice: Advice) -> Plan:
         """The plan with at most `left` more runs, of any role but draws."""
-        bases, probes = plan.runs(worked, Role.BASE), plan.runs(worked, Role.CHOSEN, Role.RANDOM)
-        base, missing = int(bases[-1]) if bases.size else ESTIMATE, self.point.size - probes.size
+        base, probes = plan.latest_base(worked), plan.runs(worked, Role.CHOSEN, Role.RANDOM)
+        missing = self.point.size - probes.size
         if self.needs_base and base == ESTIMATE:
             wanted = left > 1 and not len(plan)
             return plan.plus(np.zeros((1, self.point.size)), Role.BASE, ESTIMATE) if wanted else plan
@@ -134,7 +138,7 @@ class Prober:
         return self._twinned(plan, worked, left) if advice.is_rough else plan
 
     def with_draws(self, plan: Plan, worked: Mask, moves: Array) -> Plan:
-        base = int(np.append(ESTIMATE, plan.runs(worked, Role.BASE))[-1])
+        base = plan.latest_base(worked)
         here, widest = self.point + plan.offset(base), np.abs(moves / self.scales).max(axis=1, keepdims=True)
         moves = np.array([self.box.nearest(here + move) for move in moves / np.maximum(widest / _WIDEST, 1)])
         moves = np.unique(moves, axis=0) - here

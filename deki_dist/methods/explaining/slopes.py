@@ -51,6 +51,10 @@ class Slopes:
         """Each random direction stands for its share of the rest."""
         return np.where(self.is_random, np.sqrt(self.rest / max(self.is_random.sum(), 1)), 1.0)
 
+    def norms(self, rows: Array) -> Array:
+        """Each value's norm over all axes, from its slopes or its errors along these directions."""
+        return np.sqrt(self.weights**2 @ rows**2)
+
     def __getitem__(self, rows: Indices | Mask) -> "Slopes":
         return Slopes(*(column[rows] for column in vars(self).values()))
 
@@ -132,10 +136,9 @@ class Evidence:
     @cached_property
     def _most_noise(self) -> Array:
         """For its size, a value may be as noisy as the fit found the data, unless the line or the draws deny it."""
-        if not (runs := self._nearby.runs):
+        if not ((runs := self._nearby.runs) and (bare := self._bare)):
             return self.noise
-        bare = self._bare(runs)
-        response = np.sqrt(bare.weights**2 @ bare.slopes**2)
+        response = bare.norms(bare.slopes)
         most = (
             _MARGIN * self._nearby.error * response / np.maximum(np.linalg.norm(response[: self.fitted]), 1)
         )
@@ -151,7 +154,7 @@ class Evidence:
         """The length at which noise and a slope that changes within a prior sd would do equal harm."""
         response = self._line[1] * np.sqrt(self._plan.moves.shape[1]) if self._line else 0 * self.noise
         if old := self._old:
-            response = np.fmax(response, np.sqrt(old.weights**2 @ old.slopes**2))
+            response = np.fmax(response, old.norms(old.slopes))
         fitted, own = self.fitted, self._forecasts
         of_data = np.max([np.linalg.norm(response[:fitted]), np.linalg.norm(self._nearby.values), 1])
         shares = noise[own][response[own] > 0] / response[own][response[own] > 0]
@@ -163,25 +166,28 @@ class Evidence:
     @cached_property
     def _bend(self) -> Array:
         """How far whole posterior draws lay from the line of the ranges' runs, or NaN if there were none."""
-        if not ((runs := self._nearby.runs) and len(runs.test_moves)):
+        if not ((runs := self._nearby.runs) and len(runs.test_moves) and (bare := self._bare)):
             return np.full(self._values.shape[1], np.nan)
-        foretold = runs.test_moves @ self._bare(runs).slopes
+        foretold = runs.test_moves @ bare.slopes
         return _size(self._since(runs, runs.test_outputs) - foretold)
 
     def _since(self, runs: RangeRuns, outputs: Array) -> Array:
         return self._valued(outputs) - self._valued(runs.base[None])
 
-    def _bare(self, runs: RangeRuns) -> Slopes:
-        """Their slopes, with no errors."""
+    @cached_property
+    def _bare(self) -> Slopes | None:
+        """The slopes of the ranges' runs, with no errors."""
+        if not (runs := self._nearby.runs):
+            return None
         slopes = self._since(runs, runs.outputs) / runs.lengths[:, None]
         return Slopes(runs.directions, slopes, 0 * slopes, np.arange(len(slopes)) >= runs.informed)
 
     @cached_property
     def _old(self) -> Slopes | None:
-        """Those of the ranges' runs. They are far longer than probes, so curvature is their main error."""
-        if not (runs := self._nearby.runs):
+        """The same with errors. Those runs are far longer than probes, so curvature is their main error."""
+        if not ((runs := self._nearby.runs) and (bare := self._bare)):
             return None
-        bare, lengths = self._bare(runs), np.abs(runs.lengths)[:, None]
+        lengths = np.abs(runs.lengths)[:, None]
         changes, is_random = bare.slopes * lengths, bare.is_random
         spread = _size(self._since(runs, runs.test_outputs)) if len(runs.test_moves) else 0 * self._bend
         relative = np.fmin(2 * self._bend / np.maximum(spread, 1e-300), _MOST_BEND)
@@ -198,7 +204,7 @@ class Evidence:
         """The ranges' informed directions whose runs were too short for a forecast's noise, the worst first."""
         if not ((runs := self._nearby.runs) and (old := self._old)):
             return np.empty(0, dtype=np.int64)
-        response = np.sqrt(old.weights**2 @ old.slopes[:, self._forecasts] ** 2)
+        response = old.norms(old.slopes[:, self._forecasts])
         shares = self._most_noise[self._forecasts][response > 0] / response[response > 0]
         lengths = np.abs(runs.lengths[: runs.informed])
         too_short = min(shares.max(initial=0) / _UNSURE, self._step(self._most_noise) / 2)

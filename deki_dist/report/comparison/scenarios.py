@@ -210,9 +210,8 @@ def _table(a: Side, b: Side, shared: SharedOutputs, differences: Differences | N
 
 def _paired_texts(shown: dict[str, Any]) -> dict[str, Any]:
     middle, ends = shown["difference_50"], [shown["difference_5"], shown["difference_95"]]
-    with np.errstate(
-        invalid="ignore"
-    ):  # a difference has the round-off of A and B, however small it is itself
+    # A difference has the round-off of A and B, however small it is itself.
+    with np.errstate(invalid="ignore"):
         is_constant = ends[1] - ends[0] < ROUND_OFF * np.minimum(np.abs(shown["a_50"]), np.abs(shown["b_50"]))
     is_constant &= np.isfinite(shown["a_50"]) | np.isfinite(shown["b_50"])
     change = {"B − A": [middle], "its 90% range": [np.where(is_constant, middle, end) for end in ends]}

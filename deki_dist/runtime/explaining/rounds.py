@@ -72,10 +72,8 @@ class Rounds:
             try:
                 self._run(plan, limit)
             except AllFailed:
-                if plan.roles[-1] not in (
-                    Role.LINE,
-                    Role.DRAW,
-                ):  # these may lead to where the simulator fails
+                # A line or a draw may lead to where the simulator fails.
+                if plan.roles[-1] not in (Role.LINE, Role.DRAW):
                     raise
 
     def _grown(self, plan: Plan, evidence: Evidence, left: int) -> Plan:
