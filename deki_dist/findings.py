@@ -43,6 +43,7 @@ class Kind(StrEnum):
     NOT_FINITE = auto()
     REGULARISATION = auto()
     UNEXPLORED = auto()
+    COARSE_MODEL = auto()
     BAD_WORKER = auto()
     IDLE_WORKERS = auto()
     REMARK = auto()

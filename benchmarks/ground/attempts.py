@@ -5,12 +5,13 @@ import re
 import time
 import warnings
 from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 
 from benchmarks.ground.cases import Case, make_case
 from benchmarks.ground.oracle import finite
-from benchmarks.ground.smooth import Array
+from benchmarks.ground.smooth import Array, Smooth
 
 PEERS = ("DFO-LS", "SciPy")
 #: Every solver may spend this many runs for each unknown, and as many more.
@@ -87,16 +88,21 @@ def _peer(solver: str, residuals: object, case: Case) -> None:
         dfols.solve(residuals, start, maxfun=10**6, do_logging=False)
 
 
-def _ours(workers: int, simulator: object, case: Case, record: Attempt) -> None:
+def problem_of(model: Smooth, simulator: object, **more: object) -> Any:
     """Through the public interface alone, so that any checkout can be measured."""
-    from deki_dist import Gaussian, Parameter, Problem, solve
+    from deki_dist import Gaussian, Parameter, Problem
+
+    limits = enumerate(zip(model.centre - model.width, model.centre + model.width, strict=True))
+    bounded = [Parameter(f"p{place}", lower=lower, upper=upper) for place, (lower, upper) in limits]
+    prior = bounded if model.bounded else Gaussian(model.centre, model.width)
+    return Problem(simulator, model.observed, model.sd, prior, **more)
+
+
+def _ours(workers: int, simulator: object, case: Case, record: Attempt) -> None:
+    from deki_dist import solve
 
     model = case.model
-    limits = enumerate(zip(model.centre - model.width, model.centre + model.width, strict=True))
-    prior = [Parameter(f"p{place}", lower=lower, upper=upper) for place, (lower, upper) in limits]
-    problem = Problem(
-        simulator, model.observed, model.sd, prior if model.bounded else Gaussian(model.centre, model.width)
-    )
+    problem = problem_of(model, simulator)
     result = solve(
         problem,
         seed=int(record.case.split("/")[2]),

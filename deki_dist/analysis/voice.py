@@ -11,6 +11,7 @@ _RUN_SETTINGS = {
     "draws": ("draws=100", "--draws 100"),
     "force_draws": ("force_draws=True", "--force-draws"),
     "asynchronous": ("asynchronous=True", "--asynchronous"),
+    "coarse_cost": ("coarse_cost", "--coarse-cost"),
     "reuse": ("reuse", "--reuse"),
     "repeatable": ("run it twice at one point", "deki check --twice"),
 }

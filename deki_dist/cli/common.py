@@ -28,6 +28,8 @@ CorrelationTime = Annotated[
     str | None, Option(help="PEST: the errors' correlation length in rows, or 'estimate'.")
 ]
 Outliers = Annotated[bool, Option("--outliers", help="PEST: discount readings that the rest contradict.")]
+Coarse = Annotated[Path | None, Option(help="PEST: the control file or the folder of a coarse model.")]
+CoarseCommand = Annotated[str | None, Option(help="PEST: the command that runs a coarse model.")]
 
 
 def noise_of(sd: str | None, relative_sd: str | None, correlation_time: str | None, outliers: bool) -> Any:

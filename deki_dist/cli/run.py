@@ -8,6 +8,8 @@ from typer import Argument, Option
 
 from deki_dist.cli.common import (
     AsJson,
+    Coarse,
+    CoarseCommand,
     CorrelationTime,
     Folder,
     Outliers,
@@ -42,6 +44,8 @@ def run(
     relative_sd: RelativeSd = None,
     correlation_time: CorrelationTime = None,
     outliers: Outliers = False,
+    coarse: Coarse = None,
+    coarse_command: CoarseCommand = None,
     or_resume: Annotated[
         bool, Option("--resume", help="If the run folder already holds this calibration, go on with it.")
     ] = False,
@@ -59,7 +63,8 @@ def run(
     from deki_dist.runtime.entry.resuming import new_or_resumed
 
     with reserved_stdout() as stdout:
-        loaded = load_problem(problem, noise=noise_of(sd, relative_sd, correlation_time, outliers))
+        noise = noise_of(sd, relative_sd, correlation_time, outliers)
+        loaded = load_problem(problem, noise=noise, coarse=coarse, coarse_command=coarse_command)
         if out is None and "out" not in loaded.defaults:
             if or_resume:
                 raise InputError("--resume needs --out, to name the run folder that may already exist.")

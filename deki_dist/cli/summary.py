@@ -35,6 +35,7 @@ def as_data(result: Result) -> dict[str, Any]:
         "misfit": result.misfit,
         "phi": result.phi,
         "runs": result.runs,
+        "coarse_runs": result.coarse_runs,
         "steps": result.steps,
         "method": result.method,
         "stop_reason": result.stop_reason,
@@ -74,9 +75,10 @@ def by_name(observed: Observed, rows: Indices, columns: dict[str, Array]) -> dic
 
 def as_text(result: Result, folder: Path) -> str:
     outlook = result.outlook
+    runs = f"real and {result.coarse_runs:,} coarse runs" if result.coarse_runs else "runs"
     lines = [
         f"{result.verdict.headline}.".replace("Converged", "It converged"),
-        f"Loss {result.loss:.6g} after {result.runs:,} runs in {result.steps:,} steps "
+        f"Loss {result.loss:.6g} after {result.runs:,} {runs} in {result.steps:,} steps "
         f"({duration(result.history[-1].wall_time)}).",
         *phi_lines(result.phi),
         *(f"  {count} run(s) failed: {cause}" for cause, count in result.failures.items()),

@@ -13,10 +13,17 @@ from deki_dist.problem.noise.settings import Noise
 from deki_dist.problem.problem import Problem
 
 
-def load_problem(path: str | os.PathLike[str], *, noise: Noise | None = None) -> Problem:
+def load_problem(
+    path: str | os.PathLike[str],
+    *,
+    noise: Noise | None = None,
+    coarse: str | os.PathLike[str] | None = None,
+    coarse_command: str | None = None,
+) -> Problem:
     """Read and validate a problem file, a folder's `problem.toml`, or a PEST control file. Nothing is run.
 
     `noise` gives a PEST project an estimated `sd` or `relative_sd`, a `correlation_time` or `outliers`.
+    `coarse` gives it a coarse model, as a second control file or folder, and `coarse_command` as a second command.
     """
     source = Path(path).expanduser().absolute()
     if source.is_dir():
@@ -25,11 +32,17 @@ def load_problem(path: str | os.PathLike[str], *, noise: Noise | None = None) ->
     if source.suffix.lower() == ".pst":
         from deki_dist.loading.pest import load_pest
 
-        problem = load_pest(source, noise)
+        problem = load_pest(
+            source, noise, None if coarse is None else Path(coarse).expanduser().resolve(), coarse_command
+        )
     elif noise is not None:
         raise InputError(
             f"{source} is no PEST project, so it states its own noise. Set sd, relative_sd, correlation_time or "
             "outliers there, under [observations]."
+        )
+    elif coarse is not None or coarse_command is not None:
+        raise InputError(
+            f"{source} is no PEST project, so it names its own coarse model. Give it a [coarse] table."
         )
     else:
         with blaming(source):
@@ -37,9 +50,18 @@ def load_problem(path: str | os.PathLike[str], *, noise: Noise | None = None) ->
         problem.loaded_from = "file"
     problem.source = source
     disown_other_problems(problem.simulator)
+    disown_other_problems(problem.coarse)
     return problem
 
 
-def loaded_again(path: str | os.PathLike[str], noise: Mapping[str, Any] | None) -> Problem:
-    """`noise` is the `loaded_noise` that the problem had."""
-    return load_problem(path, noise=Noise(**noise) if noise else None)
+def loaded_again(
+    path: str | os.PathLike[str], noise: Mapping[str, Any] | None, coarse: Mapping[str, str] | None = None
+) -> Problem:
+    """`noise` and `coarse` are the `loaded_noise` and the `loaded_coarse` that the problem had."""
+    coarse = coarse or {}
+    return load_problem(
+        path,
+        noise=Noise(**noise) if noise else None,
+        coarse=Path(path).parent / coarse["path"] if "path" in coarse else None,
+        coarse_command=coarse.get("command"),
+    )

@@ -66,6 +66,10 @@ class Batch:
     spares: int = 0
     #: For draws: (n, f) outputs that are to be forecast, which may be infinite or NaN.
     forecasts: Array | None = None
+    #: With a coarse model: what one of its runs costs in real runs, which is infinite if it may make no more.
+    coarse_cost: float = 0.0
+    #: As `rounding`, which is then the real simulator's alone.
+    coarse_rounding: float = 0.0
 
     @property
     def succeeded(self) -> NDArray[np.bool_]:

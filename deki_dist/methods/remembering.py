@@ -41,6 +41,10 @@ class Remembering(Method[State]):
         """Some rows of `ask`."""
         return self.ask(state)[rows]
 
+    def is_coarse(self, run_id: int) -> bool:
+        """Whether the run is one of the coarse model."""
+        return False
+
     def urgent(self, state: State) -> Mask:
         """The queries that should be run before older ones."""
         return np.zeros(self.ids(state).size, dtype=bool)

@@ -73,6 +73,9 @@ class Problem:
     `inequality` is −1 where the output need only be at most the observation, +1 at least, and otherwise 0.
     `constraints` are linear inequalities between parameters, as "sand + clay <= 1". No run breaks one.
 
+    `coarse` is a cheaper simulator with the same parameters and outputs, such as the same model on a coarser grid. It
+    spares runs of the real one, which alone decides the result.
+
     The rest serve the report: `truth`, the parameters behind synthetic data; `fields`, functions from
     parameters to a 2-D image; and `exports`, which write further result files.
     """
@@ -89,6 +92,9 @@ class Problem:
     #: The kind of file that it was loaded from, and what `load_problem` was told of its noise.
     loaded_from: Literal["python", "file", "pest"] = "python"
     loaded_noise: Mapping[str, Any] | None = None
+    #: And what it was told of a PEST project's coarse model.
+    loaded_coarse: Mapping[str, str] | None = None
+    coarse: Forward | Simulator | None = None
     #: Whether a run fails if a fitted output is infinite, as it does if one is NaN.
     must_be_finite = True
     #: The first scoring, if there is more to the noise than `_noise` can hold.
@@ -120,6 +126,7 @@ class Problem:
         after_end: float | str | Mapping[str, float | str] | None = None,
         inequality: ArrayLike | None = None,
         constraints: Sequence[str] | None = None,
+        coarse: Forward | Simulator | None = None,
         observation_names: Sequence[str] | None = None,
         truth: ArrayLike | None = None,
         fields: Mapping[str, Callable[[Array], ArrayLike]] | None = None,
@@ -135,7 +142,7 @@ class Problem:
         if prior.size == 0:
             raise InputError("Every parameter is fixed, so there is nothing to fit. Free at least one.")
         self.prior, self.constraints = prior, Constraints.of(constraints, prior)
-        simulator = checked_simulator(simulator, prior)
+        simulator, coarse = checked_simulator(simulator, prior), checked_simulator(coarse, prior, "coarse")
 
         named, observations, observation_names = NamedForecasts.read(
             forecast, observations, observation_names
@@ -241,6 +248,7 @@ class Problem:
         self.source: Path | None = None
         self.defaults: dict[str, object] = {}
         self.simulator = simulator.for_problem(self) if isinstance(simulator, Simulator) else simulator
+        self.coarse = coarse.for_problem(self) if isinstance(coarse, Simulator) else coarse
 
     def __repr__(self) -> str:
         return self._outline().text()

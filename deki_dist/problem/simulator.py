@@ -101,10 +101,10 @@ class Simulator(ABC):
         return {}
 
 
-def checked_simulator(simulator: Any, prior: Prior) -> Forward | Simulator | None:
-    """The first argument of `Problem`, as that problem holds it."""
+def checked_simulator(simulator: Any, prior: Prior, name: str = "simulator") -> Forward | Simulator | None:
+    """The argument of `Problem` that has this name, as that problem holds it."""
     if simulator is None or isinstance(simulator, Simulator):
         return simulator
     if not callable(simulator):
-        raise InputError(f"simulator must be a function or a Simulator, but got {simulator!r:.60}.")
-    return checked_function(simulator, Layout(prior), "simulator")
+        raise InputError(f"{name} must be a function or a Simulator, but got {simulator!r:.60}.")
+    return checked_function(simulator, Layout(prior), name)

@@ -9,7 +9,7 @@ from deki_dist.report.result import Result
 from deki_dist.report.wording import title_of
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.description import Description
-from deki_dist.store.journal import Cause
+from deki_dist.store.journal import Cause, Effort
 from deki_dist.store.records import PREDICTION, TABLE_JOBS, Run, Status, Step, StopReason, job_of
 from deki_dist.store.snapshot import Snapshot
 
@@ -27,6 +27,7 @@ class Contents:
     history: list[Step]
     last_runs: list[Run]
     causes: list[Cause]
+    efforts: list[Effort]
 
     @classmethod
     def read(cls, folder: CalibrationFolder, status: Status) -> "Contents":
@@ -43,6 +44,7 @@ class Contents:
                 history=list(result.history) if result else journal.steps(),
                 last_runs=journal.last_runs(TIMELINE_RUNS),
                 causes=journal.causes(),
+                efforts=journal.efforts(),
             )
 
 
@@ -80,6 +82,7 @@ def _result(
             description,
             names=description.names,
             runs=journal.run_count(),
+            coarse_runs=journal.run_count(coarse=True),
             method=status.method,
             stop_reason=StopReason(status.stop_reason or StopReason.UNFINISHED),
             history=journal.steps(),

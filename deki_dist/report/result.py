@@ -37,6 +37,7 @@ class Result:
     fitted_observations: int = field(repr=False)
     outputs: Array = field(repr=False)  # the simulator's, at `parameters`
     runs: int  # started, failed ones too
+    coarse_runs: int = field(default=0, repr=False)  # those of the coarse model, which are no part of `runs`
     method: str
     stop_reason: StopReason
     history: Sequence[Step] = field(repr=False)

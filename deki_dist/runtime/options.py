@@ -31,6 +31,8 @@ class Options:
     draws: int = 0
     force_draws: bool = False
     asynchronous: bool = False
+    coarse_cost: float | None = None
+    max_coarse_runs: int | None = None
 
     def __post_init__(self) -> None:
         for name, least in {
@@ -40,9 +42,10 @@ class Options:
             "retries": 0,
             "keep_failures": 0,
             "draws": 0,
+            "max_coarse_runs": 0,
         }.items():
             whole_number(name, getattr(self, name), least)
-        for name in ("max_time", "timeout", "max_wait"):
+        for name in ("max_time", "timeout", "max_wait", "coarse_cost"):
             positive_number(name, getattr(self, name))
         for name in ("duplicates", "force_draws", "asynchronous"):
             if not isinstance(getattr(self, name), bool):

@@ -41,6 +41,13 @@ class CalibrationSettings(WorkerSettings, total=False):
     asynchronous: Annotated[
         bool | None, "Give a worker its next run as soon as it is free. Results are then not repeatable."
     ]
+    coarse_cost: Annotated[
+        float | None,
+        "What a coarse run costs, as a share of a real one, such as 0.01. By default it is timed.",
+    ]
+    max_coarse_runs: Annotated[
+        int | None, "Go on without the coarse model after this many of its runs. 0 leaves it out."
+    ]
 
 
 WORKER_SETTINGS = tuple(WorkerSettings.__annotations__)

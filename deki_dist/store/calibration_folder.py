@@ -72,7 +72,9 @@ class CalibrationFolder:
             self.save_status(Status(method=settings["method"]))
             with (
                 replacing(self.path / JOURNAL) as scratch,
-                contextlib.closing(Journal(scratch, create=True)) as journal,
+                contextlib.closing(
+                    Journal(scratch, create=True, with_coarse="coarse" in settings)
+                ) as journal,
             ):
                 journal.set(format=FORMAT, **settings)
 
@@ -197,7 +199,11 @@ class CalibrationFolder:
                     "starting_workers": 0,
                     "time_left": None,
                 }
-                return replace(status, state="dead", runs=journal.run_count(), message=None, **idle)
+                runs: dict[str, Any] = {
+                    "runs": journal.run_count(),
+                    "coarse_runs": journal.run_count(coarse=True),
+                }
+                return replace(status, state="dead", message=None, **runs, **idle)
             return status
 
     def _is_forsaken(self) -> bool:

@@ -17,6 +17,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import astuple, dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -43,15 +44,20 @@ _KEPT_OUT = (
 
 logger = logging.getLogger("deki_dist")
 
-_SCHEMA = """
-CREATE TABLE settings (key TEXT PRIMARY KEY, value TEXT NOT NULL);  -- values are JSON
-CREATE TABLE runs (
+_RUNS = """
+CREATE TABLE {0} (
     id INTEGER PRIMARY KEY, step INTEGER NOT NULL, query INTEGER NOT NULL, verdict TEXT NOT NULL,
     worker TEXT NOT NULL, started REAL NOT NULL, seconds REAL NOT NULL, signature REAL NOT NULL,
     error TEXT, parameters BLOB, outputs BLOB  -- little-endian doubles
 );
-CREATE INDEX runs_of_step ON runs (step);
-CREATE INDEX runs_with_errors ON runs (id) WHERE error IS NOT NULL;
+CREATE INDEX {0}_of_step ON {0} (step);
+CREATE INDEX {0}_with_errors ON {0} (id) WHERE error IS NOT NULL;
+"""
+#: The real simulator's, and the coarse model's. Only a calibration that has one has the second, so no reader
+#: of `runs` can take a coarse run for a real one.
+_TABLES = ("runs", "coarse_runs")
+_SCHEMA = """
+CREATE TABLE settings (key TEXT PRIMARY KEY, value TEXT NOT NULL);  -- values are JSON
 CREATE TABLE steps (
     step INTEGER PRIMARY KEY, queries INTEGER NOT NULL, runs INTEGER NOT NULL, loss REAL, current_loss REAL,
     spread REAL, wall_time REAL, simulator_time REAL, waiting_time REAL, update_time REAL, phi REAL
@@ -60,8 +66,9 @@ CREATE TABLE steps (
 # What a step did that does not follow from the method's state, as JSON: the order of asynchronous answers, and orders
 # for draws.
 _CHOICES = "CREATE TABLE choices (step INTEGER PRIMARY KEY, choice TEXT NOT NULL)"
-_ADD_RUN = "INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
-_COUNT_RUNS = "SELECT coalesce(max(id), 0) FROM runs"
+_ADD_RUN = tuple(f"INSERT INTO {table} VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)" for table in _TABLES)
+_COUNT_RUNS = "SELECT coalesce(max(id), 0) FROM {}"
+_HAS_COARSE = "SELECT 1 FROM sqlite_master WHERE name = 'coarse_runs'"
 
 _Write = tuple[str, tuple[Any, ...]]
 
@@ -73,6 +80,15 @@ class Cause:
     cause: str
     count: int
     example: str
+
+
+@dataclass(frozen=True)
+class Effort:
+    """One model's runs, those of them that failed or were lost, and their time in all."""
+
+    runs: int
+    failures: int
+    seconds: float
 
 
 class Journal:
@@ -88,6 +104,7 @@ class Journal:
         path: Path | None,
         *,
         create: bool = False,
+        with_coarse: bool = False,
         unseen_writer: bool = False,
         before_commit: Callable[[], None] = lambda: None,
         patience: Patience | None = None,
@@ -107,7 +124,8 @@ class Journal:
         #: Why the disk refused the last commit, if it did.
         self.fault: Exception | None = None
         if create or path is None:
-            self._db.executescript(f"BEGIN; {_SCHEMA} {_CHOICES}; COMMIT;")
+            runs = "".join(map(_RUNS.format, _TABLES[: 1 + with_coarse]))
+            self._db.executescript(f"BEGIN; {_SCHEMA} {runs} {_CHOICES}; COMMIT;")
 
     def _connect(self, *, create: bool = False) -> sqlite3.Connection:
         mode = "ro" if self._unseen_writer else "rwc" if create else "rw"
@@ -140,7 +158,7 @@ class Journal:
             return
         small = run.parameters is not None and run.parameters.size <= MOST_PARAMETERS
         self._write(
-            _ADD_RUN,
+            _ADD_RUN[run.coarse],
             *(run.step, run.query, run.verdict, run.worker, run.started, run.seconds, signature),
             run.error and run.error.encode(errors="replace").decode(),
             _blob(run.parameters if small and not self._in_memory else None),
@@ -248,12 +266,13 @@ class Journal:
         if self._kept_out:
             return
         with self._db:
-            ((runs,),) = self._db.execute(_COUNT_RUNS).fetchall()
+            tables = _TABLES[: 1 + len(self._db.execute(_HAS_COARSE).fetchall())]
+            runs = sum(self._db.execute(_COUNT_RUNS.format(table)).fetchall()[0][0] for table in tables)
             if self._runs_before is None:
                 self._runs_before = runs
             landed = runs - self._runs_before
             for statement, values in group:
-                if statement == _ADD_RUN and landed > 0:
+                if statement in _ADD_RUN and landed > 0:
                     landed -= 1
                 else:
                     self._db.execute(statement, values)
@@ -300,8 +319,30 @@ class Journal:
     def settings(self) -> dict[str, Any]:
         return {key: json.loads(value) for key, value in self._read("SELECT key, value FROM settings")}
 
-    def run_count(self) -> int:
-        return self._read(_COUNT_RUNS)[0][0]
+    @cached_property
+    def _tables(self) -> tuple[str, ...]:
+        return _TABLES[: 1 + len(self._read(_HAS_COARSE))]
+
+    def _read_one(self, query: str, *values: Any, coarse: bool) -> list[Any]:
+        """From one model's runs, for whose table the query has a field."""
+        return self._read(query.format(_TABLES[coarse]), *values) if coarse < len(self._tables) else []
+
+    def _read_both(self, query: str, *values: Any) -> list[Any]:
+        """As `_read_one`, with a last column that tells whether the run is coarse."""
+        return [(*row, each) for each in (False, True) for row in self._read_one(query, *values, coarse=each)]
+
+    def run_count(self, *, coarse: bool = False) -> int:
+        return sum(count for (count,) in self._read_one(_COUNT_RUNS, coarse=coarse))
+
+    def seconds(self, most: int, *, coarse: bool) -> list[float]:
+        """Those of the last runs that gave outputs."""
+        query = "SELECT seconds FROM {} WHERE verdict = 'ok' ORDER BY id DESC LIMIT ?"
+        return [seconds for (seconds,) in reversed(self._read_one(query, most, coarse=coarse))]
+
+    def efforts(self) -> list[Effort]:
+        """The real simulator's, and then any coarse model's."""
+        query = "SELECT count(*), count(error), coalesce(sum(seconds), 0) FROM {}"
+        return [Effort(*row[:-1]) for row in self._read_both(query)]
 
     def finished_runs(self) -> int:
         """The runs that gave outputs or failed, as against those that were cut short."""
@@ -309,14 +350,14 @@ class Journal:
 
     def last_step(self) -> int:
         """The last step that any run belongs to, or -1."""
-        return self._read("SELECT coalesce(max(step), -1) FROM runs")[0][0]
+        return max(step for step, _ in self._read_both("SELECT coalesce(max(step), -1) FROM {}"))
 
     def wall_time(self) -> float:
-        ends = self._read(
-            "SELECT max(started + seconds) FROM (SELECT * FROM runs ORDER BY id DESC LIMIT 100) "
+        ends = self._read_both(
+            "SELECT max(started + seconds) FROM (SELECT * FROM {} ORDER BY id DESC LIMIT 100) "
             "UNION ALL SELECT max(wall_time) FROM steps"
         )
-        return max(end or 0.0 for (end,) in ends)
+        return max(end or 0.0 for end, _ in ends)
 
     def last_success(self) -> int:
         """The last step with a run that gave outputs, or -1."""
@@ -325,14 +366,18 @@ class Journal:
 
     def runs_of(self, step: int) -> list[tuple[int, float, Run]]:
         """A step's runs in the order in which they ended, each with its id and signature."""
-        rows = self._read(
-            "SELECT id, signature, outputs, query, verdict, worker, started, seconds FROM runs "
+        rows = self._read_both(
+            "SELECT id, signature, outputs, query, verdict, worker, started, seconds FROM {} "
             "WHERE step = ? AND query >= 0 ORDER BY id",
             step,
         )
         return [
-            (number, signature, replace(Run(step, *rest), outputs=blob and np.frombuffer(blob, "<f8")))
-            for number, signature, blob, *rest in rows
+            (
+                number,
+                signature,
+                replace(Run(step, *rest), outputs=blob and np.frombuffer(blob, "<f8"), coarse=coarse),
+            )
+            for number, signature, blob, *rest, coarse in rows
         ]
 
     def runs_of_failed_queries(self) -> list[tuple[int, Run]]:
@@ -361,31 +406,34 @@ class Journal:
         parameters, outputs = self._read("SELECT parameters, outputs FROM runs WHERE id = ?", run_id)[0]
         return parameters and np.frombuffer(parameters, "<f8"), np.frombuffer(outputs, "<f8")
 
-    def outputs_of(self, ticket: int, signature: float) -> Array:
+    def outputs_of(self, ticket: int, signature: float, coarse: bool = False) -> Array:
         """Those of this query's run. After a move to another processor there may be runs of two points."""
-        found = self._read(
-            "SELECT outputs FROM runs WHERE step = ? AND query = ? AND verdict = 'ok' "
+        found = self._read_one(
+            "SELECT outputs FROM {} WHERE step = ? AND query = ? AND verdict = 'ok' "
             "ORDER BY abs(signature - ?), id DESC LIMIT 1",
             *step_and_query(ticket),
             signature,
+            coarse=coarse,
         )
         if not found:
             raise KeyError(ticket)
         return np.frombuffer(found[0][0], "<f8")
 
     def last_runs(self, most: int) -> list[Run]:
-        """The last runs, without their numbers."""
-        query = "SELECT step, query, verdict, worker, started, seconds FROM runs ORDER BY id DESC LIMIT ?"
-        return [Run(*row) for row in reversed(self._read(query, most))]
+        """The last runs of each model, without their numbers."""
+        query = "SELECT step, query, verdict, worker, started, seconds FROM {} ORDER BY id DESC LIMIT ?"
+        return [replace(Run(*row), coarse=coarse) for *row, coarse in reversed(self._read_both(query, most))]
 
     def steps(self, first: int = 0) -> list[Step]:
         return [Step(*row) for row in self._read("SELECT * FROM steps WHERE step >= ? ORDER BY step", first)]
 
-    def causes(self) -> list[Cause]:
+    def causes(self, *, coarse: bool = False) -> list[Cause]:
         """Failures and losses grouped by cause, the commonest first."""
         counts: Counter[str] = Counter()
         examples: dict[str, str] = {}
-        for (error,) in self._read("SELECT error FROM runs WHERE error IS NOT NULL ORDER BY id"):
+        for (error,) in self._read_one(
+            "SELECT error FROM {} WHERE error IS NOT NULL ORDER BY id", coarse=coarse
+        ):
             examples.setdefault(count_cause(counts, error), error)
         return [Cause(cause, count, examples[cause]) for cause, count in counts.most_common()]
 

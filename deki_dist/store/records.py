@@ -95,6 +95,7 @@ class Run:
     error: str | None = None
     #: What was doubtful in matching the outputs. The journal keeps each doubt once, and not with its run.
     doubts: tuple[str, ...] = ()
+    coarse: bool = False
 
 
 @dataclass(frozen=True)
@@ -128,6 +129,7 @@ class Status:
     method: str
     runs: int = 0
     max_runs: int | None = None
+    coarse_runs: int = 0
     steps: int = 0
     loss: float | None = None
     phi: float | None = None

@@ -12,12 +12,13 @@ import numpy as np
 
 from deki_dist.errors import InputError
 from deki_dist.loading.pest.control.observations import ObservationData, read_observations
-from deki_dist.loading.pest.control.parameters import read_parameters
+from deki_dist.loading.pest.control.parameters import ParameterData, read_parameters
 from deki_dist.loading.pest.control.sections import ControlFile, read_control_file
-from deki_dist.loading.pest.control.settings import read_settings
+from deki_dist.loading.pest.control.settings import Settings, read_settings
 from deki_dist.loading.pest.exports.final_files import FinalFiles
 from deki_dist.loading.pest.exports.result_files import ParFile, ReiFile
 from deki_dist.loading.pest.learnt_noise import by_group, settings_of
+from deki_dist.loading.pest.model.coarse import coarse_control
 from deki_dist.loading.pest.model.command import PestCommand, read_commands
 from deki_dist.loading.pest.model.model_files import input_files, output_files, read_pairs
 from deki_dist.loading.pest.numbers import fortran_number
@@ -43,7 +44,9 @@ def _collector_paused() -> Iterator[None]:
 
 
 @_collector_paused()
-def load_pest(path: Path, noise: Noise | None = None) -> Problem:
+def load_pest(
+    path: Path, noise: Noise | None = None, coarse_path: Path | None = None, coarse_command: str | None = None
+) -> Problem:
     """Read and validate a PEST or PEST++ control file. Nothing is run."""
     given = Path(path).absolute()
     loaded_noise = None if noise is None else settings_of(noise)
@@ -54,31 +57,13 @@ def load_pest(path: Path, noise: Noise | None = None) -> Problem:
     observations = read_observations(control, settings, parameters)
     if first is not control:
         _note_edits(first, observations)
-    templates, instructions = read_pairs(control, settings)
-    folder = control.folder
-    commands = read_commands(control, [pair.target for pair in templates + instructions])
-    templates, instructions = (
-        [pair._replace(target=folder.from_root(pair.target)) for pair in pairs]
-        for pairs in (templates, instructions)
-    )
-    inputs = input_files(templates, settings, parameters, observations)
-    outputs = output_files(instructions, settings, observations)
-    simulator = PestCommand(
-        commands,
-        observations.equations,
-        folder,
-        inputs=inputs,
-        outputs=outputs,
-        # What these say is fingerprinted, so a new comment or NOPTMAX does not stand in the way of a resume.
-        untracked=[
-            folder.from_root(os.path.relpath(file, path.parent)) for file in (given, path, *control.tables)
-        ],
-        exclude=[
-            f"./{glob.escape(folder.from_root(os.path.relpath(file, path.parent)))}"
-            for file in settings.bulky
-        ],
-        timeout=settings.timeout,
-    )
+    coarse = None
+    if coarse_path or coarse_command is not None:
+        other = coarse_control(control, coarse_path, coarse_command)
+        own = settings if other.path == path else read_settings(other)
+        coarse = _simulator(other, [given, path], own, parameters, observations)
+    # This comes last, since the prior keeps the rounding of the templates that were read last.
+    simulator = _simulator(control, [given], settings, parameters, observations)
 
     weights, prior = observations.weights, parameters.prior
     rei = ReiFile(path.stem, observations.names, observations.groups, observations.values, weights)
@@ -93,10 +78,13 @@ def load_pest(path: Path, noise: Noise | None = None) -> Problem:
         inequality=observations.inequality(),
         observation_names=observations.names,
         groups=observations.groups,
+        coarse=coarse,
         exports=[ParFile(path.stem, prior.names, parameters.scale, parameters.offset), rei],
     )
     problem.correlations, problem.weights = observations.correlations, weights
     problem.loaded_from, problem.loaded_noise = "pest", loaded_noise
+    told = {"path": coarse_path and os.path.relpath(coarse_path, given.parent), "command": coarse_command}
+    problem.loaded_coarse = {key: value for key, value in told.items() if value} or None
     # Set here, since a forecast that has a weight is fitted too.
     problem.forecast = observations.forecasts(settings)
     if type(problem.scoring) is Scoring:
@@ -115,6 +103,38 @@ def load_pest(path: Path, noise: Noise | None = None) -> Problem:
             )
     settings.report(path)
     return problem
+
+
+def _simulator(
+    control: ControlFile,
+    others: list[Path],
+    settings: Settings,
+    parameters: ParameterData,
+    observations: ObservationData,
+) -> PestCommand:
+    """The model that this file describes. `others` are further control files of the project."""
+    templates, instructions = read_pairs(control, settings)
+    folder = control.folder
+    commands = read_commands(control, [pair.target for pair in templates + instructions])
+    templates, instructions = (
+        [pair._replace(target=folder.from_root(pair.target)) for pair in pairs]
+        for pairs in (templates, instructions)
+    )
+
+    def from_root(file: Path) -> str:
+        return folder.from_root(os.path.relpath(file, folder.path))
+
+    return PestCommand(
+        commands,
+        observations.equations,
+        folder,
+        inputs=input_files(templates, settings, parameters, observations),
+        outputs=output_files(instructions, settings, observations),
+        # What these say is fingerprinted, so a new comment or NOPTMAX does not stand in the way of a resume.
+        untracked=[from_root(file) for file in (*others, control.path, *control.tables)],
+        exclude=[f"./{glob.escape(from_root(file))}" for file in settings.bulky],
+        timeout=settings.timeout,
+    )
 
 
 def _note_edits(assisted: ControlFile, base: ObservationData) -> None:

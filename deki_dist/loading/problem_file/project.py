@@ -39,14 +39,26 @@ def load_problem_file(source: Path) -> Problem:
     truth = None if report.truth is None else read_truth(files, report.truth, prior)
     fields = {title: Reference(source.parent, target).checked() for title, target in report.fields.items()}
     simulator = read_simulator(model, source.parent, untracked=[source, *files.paths])
+    coarse = None
+    if document.coarse is not None:
+        section = SimulatorSection.read(document.coarse, "[coarse]")
+        coarse = read_simulator(section, source.parent, [source, *files.paths], "[coarse]")
     problem = Problem(
-        simulator, prior=prior, constraints=document.constraints, truth=truth, fields=fields, **data
+        simulator,
+        prior=prior,
+        constraints=document.constraints,
+        coarse=coarse,
+        truth=truth,
+        fields=fields,
+        **data,
     )
     problem.defaults = document.run
     return problem
 
 
-def read_simulator(section: SimulatorSection, home: Path, untracked: list[Path]) -> Simulator:
+def read_simulator(
+    section: SimulatorSection, home: Path, untracked: list[Path], title: str = "[simulator]"
+) -> Simulator:
     """The simulator's own paths are relative to its folder, which is the problem file's unless it says so."""
     folder = (home / section.folder.replace("\\", "/")).resolve()
     given = section.model_fields_set
@@ -61,10 +73,10 @@ def read_simulator(section: SimulatorSection, home: Path, untracked: list[Path])
     }
     if section.python is not None:
         if extra := sorted(given & _ONLY_FOR_COMMANDS):
-            raise InputError(f"[simulator] has python, so it cannot have {extra[0]}, which is for commands.")
+            raise InputError(f"{title} has python, so it cannot have {extra[0]}, which is for commands.")
         return PythonSimulator(folder, section.python, **common)
     if section.command is None and section.steps is None:
-        raise InputError('[simulator] needs command = "...", steps = [...] or python = "model.py:forward".')
+        raise InputError(f'{title} needs command = "...", steps = [...] or python = "model.py:forward".')
     outputs = ["outputs.json"] if section.outputs is None else section.outputs
     return Command(
         section.command,

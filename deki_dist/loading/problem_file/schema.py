@@ -55,6 +55,7 @@ class ProblemFile(Section):
         "the name of a table's file, or an [observations] table", ...
     )
     simulator: dict[str, Any] = _key("a [simulator] table with command or python", ...)
+    coarse: dict[str, Any] | None = _key("a [coarse] table, with the keys of [simulator]")
     run: dict[str, Any] = _key("a [run] table", {})
     report: dict[str, Any] = _key("a [report] table", {})
 
@@ -66,6 +67,7 @@ class ScenarioFile(Section):
         "the name of a table's file, or an [observations] table"
     )
     simulator: dict[str, Any] = _key("a [simulator] table with command or python", ...)
+    coarse: dict[str, Any] | None = _key("a [coarse] table, with the keys of [simulator]")
     run: dict[str, Any] = _key("a [run] table", {})
     report: dict[str, Any] = _key("a [report] table", {})
 
@@ -234,4 +236,6 @@ def _remedy(key: str, section: type[Section]) -> str:
         return "It belongs under [simulator]."
     if section is ProblemFile and key in ObservationsSection.model_fields:
         return 'It belongs under [observations] or [parameters], beside file = "table.csv".'
+    if section is SimulatorSection and key in ("cost", "coarse_cost", "max_runs", "max_coarse_runs"):
+        return "Costs and budgets belong under [run], as coarse_cost, max_runs and max_coarse_runs."
     return suggestion(key.lower(), section.model_fields)

@@ -16,7 +16,7 @@ from deki_dist.methods.draws.surrogate_chain import FIRST_ID, Chain, SurrogateCh
 from deki_dist.methods.method import Batch, Info
 
 #: With more unknowns, a spline takes many thousands of runs.
-_MOST_UNKNOWNS = 20
+MOST_UNKNOWNS = 20
 #: After this many runs of randomised fits, the choice stands.
 _LATEST_CHANGE = 200
 
@@ -45,7 +45,7 @@ class Choosing(Sampler[Choice]):
     state_type: ClassVar[type] = Choice
 
     def begun(self, tangent: Tangent, count: int, runs: float) -> Choice:
-        chain = _CHAIN.begun(tangent, count, runs) if tangent.point.size <= _MOST_UNKNOWNS else None
+        chain = _CHAIN.begun(tangent, count, runs) if tangent.point.size <= MOST_UNKNOWNS else None
         return Choice(fits=_FITS.begun(tangent, count, runs), chain=chain)
 
     def extended(self, state: Choice, count: int, runs: float) -> Choice:

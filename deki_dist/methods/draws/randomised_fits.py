@@ -22,7 +22,7 @@ from deki_dist.methods.draws.sampler import Harvest, Sampler, Tangent, summary
 from deki_dist.methods.method import Batch, Info, stream
 
 #: The most runs for one candidate. A run's id is its candidate's number times this, plus its own number.
-_MOST_RUNS = 16
+MOST_RUNS = 16
 #: A draw is finished when its next step would move it less than this many posterior sd, as a root mean square.
 CLOSE = 0.3
 #: A draw fits badly if its χ² exceeds the estimate's by this many times what a posterior draw's does, plus this much.
@@ -65,7 +65,7 @@ class Candidate:
 
     @property
     def next_id(self) -> int:
-        return self.number * _MOST_RUNS + self.runs
+        return self.number * MOST_RUNS + self.runs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,7 +100,7 @@ class RandomisedFits(Sampler[Candidates]):
         return _replenished(replace(state, count=count))
 
     def draw_of(self, run_id: int) -> int:
-        return run_id // _MOST_RUNS
+        return run_id // MOST_RUNS
 
     def ids(self, state: Candidates) -> Indices:
         return np.array([each.next_id for each in state.at_work], dtype=np.int64)
@@ -109,7 +109,9 @@ class RandomisedFits(Sampler[Candidates]):
         return self.points(state, np.arange(len(state.at_work)))
 
     def points(self, state: Candidates, rows: Indices) -> Array:
-        return _points(state.tangent, [(state.at_work[row].number, state.at_work[row].asked) for row in rows])
+        return points_at(
+            state.tangent, [(state.at_work[row].number, state.at_work[row].asked) for row in rows]
+        )
 
     def remembered(self, state: Candidates) -> Indices:
         return np.array(
@@ -127,7 +129,7 @@ class RandomisedFits(Sampler[Candidates]):
         moved, shift, shifts, departure = [], state.shift, state.shifts, state.departure
         clipped = state.clipped
         for row, point, residual in zip(rows, batch.queries, batch.residuals, strict=True):
-            candidate = _advanced(tangent, state.at_work[row], residual)
+            candidate = advanced(tangent, state.at_work[row], residual)
             moved.append(candidate)
             if candidate.runs == 1 and candidate.best:
                 linear = tangent.values * (tangent.directions @ (point - tangent.point))
@@ -156,7 +158,7 @@ class RandomisedFits(Sampler[Candidates]):
         fitting = sorted((each for each in tried if _fits(tangent, each)), key=lambda each: each.number)
         draws = fitting[: state.count]
         exact = state.is_exact and len(tried) == len(fitting)
-        points = _points(tangent, [(each.number, each.best) for each in draws])
+        points = points_at(tangent, [(each.number, each.best) for each in draws])
         tail, usual = _tails(tangent, points, np.array([each.misfit for each in draws]))
         found = (
             f"One draw in ten is over {tail / 2:.2g} above the least loss, where {usual / 2:.2g} is expected."
@@ -214,7 +216,7 @@ def _randomness(tangent: Tangent, number: int) -> tuple[Array, Array]:
     return sample, noise
 
 
-def _points(tangent: Tangent, places: list[tuple[int, Position | None]]) -> Array:
+def points_at(tangent: Tangent, places: list[tuple[int, Position | None]]) -> Array:
     points = np.empty((len(places), tangent.point.size))
     for point, (number, position) in zip(points, places, strict=True):
         move = position.weights @ tangent.directions if position else 0
@@ -241,7 +243,9 @@ def _replenished(state: Candidates) -> Candidates:
     return replace(state, at_work=(*fresh, *state.at_work), started=state.started + count)
 
 
-def _advanced(tangent: Tangent, candidate: Candidate, whole_residual: Array) -> Candidate:
+def advanced(
+    tangent: Tangent, candidate: Candidate, whole_residual: Array, close: float = CLOSE
+) -> Candidate:
     """The candidate after the run that it asked for."""
     sample, noise = _randomness(tangent, candidate.number)
     tried, size = candidate.asked, tangent.values.size
@@ -268,14 +272,14 @@ def _advanced(tangent: Tangent, candidate: Candidate, whole_residual: Array) -> 
     else:
         candidate = replace(candidate, caution=candidate.caution / 2)
     finished = replace(candidate, runs=candidate.runs + 1, asked=None, residual=None, secants=None)
-    if not (best := candidate.best) or candidate.residual is None or finished.runs == _MOST_RUNS:
+    if not (best := candidate.best) or candidate.residual is None or finished.runs == MOST_RUNS:
         return finished
 
     jacobian = _jacobian(tangent, secants)
     target = _solved(tangent, sample, jacobian, candidate.residual, best.offset, best.weights)
     move = target.offset - best.offset
     gain = float(np.sum((jacobian @ move) ** 2) + move @ move)
-    if gain * candidate.caution**2 <= CLOSE**2 * max(tangent.freedom, 1):
+    if gain * candidate.caution**2 <= close**2 * max(tangent.freedom, 1):
         return finished
     asked = _position(tangent, sample, best.weights + candidate.caution * (target.weights - best.weights))
     return replace(candidate, runs=finished.runs, asked=asked, gain=gain, secants=secants)

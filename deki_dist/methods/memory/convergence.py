@@ -20,6 +20,7 @@ from deki_dist.methods.memory.frame import Frame
 from deki_dist.methods.memory.queries import Answers, Role
 from deki_dist.methods.memory.run_tree import RunTree
 from deki_dist.methods.memory.surrogate import ROUND_OFF, Beliefs, Surrogate
+from deki_dist.methods.posterior import Posterior
 
 #: With this many checks, the estimate is under a fifth of the truth once in a hundred. Hence the margin.
 CHECKS, _MARGIN = 8, 5.0
@@ -65,8 +66,8 @@ class Cycle:
         return replace(self, tried=tried, probed=self.probed + probed, runs=self.runs + len(answers))
 
 
-def tolerance(setting: float, model: Surrogate) -> float:
-    return max(min(setting, _SHARE_OF_LOSS * model.loss), 1e-24)
+def tolerance(setting: float, loss: float) -> float:
+    return max(min(setting, _SHARE_OF_LOSS * loss), 1e-24)
 
 
 def negligible(tolerance: float) -> float:
@@ -146,7 +147,7 @@ def hindrance(
             "Look at the failed runs, or at the model's switches.",
         )
     drowned = model.error**2 > model.relevance.sum()
-    if not (_is_noisy(beliefs, model, tolerance(setting, model)) and (stalled or drowned)):
+    if not (_is_noisy(beliefs, model, tolerance(setting, model.loss)) and (stalled or drowned)):
         return None
     noise = f"The simulator's own noise, about {model.error / np.sqrt(model.observations):.2g} of the data's noise sd,"
     if not drowned and model.loss_error < _HARMLESS and model.error**2 < _FAINT**2 * model.observations:
@@ -167,11 +168,15 @@ def hindrance(
 
 
 def check_directions(model: Surrogate, rng: np.random.Generator) -> Array:
-    """Draws from N(0, H⁻¹), made from orthogonal normals so that d_u of them span everything."""
-    size = model.point.size
-    normals = np.linalg.qr(rng.standard_normal((size, min(size, CHECKS))))[0].T * np.sqrt(size)
+    return spanning_draws(laplace.posterior(model), CHECKS, rng)
+
+
+def spanning_draws(posterior: Posterior, count: int, rng: np.random.Generator) -> Array:
+    """At most d_u draws from N(0, H⁻¹), made from orthogonal normals so that d_u of them span everything."""
+    size = posterior.mean.size
+    normals = np.linalg.qr(rng.standard_normal((size, min(size, count))))[0].T * np.sqrt(size)
     normals *= rng.choice([-1.0, 1.0], (len(normals), 1))
-    return replace(laplace.posterior(model), mean=np.zeros(size)).transform(normals)
+    return replace(posterior, mean=np.zeros(size)).transform(normals)
 
 
 def _overlooked(answers: Answers, runs: RunTree, model: Surrogate) -> float:

@@ -40,7 +40,7 @@ def decided(
         return _without_model(state, len(answers), rng)
 
     model, beliefs = fit(state.runs, state.beliefs, state.frame.strengths)
-    tolerance = convergence.tolerance(setting, model)
+    tolerance = convergence.tolerance(setting, model.loss)
     state = _judged(replace(state, beliefs=beliefs), answers, bad, model, tolerance)
 
     state = _measuring_roughness(state, model, rng)

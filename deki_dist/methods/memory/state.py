@@ -50,12 +50,17 @@ class MemoryState:
 
     @classmethod
     def blank(cls, setup: Setup, memory: float, ensemble_size: int | None) -> "MemoryState":
-        frame, size = _frame(setup, memory, ensemble_size), setup.unknowns
+        start = np.zeros(setup.unknowns) if setup.start is None else setup.start
+        return cls.within(_frame(setup, memory, ensemble_size), start, setup.observations)
+
+    @classmethod
+    def within(cls, frame: Frame, start: Array, observations: int) -> "MemoryState":
+        size = frame.unknowns
         return cls(
             frame=frame,
-            start=np.zeros(size) if setup.start is None else setup.start,
-            runs=RunTree.empty(size, setup.observations),
-            aside=RunTree.empty(size, setup.observations),
+            start=start,
+            runs=RunTree.empty(size, observations),
+            aside=RunTree.empty(size, observations),
             queries=Queries.none(size),
             survey=Survey(),
             beliefs=first_beliefs(frame, Findings(gain=1e-3, noise=0.0)),

@@ -45,11 +45,12 @@ class Answers:
         for number, signature, run in self._journal.runs_of(step):
             if (ticket := ticket_of(step, run.query)) not in wanted:
                 continue
-            if not has_signature(self.queries[ticket].point, signature):
+            query = self.queries[ticket]
+            if run.coarse != query.coarse or not has_signature(query.point, signature):
                 self.drifted |= {ticket} if run.verdict == "ok" else set()
                 continue
             self.add(run)
-            if number > self.forgiven_until:
+            if run.coarse or number > self.forgiven_until:
                 self.failures[ticket] += run.verdict == "failed"
                 self.losses[ticket] += run.verdict == "lost"
         self.drifted -= self.outputs.keys()
@@ -62,7 +63,14 @@ class Answers:
 
     @property
     def complete(self) -> bool:
-        return len(self.outputs) == len(self.queries)
+        return all(ticket in self.outputs or self._is_spent(ticket) for ticket in self.queries)
+
+    def is_coarse(self, ticket: int) -> bool:
+        return ticket in self.queries and self.queries[ticket].coarse
+
+    def _is_spent(self, ticket: int) -> bool:
+        """A coarse run gets no retry."""
+        return self.failures[ticket] > 0 and self.is_coarse(ticket)
 
     def tried(self) -> list[int]:
         """The rows of the queries that have an answer or a failure."""
@@ -75,7 +83,9 @@ class Answers:
         return [
             each
             for each in self.queries
-            if each not in self.outputs and not retries.is_settled(each, self.failures[each])
+            if not (
+                each in self.outputs or self._is_spent(each) or retries.is_settled(each, self.failures[each])
+            )
         ]
 
     def table(self, tickets: Sequence[int]) -> Array:

@@ -17,6 +17,7 @@ from deki_dist.findings import Finding, Gravity, Kind, Urge
 from deki_dist.methods.several_starts import RIVAL
 from deki_dist.problem.outcomes import Conclusions, Draws, Minimum
 from deki_dist.report.result import Result
+from deki_dist.runtime.coordination import coarse_model
 from deki_dist.runtime.coordination.cutting import Cutting
 from deki_dist.runtime.coordination.inversion import INCOMPLETE, Inversion
 from deki_dist.runtime.coordination.ranges import Slopes
@@ -91,6 +92,7 @@ def conclusions_of(inversion: Inversion, runs: int, caller: Caller, *, draws_wan
         *range_findings.of_the_prior(inversion.origin.prior_outputs),
         *_hindrances(inversion),
         *_left_out(inversion),
+        *coarse_model.findings(inversion.fit, has_draws=draws is not None and len(draws) >= FEWEST_DRAWS),
         *diagnose(
             inversion.scoring,
             inversion.linear_fit(slopes.of_fit),

@@ -197,7 +197,7 @@ class Coordinator:
         snapshot = conclusions_of(
             inversion, status.runs, self._calibration.caller, draws_wanted=self._options.draws > 0
         )
-        if snapshot and (more := [*self._dispatcher.doubts.findings(), *self._board.findings()]):
+        if snapshot and (more := [*self._dispatcher.findings(), *self._board.findings()]):
             snapshot = replace(snapshot, found=(*snapshot.found, *more))
         self._recorder.finish(inversion, snapshot, status, settled=self._steps.settled)
         self._watch(status)
@@ -208,6 +208,7 @@ class Coordinator:
             snapshot,
             stop_reason=reason,
             runs=status.runs,
+            coarse_runs=status.coarse_runs,
             history=self._recorder.journal.steps(),
             failures=status.failures,
             folder=folder and folder.path,

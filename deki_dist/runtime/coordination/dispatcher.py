@@ -4,18 +4,23 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 
 from deki_dist.arrays import Array
 from deki_dist.errors import RunError
+from deki_dist.findings import Finding
 from deki_dist.runtime.coordination.answers import Answers
 from deki_dist.runtime.coordination.bad_places import BadPlaces
 from deki_dist.runtime.coordination.calibration import Calibration
+from deki_dist.runtime.coordination.coarse_costs import CoarseCosts
 from deki_dist.runtime.coordination.doubts import Doubts
 from deki_dist.runtime.coordination.inversion import Inversion
 from deki_dist.runtime.coordination.recorder import Recorder
 from deki_dist.runtime.coordination.restarts import InFlightNote
+from deki_dist.runtime.pools.pair import Pair
 from deki_dist.runtime.pools.pool import Pool
 from deki_dist.runtime.scheduling.broken_code import Suspicion, scout_point
+from deki_dist.runtime.scheduling.coarse_runs import PairScheduler
 from deki_dist.runtime.scheduling.demand import Demand
 from deki_dist.runtime.scheduling.retries import Retries
 from deki_dist.runtime.scheduling.scheduler import POLL_SECONDS, Scheduler
@@ -63,9 +68,14 @@ class Dispatcher:
         self.succeeded = False
         self.max_time = math.inf
         self.doubts = Doubts(calibration.problem, journal.settings().get("doubts", ()))
-        self.scheduler = Scheduler(
+        budget, simulator = calibration.coarse_budget, calibration.simulator
+        self._costs = CoarseCosts(journal, calibration.options.coarse_cost, budget)
+        kind: Callable[..., Scheduler] = Scheduler
+        if isinstance(simulator, Pair):
+            kind = partial(PairScheduler, coarse_runs=journal.run_count(coarse=True), max_coarse_runs=budget)
+        self.scheduler = kind(
             pool,
-            calibration.simulator,
+            simulator,
             calibration.options,
             runs=journal.run_count(),
             record=self._record,
@@ -108,7 +118,9 @@ class Dispatcher:
                 sorted(set(answers.unsettled(self.scheduler.retries)) - self.demand.open), []
             )
             return
-        self.demand = Demand(self._parameters, wanted, answers.failures, answers.losses)
+        self.demand = Demand(
+            self._parameters, wanted, answers.failures, answers.losses, is_coarse=answers.is_coarse
+        )
         self._in_flight.take_on(self.demand)
         self.scheduler.begin(self.demand)
         self._tend_scout()
@@ -120,6 +132,13 @@ class Dispatcher:
         if step_and_query(ticket)[1] == _CONTROL and inversion.estimate:
             return inversion.coordinates.to_user(inversion.estimate.point)
         return inversion.to_user(self.answers.queries[ticket])
+
+    @property
+    def coarse_cost(self) -> float:
+        return 0.0 if self._calibration.coarse is None else self._costs.cost(self.scheduler.coarse_runs)
+
+    def findings(self) -> list[Finding]:
+        return [*self.doubts.findings(), *self._costs.findings(self.scheduler.coarse_runs)]
 
     @property
     def _late(self) -> bool:
@@ -195,6 +214,13 @@ class Dispatcher:
         query = self.answers.queries.get(ticket)
         if query is not None:
             self.answers.add(run)
+        self._costs.note(run)
+        if not run.coarse:
+            self._note(run)
+        self._recorder.add_run(run, query.signature if query else math.inf, files)  # which matches no point
+
+    def _note(self, run: Run) -> None:
+        """What a real run shows of the simulator."""
         if run.verdict == "ok":
             self.last_success, self.succeeded, self.failure_streak = self._inversion.step, True, 0
             self._control_worked |= run.query == _CONTROL
@@ -203,9 +229,6 @@ class Dispatcher:
         self.failure_streak += run.verdict == "failed"
         if run.error is not None:
             count_cause(self.failures, run.error)
-        self._recorder.add_run(
-            run, query.signature if query else math.inf, files
-        )  # infinity matches no point
 
     def explained(self, headline: str) -> str:
         self._journal.commit()

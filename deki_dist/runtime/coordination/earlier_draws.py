@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from deki_dist.methods.coarse.rehearsing import Rehearsing
 from deki_dist.methods.draws.choosing import Choosing
 from deki_dist.methods.draws.format_2_chain import Format2Chain
 from deki_dist.methods.draws.randomised_fits import RandomisedFits
@@ -15,6 +16,7 @@ from deki_dist.store.records import ticket_of
 #: A saved state is known by a field that only its sampler has. Format 2 had the last two.
 _SAMPLERS: dict[str, type[Sampler[Any]]] = {
     "earlier": ToppingUp,
+    "rehearsals": Rehearsing,
     "fits": Choosing,
     "walkers": Format2Chain,
     "shifts": RandomisedFits,

@@ -27,7 +27,7 @@ from deki_dist.problem.outcomes import LinearFit
 from deki_dist.problem.priors.constraints.constraints import enforced
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.scoring import Scoring
-from deki_dist.runtime.coordination import given_runs, sharing
+from deki_dist.runtime.coordination import coarse_model, given_runs, sharing
 from deki_dist.runtime.coordination.coordinates import Coordinates
 from deki_dist.runtime.coordination.earlier_draws import sampler_of, topping_up
 from deki_dist.runtime.coordination.first_state import Adoption
@@ -94,12 +94,13 @@ class Inversion:
         origin: Origin | None = None,
         fetch: Fetch | None = None,
     ) -> None:
-        self.problem, self.method, self._journalled = problem, method, fetch
+        self.problem, self._journalled = problem, fetch
         self.origin = origin = origin or Origin()
-        self.fitting = method if isinstance(method, Fitting) else None
         self.coordinates = Coordinates(
-            problem.prior, problem.constraints, on_axes=bool(self.fitting) and origin.on_axes
+            problem.prior, problem.constraints, on_axes=isinstance(method, Fitting) and origin.on_axes
         )
+        self.method = method = coarse_model.located(method, self.coordinates)
+        self.fitting = method if isinstance(method, Fitting) else None
         self.setup, self.scoring = self.coordinates.setup(setup, origin), problem.scoring
         self.step, self.verdict = origin.step, origin.verdict
         self.estimate: Estimate | None = None
@@ -166,7 +167,7 @@ class Inversion:
     def _later_stage(self, method: Method[Any], saved: Mapping[str, Any]) -> Stage:
         return Stage.restored(method, saved, self.step, self.range_scoring, self._fetch, self.setup.region)
 
-    def _fetch(self, ticket: int, signature: float) -> Array:
+    def _fetch(self, ticket: int, signature: float, coarse: bool) -> Array:
         step, row = step_and_query(ticket)
         if step == EARLIER and self.origin.outputs is not None:
             return self.origin.outputs[row]
@@ -174,7 +175,7 @@ class Inversion:
             return self.origin.draws.outputs[row]
         if self._journalled is None:
             raise KeyError(ticket)
-        return self._journalled(ticket, signature)
+        return self._journalled(ticket, signature, coarse)
 
     def checkpoint(self) -> dict[str, Any]:
         """It is empty until the origin's given runs are made, since the origin says all there is."""
@@ -231,7 +232,8 @@ class Inversion:
 
     def wish(self, draws: int, runs_left: float) -> Wish | None:
         """What `tell` is to know of the draws to come, if they could have a head start."""
-        return Wish(draws, runs_left) if draws and self.width >= WIDE and not self.drawing else None
+        is_possible = self.width >= WIDE and not (self.drawing or coarse_model.leads(self.fit))
+        return Wish(draws, runs_left) if draws and is_possible else None
 
     def tellable(self, answered: Mask) -> Mask:
         """For asynchronous work, as in `Remembering`."""
@@ -321,10 +323,11 @@ class Inversion:
         slots: int | None = None,
         wish: Wish | None = None,
         spares: int = 0,
+        coarse_cost: float = 0.0,
     ) -> Info:
         """Take the outputs of these rows of `ask`, or of the leading ones, with a row of NaN for each failed run.
 
-        `slots` and `spares` are as in `Batch`.
+        `slots`, `spares` and `coarse_cost` are as in `Batch`.
         """
         rows = np.arange(len(outputs)) if rows is None else rows
         self.step += 1
@@ -335,40 +338,48 @@ class Inversion:
             self.origin = replace(given_runs.answered(self.origin, table, self.problem), step=self.step)
             self._begin()
             return Info(estimate=None, loss=self.loss, spread=0.0)
+        terms = Batch(outputs[:0], outputs[:0], slots=slots, spares=spares, coarse_cost=coarse_cost)
         if ahead := self.ahead:
-            info = self._tell_shared(ahead, outputs, rows, slots, spares)
+            info = self._tell_shared(ahead, outputs, rows, terms)
         else:
-            info = self._tell(self.stage, outputs, rows, slots, spares)
+            info = self._tell(self.stage, outputs, rows, terms)
         self._streams = slots is not None
         if self.fitting and self.estimate and not self.drawing:
             self._look_ahead(self.estimate, wish)
         return info
 
-    def _tell_shared(
-        self, ahead: HeadStart, outputs: Array, rows: Indices, slots: int | None, spares: int
-    ) -> Info:
+    def _tell_shared(self, ahead: HeadStart, outputs: Array, rows: Indices, terms: Batch) -> Info:
         """The fit has the slots that the others leave, and at least half of them."""
-        out, infos, first = self.queries, [], 0
+        out, infos, first, slots = self.queries, [], 0, terms.slots
         for stage in self.stages:
             places, own = sharing.part_of(stage, [out[row] for row in rows])
             if places or (stage is self.fit and slots is not None):
                 room = slots and max(slots - len(ahead.queries), slots // 2, 1)
-                infos.append(self._tell(stage, outputs[places], own, room, spares, first))
+                infos.append(self._tell(stage, outputs[places], own, replace(terms, slots=room), first))
             ahead.runs += len(places) * (stage is ahead.drawing)
             first += len(stage.queries)
         return infos[0] if infos else Info(estimate=None, loss=self.loss, spread=0.0)
 
-    def _tell(
-        self, stage: Stage, outputs: Array, rows: Indices, slots: int | None, spares: int, first: int = 0
-    ) -> Info:
+    def _tell(self, stage: Stage, outputs: Array, rows: Indices, terms: Batch, first: int = 0) -> Info:
+        """`terms` is a batch with no answers yet."""
         scoring = self.scoring if stage is self.fit else self.range_scoring
         residuals = scored(scoring, outputs, singly=bool(self.fitting))
         residuals[[self.leap(row) is not None for row in outputs]] = np.nan
         queries = stage.points(rows)
         near = self.estimate.point if self.estimate else next(iter(queries), None)
         grain = None if near is None or stage is not self.fit else self.coordinates.grain(near)
-        rounding = self._rounding(outputs[~np.isnan(residuals[:, 0])])
-        batch = Batch(queries, residuals, rounding, grain, slots=slots, spares=spares)
+        good, real = (
+            ~np.isnan(residuals[:, 0]),
+            np.array([not stage.queries[row].coarse for row in rows], bool),
+        )
+        batch = replace(
+            terms,
+            queries=queries,
+            residuals=residuals,
+            grain=grain,
+            rounding=self._rounding(outputs[good & real]),
+            coarse_rounding=self._rounding(outputs[good & ~real]),
+        )
         if isinstance(stage.method, Sampler):
             forecasts = np.flatnonzero(self.problem.forecast)
             spaced = np.unique(
@@ -377,9 +388,10 @@ class Inversion:
             batch = replace(batch, forecasts=outputs[:, forecasts[spaced]])
         state, info = stage.tell(batch, rows, outputs)
         if stage is self.fit:
-            self._note_start(queries, residuals, outputs)
+            if real.all():  # as it is at the start
+                self._note_start(queries, residuals, outputs)
             if self.fitting:
-                state, info = self._learnt(self.fitting, state, info, slots)
+                state, info = self._learnt(self.fitting, state, info, terms.slots)
             elif (row := info.estimate) is not None:
                 ticket = stage.queries[row].ticket
                 self.estimate = Estimate(queries[row].copy(), outputs[row].copy(), batch.loss(row), ticket)
@@ -503,10 +515,12 @@ class Inversion:
             state = self.sampler.extended(self.drawing.state, order.count, order.max_runs - order.runs)
             self.drawing.advance(state, self.step)
         else:
-            state = self.sampler.begun(
-                self.tangent(self.estimate, self.linearisation()), order.count, order.max_runs - order.runs
+            known = self.linearisation()
+            sampler = coarse_model.sampler_for(known, self.residuals(self.range_scoring))
+            state = sampler.begun(
+                self.tangent(self.estimate, known), order.count, order.max_runs - order.runs
             )
-            self.drawing = Stage(self.sampler, state, self.step)
+            self.drawing = Stage(sampler, state, self.step)
 
     def tangent(self, estimate: Estimate, known: Linearisation | None) -> Tangent:
         """The problem of the ranges and the draws, linearised."""

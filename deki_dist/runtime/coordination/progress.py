@@ -18,6 +18,8 @@ def summary(status: Status) -> str:
         f"step {status.steps}",
         f"runs {status.runs}" + (f"/{status.max_runs}" if status.max_runs else ""),
     ]
+    if status.coarse_runs:
+        parts.append(f"coarse {status.coarse_runs}")
     if status.loss is not None and status.method not in TABLE_JOBS:
         parts.append(f"loss {status.loss:.6g}")
     if status.phi is not None:

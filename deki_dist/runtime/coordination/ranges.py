@@ -34,8 +34,9 @@ class Slopes:
             return None
         at_estimate = self._estimate.outputs
         varies = np.zeros(at_estimate.size, dtype=bool)
-        for run in self._inversion.fit.kept.values():
-            varies |= (run.outputs < at_estimate) | (run.outputs > at_estimate)
+        for run_id, run in self._inversion.fit.kept.items():
+            if not self._inversion.fit.is_coarse(run_id):
+                varies |= (run.outputs < at_estimate) | (run.outputs > at_estimate)
         return measured(self._probes, self._outputs, at_estimate, varies)
 
     def outputs(self) -> LinearOutputs | None:

@@ -58,7 +58,7 @@ class Recorder:
     def open(calibration: Calibration) -> Iterator["Recorder"]:
         patience = Patience(calibration.disk_patience)
         if (folder := calibration.folder) is None:
-            with contextlib.closing(Journal(None)) as journal:
+            with contextlib.closing(Journal(None, with_coarse=calibration.coarse is not None)) as journal:
                 yield Recorder(journal, calibration.caller, patience)
             return
         reserve = Reserve(folder.path)
@@ -152,7 +152,8 @@ class FolderRecorder(Recorder):
 
     def add_run(self, run: Run, signature: float, files: Mapping[str, bytes]) -> None:
         try:
-            self._backlog.add(lambda: self._kept_files.add(run, files))
+            if not run.coarse:
+                self._backlog.add(lambda: self._kept_files.add(run, files))
         finally:
             super().add_run(run, signature, files)
 

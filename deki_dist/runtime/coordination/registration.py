@@ -43,6 +43,8 @@ def registered(calibration: Calibration, workers: int, claim: Claim | None = Non
     source = calibration.problem.source
     settings: dict[str, Any] = {"options": asdict(calibration.options), "simulator": calibration.model}
     settings["fit_budget"] = calibration.fit_budget
+    if calibration.coarse is not None and calibration.problem.coarse is not None:
+        settings["coarse"] = calibration.coarse
     if source is not None or not calibration.resumed:
         settings["source"] = source and str(source)
         settings["relative_source"] = source and os.path.relpath(source.resolve(), folder.path.resolve())
@@ -53,6 +55,8 @@ def registered(calibration: Calibration, workers: int, claim: Claim | None = Non
         )
         settings["seed"], settings["planned_workers"] = calibration.setup.seed, calibration.setup.workers
         settings["starts"], settings["noise"] = calibration.starts, calibration.problem.loaded_noise
+        if loaded := calibration.problem.loaded_coarse:
+            settings["loaded_coarse"] = loaded
         settings["problem"] = calibration.problem.fingerprint()
         folder.create(settings, described(calibration.problem), calibration.origin)
         return replace(calibration, origin=None)
@@ -68,12 +72,22 @@ def registered(calibration: Calibration, workers: int, claim: Claim | None = Non
             changed = changed_parts(journal.settings()["simulator"], settings["simulator"])
             if not changed:
                 del settings["simulator"]  # files that have appeared since the start are clutter
+            if not changed_parts(journal.settings().get("coarse", {}), settings.get("coarse", {})):
+                settings.pop("coarse", None)
             if changed or last.state == "failed":  # the cause may be mended: try those runs afresh
                 settings["forgiven_until"] = journal.run_count()
             journal.set(**settings, restarts=0, last_restart=None)
         folder.clear_stop()
         folder.save_in_flight(None)
-        folder.save_status(Status(method=last.method, runs=last.runs, steps=last.steps, loss=last.loss))
+        folder.save_status(
+            Status(
+                method=last.method,
+                runs=last.runs,
+                coarse_runs=last.coarse_runs,
+                steps=last.steps,
+                loss=last.loss,
+            )
+        )
     return calibration
 
 

@@ -20,8 +20,8 @@ _LARGEST_RESIDUAL = 1e100
 #: The steps in the tickets of an origin's runs and of its draws.
 EARLIER, EARLIER_DRAWS = -1, -2
 
-#: Gives the outputs of the run with this ticket and signature.
-Fetch = Callable[[int, float], Array]
+#: Gives the outputs of the run with this ticket and signature, of the coarse model or not.
+Fetch = Callable[[int, float, bool], Array]
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,6 +32,7 @@ class Query:
     ticket: int
     signature: float
     point: Array
+    coarse: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,9 +106,12 @@ class Stage:
         signatures = (points @ signature_probe(points.shape[1])).tolist()
         for number, (row, signature, point) in enumerate(zip(rows, signatures, points, strict=True)):
             ticket = (tickets or {}).get(ids[row], ticket_of(step, first + number))
-            known[ids[row]] = Query(ids[row], ticket, signature, point)
+            known[ids[row]] = Query(ids[row], ticket, signature, point, self.is_coarse(ids[row]))
         self.queries = [known[run_id] for run_id in ids]
         self._tickets = {query.ticket for query in self.queries}
+
+    def is_coarse(self, run_id: int) -> bool:
+        return self.memory is not None and self.memory.is_coarse(run_id)
 
     def has(self, query: Query) -> bool:
         return query.ticket in self._tickets
@@ -163,8 +167,10 @@ class Stage:
         if not isinstance(method, Remembering):
             return cls(method, state, step)
         names = list(zip(saved["tickets"].tolist(), saved["signatures"].tolist(), strict=True))
-        outputs = [fetch(*name) for name in names] if saved["outputs"] is None else list(saved["outputs"])
+        ids, outputs = method.remembered(state).tolist(), saved["outputs"]
+        if outputs is None:
+            outputs = [fetch(*name, method.is_coarse(each)) for name, each in zip(names, ids, strict=True)]
         runs = (Kept(*name, values) for name, values in zip(names, outputs, strict=True))
-        kept = dict(zip(method.remembered(state).tolist(), runs, strict=True))
+        kept = dict(zip(ids, runs, strict=True))
         state = method.with_residuals(state, scored(scoring, outputs, singly=True))
         return cls(method, state, step, kept, dict(saved["out"].tolist()))

@@ -98,6 +98,7 @@ class StatusBoard:
             method=inversion.method.name,
             runs=scheduler.runs,
             max_runs=self._options.max_runs,
+            coarse_runs=scheduler.coarse_runs,
             steps=inversion.step,
             loss=inversion.loss if inversion.estimate else None,
             phi=inversion.phi,

@@ -34,6 +34,7 @@ class Told:
     slots: int | None
     spares: int
     wish: Wish | None
+    coarse_cost: float
     info: Info
     simulator_time: float
     update_time: float
@@ -87,8 +88,8 @@ class Steps:
             self._choices.clear()
             self._journal.drop_steps(step)
             return False
-        wish = record_of(Wish, choice.get("wish"))
-        self._conclude(self._preparing(tickets, choice.get("slots"), choice.get("spares", 0), wish)())
+        wish, cost = record_of(Wish, choice.get("wish")), choice.get("coarse_cost", 0.0)
+        self._conclude(self._preparing(tickets, choice.get("slots"), choice.get("spares", 0), wish, cost)())
         self.board.tick()
         return True
 
@@ -143,10 +144,11 @@ class Steps:
     def preparing(self, tickets: Sequence[int], slots: int | None, spares: int = 0) -> Callable[[], Told]:
         """The method's step on these answers. It touches nothing but the inversion, so another thread may take it."""
         left = (self.options.max_runs or math.inf) - self.dispatcher.scheduler.runs
-        return self._preparing(tickets, slots, spares, self.inversion.wish(self.options.draws, left))
+        wish = self.inversion.wish(self.options.draws, left)
+        return self._preparing(tickets, slots, spares, wish, self.dispatcher.coarse_cost)
 
     def _preparing(
-        self, tickets: Sequence[int], slots: int | None, spares: int, wish: Wish | None
+        self, tickets: Sequence[int], slots: int | None, spares: int, wish: Wish | None, cost: float
     ) -> Callable[[], Told]:
         answers, step = self._answers, self.inversion.step
         row_of = {ticket: row for row, ticket in enumerate(answers.queries)}
@@ -155,8 +157,10 @@ class Steps:
 
         def take() -> Told:
             started = time.perf_counter()
-            info = self.inversion.tell(outputs, rows, slots, wish, spares)
-            return Told(step, tickets, slots, spares, wish, info, seconds, time.perf_counter() - started)
+            info = self.inversion.tell(outputs, rows, slots, wish, spares, cost)
+            return Told(
+                step, tickets, slots, spares, wish, cost, info, seconds, time.perf_counter() - started
+            )
 
         return take
 
@@ -180,6 +184,8 @@ class Steps:
             choice["spares"] = told.spares
         if told.wish:
             choice["wish"] = tree_of(told.wish)
+        if told.coarse_cost:
+            choice["coarse_cost"] = told.coarse_cost
         self._journal.add_choice(told.step, choice or None)
         self._journal.add_step(record)
         self._conclude(told)
@@ -187,9 +193,11 @@ class Steps:
 
     def _conclude(self, told: Told) -> None:
         dispatcher, estimate = self.dispatcher, self.inversion.estimate
-        self._complete = (
-            told.slots is not None or self._answers.complete or told.step < dispatcher.last_success
+        # Coarse runs do not show that the real simulator works, so they leave an earlier step as unsettled as it was.
+        is_whole = self._answers.complete and (
+            self.settled or not all(map(self._answers.is_coarse, told.tickets))
         )
+        self._complete = told.slots is not None or is_whole or told.step < dispatcher.last_success
         dispatcher.succeeded = False
         self._recorder.end_step(told.tickets, estimate.ticket if estimate else None)
         self._answers.follow(self.inversion.queries)

@@ -76,7 +76,15 @@ def described_calibration(problem: Problem, given: Mapping[str, Any], default_ba
             fit_budget=options.fit_budget(),
             folder=CalibrationFolder(chosen["out"]) if "out" in chosen else None,
             model=model_fingerprint(problem),
+            coarse=None
+            if problem.coarse is None or options.max_coarse_runs == 0
+            else coarse_fingerprint(problem),
         )
+        if problem.coarse is None and (options.coarse_cost or options.max_coarse_runs):
+            raise InputError(
+                f"{'coarse_cost' if options.coarse_cost else 'max_coarse_runs'} is set, but the problem has no coarse "
+                "model. Give it one, or leave that setting out."
+            )
         check_calibration_fits(problem, calibration.method, options.draws, calibration.starts)
     except InputError as error:
         if not defaults:
@@ -101,6 +109,10 @@ def check_is_problem(problem: object) -> None:
 
 def model_fingerprint(problem: Problem) -> dict[str, str]:
     return problem.simulator.fingerprint() if isinstance(problem.simulator, Simulator) else {}
+
+
+def coarse_fingerprint(problem: Problem) -> dict[str, str]:
+    return problem.coarse.fingerprint() if isinstance(problem.coarse, Simulator) else {}
 
 
 def make_setup(problem: Problem, seed: int, workers: int = 1) -> Setup:

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import astuple, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the thread limit below covers it)
@@ -22,7 +22,12 @@ from deki_dist.methods.remembering import Fitting
 from deki_dist.notes import Notes
 from deki_dist.problem.problem import Problem
 from deki_dist.report.result import Result
-from deki_dist.runtime.coordination.calibration import changed_parts, check_method, with_starts
+from deki_dist.runtime.coordination.calibration import (
+    changed_parts,
+    check_method,
+    check_takes_coarse,
+    composed,
+)
 from deki_dist.runtime.coordination.conclusions import conclusions_of, objection_to_draws, result_of
 from deki_dist.runtime.coordination.doubts import Doubts
 from deki_dist.runtime.coordination.inversion import DrawOrder, Inversion
@@ -39,6 +44,8 @@ from deki_dist.store.origin import Origin
 from deki_dist.store.records import Caller, Step, StopReason, cause_of
 from deki_dist.store.saving import DAMAGE, load_tree, record_of, save_tree, tree_of
 
+_USUAL_COST = 0.1
+
 
 class AskTell:
     """A calibration whose runs you make yourself. It takes the same steps as `solve`.
@@ -50,6 +57,9 @@ class AskTell:
 
     `workers` is how many runs you can make at once. The problem's simulator is never called, and may be None.
     A problem file's [run] table is not used. `draws`, `force_draws`, `start` and `starts` are as in `solve`.
+
+    If the problem has a coarse model or `coarse_cost` is given, `models` tells which model each point is for, and
+    `model_of` does so for a ticket. Your runs cannot be timed from here, so without that cost a tenth is assumed.
 
     With `asynchronous`, answers may come singly and in any order. Use `ask_one` and `tell_one`:
 
@@ -72,9 +82,12 @@ class AskTell:
         asynchronous: bool = False,
         start: Any = None,
         starts: int = 1,
+        coarse_cost: float | None = None,
+        max_coarse_runs: int | None = None,
     ) -> None:
         check_is_problem(problem)
         Options(max_runs=max_runs, draws=draws, force_draws=force_draws, asynchronous=asynchronous)
+        Options(coarse_cost=coarse_cost, max_coarse_runs=max_coarse_runs)
         chosen, wishes = (
             make_method(method, ensemble_size=ensemble_size),
             {"draws": draws, "asynchronous": asynchronous},
@@ -89,6 +102,12 @@ class AskTell:
             "starts": starts,
             "force_draws": force_draws,
         }
+        if (coarse_cost or problem.coarse is not None) and max_coarse_runs != 0:
+            check_takes_coarse(chosen, starts, "max_coarse_runs=0")
+            progress |= {
+                "coarse_cost": coarse_cost or _USUAL_COST,
+                "max_coarse_runs": max_coarse_runs or math.inf,
+            }
         self._begin(
             problem,
             chosen,
@@ -111,8 +130,12 @@ class AskTell:
         if version < FORMAT and checkpoint and isinstance(method, Fitting):
             origin, checkpoint = ask_tell_origin(problem, checkpoint, origin or Origin()), None
         self._method, self._starts = method, progress.get("starts", 1)
+        self._coarse_cost: float = progress.get("coarse_cost", 0.0)
+        self._max_coarse_runs: float = progress.get("max_coarse_runs", math.inf)
+        self._coarse_runs: int = progress.get("coarse_runs", 0)
+        whole = composed(method, self._starts, coarse=self._coarse_cost > 0)
         with threadpool_limits(1):
-            self._inversion = Inversion(problem, with_starts(method, self._starts), setup, checkpoint, origin)
+            self._inversion = Inversion(problem, whole, setup, checkpoint, origin)
         self._spec, self._doubts = OutputSpec.of(problem), Doubts(problem, progress.get("doubts", ()))
         self._max_runs: float = progress["max_runs"]
         self._draws: int = progress.get("draws", 0)
@@ -125,6 +148,7 @@ class AskTell:
         # For asynchronous use: the tickets handed out, and the answers that must wait for others.
         self._handed: set[int] = set(progress.get("handed", ()))
         self._held: dict[int, Array] = dict(progress.get("held", ()))
+        self._handed_coarse: set[int] = set(progress.get("handed_coarse", ()))
 
     def _progress(self) -> dict[str, Any]:
         """All that has happened so far, as plain data and arrays."""
@@ -145,6 +169,10 @@ class AskTell:
             "doubts": tuple(self._doubts.of_runs),
             "wall_time": time.time() - self._began,
             "handed": tuple(self._handed),
+            "handed_coarse": tuple(self._handed_coarse & self._handed),
+            "coarse_cost": self._coarse_cost,
+            "max_coarse_runs": self._max_coarse_runs,
+            "coarse_runs": self._coarse_runs,
             "held": tuple(self._held.items()),
             "origin": tree_of(origin),
             "checkpoint": inversion.checkpoint(),
@@ -163,6 +191,7 @@ class AskTell:
             "problem": problem.fingerprint(),
             "source": problem.source and str(problem.source),
             "noise": problem.loaded_noise,
+            "coarse": problem.loaded_coarse,
             "method": method.name,
             "method_settings": settings_of(method),
             "progress": self._progress(),
@@ -191,7 +220,7 @@ class AskTell:
         if problem is None:
             if tree["source"] is None:
                 raise InputError(f"{path} does not name a problem file. Call AskTell.load(path, problem).")
-            problem = loaded_again(tree["source"], tree.get("noise"))
+            problem = loaded_again(tree["source"], tree.get("noise"), tree.get("coarse"))
         check_is_problem(problem)
         problem, recorded = readings.as_read_before(problem.as_recorded(tree["problem"]), tree["problem"])
         if changed := changed_parts(recorded, problem.fingerprint()):
@@ -221,7 +250,11 @@ class AskTell:
         waiting = (
             [] if inversion.done else [each for each in inversion.queries if each.ticket not in self._handed]
         )
-        return waiting[: inversion.affordable(len(waiting), self._runs_left)]
+        coarse, real = ([each for each in waiting if each.coarse is kind] for kind in (True, False))
+        if self._runs_left < 1:
+            return []
+        # The step that passes the coarse budget is finished, since the method hears of that only when it is told.
+        return coarse + real[: inversion.affordable(len(real), self._runs_left)]
 
     @property
     def done(self) -> bool:
@@ -235,17 +268,39 @@ class AskTell:
         self._refuse_unless(asynchronous=False)
         return np.array([self._inversion.to_user(query) for query in self._affordable()])
 
+    def models(self) -> list[Literal["real", "coarse"]]:
+        """Which model each of the points of `ask` is for."""
+        self._refuse_unless(asynchronous=False)
+        return ["coarse" if query.coarse else "real" for query in self._affordable()]
+
+    def model_of(self, ticket: int) -> Literal["real", "coarse"]:
+        """Which model a run is for that `ask_one` has handed out, and that is not yet answered."""
+        self._check_is_out(ticket)
+        return "coarse" if ticket in self._handed_coarse else "real"
+
+    def _check_is_out(self, ticket: int) -> None:
+        self._refuse_unless(asynchronous=True)
+        if ticket not in self._handed or ticket in self._held:
+            raise InputError(
+                f"The ticket {ticket!r:.60} was not handed out by ask_one, or has been answered already."
+            )
+
+    def _count(self, queries: Iterable[Query]) -> None:
+        for query in queries:
+            self._runs += not query.coarse
+            self._coarse_runs += query.coarse
+
     def tell(self, outputs: Iterable[Any]) -> None:
         """Give each point's outputs, in the order asked. None, or any NaN, marks a run that failed."""
         self._refuse_unless(asynchronous=False)
         if not isinstance(outputs, Iterable):
             raise InputError(f"tell needs a list with each point's outputs, but got {outputs!r:.60}.")
-        if len(rows := list(outputs)) != (count := len(self._affordable())):
+        if len(rows := list(outputs)) != (count := len(asked := self._affordable())):
             raise InputError(f"tell needs outputs for the {count} points asked, but got {len(rows)}.")
         table = np.array(
             [self._arranged(row, f"Row {number} of the outputs is unfit") for number, row in enumerate(rows)]
         )
-        self._runs += count
+        self._count(asked)
         self._take_step(table, None)
 
     def ask_one(self) -> tuple[int, Array] | None:
@@ -257,16 +312,15 @@ class AskTell:
         urgent = {query.ticket for query, first in out if first}
         query = next((each for each in waiting if each.ticket in urgent), waiting[0])
         self._handed.add(query.ticket)
-        self._runs += 1
+        self._handed_coarse = (self._handed_coarse & self._handed) | (
+            {query.ticket} if query.coarse else set()
+        )
+        self._count([query])
         return query.ticket, self._inversion.to_user(query)
 
     def tell_one(self, ticket: int, outputs: Any) -> None:
         """Give the outputs of a run that `ask_one` handed out. None, or any NaN, marks a run that failed."""
-        self._refuse_unless(asynchronous=True)
-        if ticket not in self._handed or ticket in self._held:
-            raise InputError(
-                f"The ticket {ticket!r:.60} was not handed out by ask_one, or has been answered already."
-            )
+        self._check_is_out(ticket)
         row = self._arranged(outputs, "The outputs are unfit")
         tickets = [query.ticket for query in self._inversion.queries]
         if self._inversion.done or ticket not in tickets:  # the method has moved on
@@ -295,10 +349,11 @@ class AskTell:
         return values
 
     def _take_step(self, table: Array, rows: Indices | None) -> None:
-        inversion, told = self._inversion, time.time()
+        inversion, told, out = self._inversion, time.time(), self._inversion.queries
         faults = (
             "told as failed" if not np.isfinite(row[self._spec.fitted]).all() else inversion.leap(row)
-            for row in table
+            for place, row in zip(range(len(table)) if rows is None else rows, table, strict=True)
+            if not out[place].coarse
         )
         self._failures += Counter(cause_of(fault) for fault in faults if fault)
         step, slots = (
@@ -306,9 +361,9 @@ class AskTell:
             inversion.setup.workers + len(self._held) if self._asynchronous else None,
         )
         with threadpool_limits(1):
-            info = inversion.tell(
-                table, rows, slots, inversion.wish(self._draws, self._max_runs - self._runs)
-            )
+            cost = self._coarse_cost if self._coarse_runs < self._max_coarse_runs else math.inf
+            wish = inversion.wish(self._draws, self._max_runs - self._runs)
+            info = inversion.tell(table, rows, slots, wish, coarse_cost=cost)
             if (
                 self._draws
                 and inversion.estimate
@@ -366,6 +421,7 @@ class AskTell:
             replace(snapshot, found=(*snapshot.found, *self._doubts.findings())),
             stop_reason=StopReason(inversion.verdict or spent),
             runs=self._runs,
+            coarse_runs=self._coarse_runs,
             history=list(self._history),
             failures=dict(self._failures),
         )

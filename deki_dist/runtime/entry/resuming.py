@@ -14,6 +14,7 @@ from deki_dist.runtime.coordination.calibration import Calibration, changed_part
 from deki_dist.runtime.coordination.migration import readings
 from deki_dist.runtime.entry.arguments import (
     check_is_problem,
+    coarse_fingerprint,
     described_calibration,
     make_setup,
     model_fingerprint,
@@ -34,10 +35,13 @@ def resumed_calibration(
 ) -> Calibration:
     with folder.writing(), folder.journal() as journal:
         settings, has_results = journal.settings(), journal.last_success() >= 0
+        has_coarse_runs = bool(journal.seconds(1, coarse=True))
     with folder.writing(), folder.locked():
         pass  # refuse now, before any cluster is started
     if problem is None or isinstance(problem, Path):
-        problem = loaded_again(problem or find_source(folder, settings), settings.get("noise"))
+        problem = loaded_again(
+            problem or find_source(folder, settings), settings.get("noise"), settings.get("loaded_coarse")
+        )
     check_is_problem(problem)
     problem, recorded = readings.as_read_before(problem.as_recorded(settings["problem"]), settings["problem"])
     options, fit_budget = _budgeted(settings, given)
@@ -51,6 +55,7 @@ def resumed_calibration(
         folder=folder,
         resumed=True,
         model=model_fingerprint(problem),
+        coarse=coarse_fingerprint(problem) if "coarse" in settings else None,
     )
     check_calibration_fits(problem, calibration.method, options.draws, calibration.starts)
     _note_ignored_budgets(calibration, given)
@@ -68,9 +73,29 @@ def resumed_calibration(
             f"The simulator is not the one that {folder.path} was started with. Changed: {changed}. If its "
             "outputs are still the same, resume with --accept-model-change. Otherwise start a new run."
         )
+    _check_coarse(calibration, settings, has_runs=has_coarse_runs and not accept_model_change)
     if is_older and has_results:
         return replace(calibration, problem=readings.checked(folder, problem, accept=accept_model_change))
     return calibration
+
+
+def _check_coarse(calibration: Calibration, settings: Mapping[str, Any], *, has_runs: bool) -> None:
+    if calibration.coarse is None:
+        if calibration.problem.coarse is not None and calibration.options.max_coarse_runs != 0:
+            logging.getLogger("deki_dist").warning(
+                "This calibration began without a coarse model, and goes on so. To use it, start a new one that "
+                "reuses these runs."
+            )
+    elif (
+        has_runs
+        and calibration.coarse_budget
+        and (changed := changed_parts(settings["coarse"], calibration.coarse))
+    ):
+        raise InputError(
+            f"The coarse model is not the one that this calibration was started with. Changed: {changed}. If its "
+            "outputs are still the same, resume with --accept-model-change. To go on without it, add "
+            "--max-coarse-runs 0."
+        )
 
 
 def _budgeted(settings: Mapping[str, Any], given: Mapping[str, Any]) -> tuple[Options, tuple[float, float]]:

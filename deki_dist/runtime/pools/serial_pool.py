@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from deki_dist.arrays import Array
 from deki_dist.problem.simulator import Simulator
+from deki_dist.runtime.pools.pair import parts_of
 from deki_dist.runtime.pools.pool import Done, Event, Lost, Pool, Ready
 from deki_dist.runtime.pools.worker import OutputSpec, Worker, describe
 from deki_dist.runtime.stop_request import StopRequest
@@ -20,7 +21,8 @@ class SerialPool(Pool):
     @staticmethod
     def suits(simulator: Simulator) -> bool:
         """False if runs may have to be killed or need more than one core. They then get a process."""
-        return not (simulator.timeout or simulator.enforces_timeout or simulator.resources.total_cores > 1)
+        may_be_killed = any(each.timeout or each.enforces_timeout for each in parts_of(simulator))
+        return not may_be_killed and simulator.resources.total_cores == 1
 
     def limit(self) -> int:
         return 1

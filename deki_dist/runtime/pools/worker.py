@@ -2,12 +2,13 @@
 
 import time
 import traceback
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 from deki_dist.arrays import Array
 from deki_dist.errors import SimulatorError
@@ -18,6 +19,7 @@ from deki_dist.problem.observations.returned import curves_of, has_curves
 from deki_dist.problem.observations.schedule import Schedule, some_values
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.simulator import Forward, Outputs, Simulator
+from deki_dist.runtime.pools.pair import ForCoarse, Pair
 
 #: A worker starts no further run of a chunk after this long, so that a lost worker takes little with it.
 CHUNK_SECONDS = 0.25
@@ -101,6 +103,7 @@ class Worker:
     def __init__(self, simulator: Forward | Simulator, spec: OutputSpec) -> None:
         self._forward = as_simulator(simulator).build()
         self._spec = spec
+        self._coarse = _CoarseWorker(simulator, spec) if isinstance(simulator, Pair) else None
 
     def run(self, parameters: Array) -> Outcome:
         started = time.perf_counter()
@@ -127,8 +130,9 @@ class Worker:
         So do two failures in a row, since the worker itself may be their cause.
         """
         deadline, failures = time.perf_counter() + CHUNK_SECONDS, 0
+        run = self._coarse.runner(coarse=isinstance(chunk, ForCoarse)) if self._coarse else None
         for left, parameters in zip(reversed(range(len(chunk))), chunk, strict=True):
-            outcome = self.run(parameters)
+            outcome = (run or self.run)(parameters)
             failures = failures + 1 if outcome.error else 0
             more = left > 0 and failures < 2 and time.perf_counter() < deadline
             yield outcome, more
@@ -138,6 +142,34 @@ class Worker:
     def close(self) -> None:
         if close := getattr(self._forward, "close", None):
             close()
+        if self._coarse:
+            self._coarse.close()
+
+
+class _CoarseWorker:
+    """If the coarse model cannot be built, each of its runs fails, and the real simulator is served all the same."""
+
+    def __init__(self, pair: Pair, spec: OutputSpec) -> None:
+        self._cores = {False: pair.real.resources.cores, True: pair.coarse.resources.cores}
+        self._threads = pair.resources.cores
+        self._worker: Worker | None = None
+        try:
+            self._worker = Worker(pair.coarse, spec)
+        except (Exception, SystemExit) as error:
+            self._error = f"it could not be set up: {describe(error)}"
+
+    def runner(self, *, coarse: bool) -> Callable[[Array], Outcome] | None:
+        """Limit the numerical libraries to that model's cores. Gives the coarse model's `run`, if it is meant."""
+        if self._threads != self._cores[coarse]:
+            self._threads = self._cores[coarse]
+            threadpool_limits(self._threads)
+        if not coarse:
+            return None
+        return self._worker.run if self._worker else lambda _: Outcome(None, self._error, 0.0)
+
+    def close(self) -> None:
+        if self._worker:
+            self._worker.close()
 
 
 def _as_bytes(files: Mapping[str, bytes | str]) -> dict[str, bytes]:

@@ -62,7 +62,9 @@ class WorkerActor:
             if archive is not None:
                 # Under Ray's own files, so that the copy is removed with them.
                 target = session_folder() / "deki-models" / f"{place.node[:8]}-{archive[0]}"
-                simulator.folder = model_transfer.unpack_once(target, lambda: ray.get(archive[1]))
+                model_transfer.move(
+                    simulator, model_transfer.unpack_once(target, lambda: ray.get(archive[1]))
+                )
             elif place.node != recipe.home_node and not model_transfer.is_shared(simulator, recipe.stamp):
                 return Built(place, needs_files=True)
             self._worker = Worker(simulator, spec)

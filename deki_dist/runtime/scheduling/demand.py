@@ -31,6 +31,7 @@ class Demand:
     suspects: set[int] = field(default_factory=set)
     #: Where each query has failed, or has lost its worker through what may be its own fault.
     failed_on: dict[int, list[Seat]] = field(default_factory=dict)
+    is_coarse: Callable[[int], bool] = lambda _: False
 
     def wants(self, chunk: "Chunk") -> bool:
         return chunk.demand is self and not self.open.isdisjoint(chunk.queries)
@@ -50,3 +51,4 @@ class Chunk:
     awake: float
     duplicate: bool
     alone: bool
+    coarse: bool = False

@@ -21,6 +21,7 @@ from deki_dist.errors import RunError
 from deki_dist.problem.simulator import Simulator
 from deki_dist.processes.awake import AwakeClock
 from deki_dist.runtime.options import Options
+from deki_dist.runtime.pools.pair import ForCoarse
 from deki_dist.runtime.pools.pool import Done, Event, Lost, Pool, Ready
 from deki_dist.runtime.pools.worker import CHUNK_SECONDS, Outcome
 from deki_dist.runtime.scheduling.demand import Chunk, Demand, Seat
@@ -35,7 +36,7 @@ from deki_dist.store.records import Run, Verdict, step_and_query
 POLL_SECONDS = 0.1
 #: A simulator that keeps to its own time-out gets this much longer before its worker is killed.
 _TIMEOUT_MARGIN = 60.0
-_MOST_NUMBERS_A_CHUNK = 1_000_000
+MOST_NUMBERS_A_CHUNK = 1_000_000
 #: A worker's first run may include lazy imports and compilation, so it is overdue this much later.
 _WARM_UP_SECONDS = 30.0
 #: A run that has taken this many times as long as an overdue one may never end, so no retry waits for its worker.
@@ -67,12 +68,11 @@ class Scheduler:
     ) -> None:
         self._awake = AwakeClock(clock)
         self.roster: WorkerRoster[Chunk] = WorkerRoster(pool, options.max_wait, self._awake)
-        self.runs, self._screen = runs, screen
+        self.runs, self.coarse_runs, self._screen = runs, 0, screen
         self.max_runs: float = options.max_runs or math.inf
         self.retries = retries or Retries(options.retries)
         self._pool, self._options, self._report, self._clock = pool, options, record, clock
-        self._stopping, self._timeout = stopping, simulator.timeout
-        self._margin = _TIMEOUT_MARGIN if simulator.enforces_timeout else 0.0
+        self._stopping, self._simulator = stopping, simulator
         self._run_times = RunTimes()
         self.vetting = Vetting(self._awake, self._run_times.usual)
         self._demand = Demand(NotImplemented, set())
@@ -250,7 +250,7 @@ class Scheduler:
             queries = [queue.popleft()]
             parameters = [demand.parameters(queries[0])]
             is_single = queries[0] in singly or placement.standing(worker) >= Standing.DOUBTED
-            most = 1 if is_single else min(size, _MOST_NUMBERS_A_CHUNK // parameters[0].size)
+            most = 1 if is_single else min(size, MOST_NUMBERS_A_CHUNK // parameters[0].size)
             while queue and len(queries) < most and queue[0] not in singly:
                 queries.append(queue.popleft())
                 parameters.append(demand.parameters(queries[-1]))
@@ -260,16 +260,22 @@ class Scheduler:
     def _send(self, worker: int, queries: list[int], parameters: list[Array], *, duplicate: bool) -> None:
         self.roster.idle.remove(worker)
         alone, times = queries[0] in self._demand.suspects, (self._clock(), self._awake())
-        self.roster.busy[worker] = Chunk(self._demand, queries, parameters, *times, duplicate, alone)
-        self.runs += len(queries)
+        chunk = Chunk(
+            self._demand, queries, parameters, *times, duplicate, alone, isinstance(parameters, ForCoarse)
+        )
+        self.roster.busy[worker] = chunk
+        self._count(chunk, len(queries))
         self._pool.submit(worker, parameters)
+
+    def _count(self, chunk: Chunk, runs: int) -> None:
+        self.runs += runs
 
     def _duplicate_overdue(self) -> None:
         if self._waitlist.queue or not (self._options.duplicates and self.roster.idle and self.roster.busy):
             return
         placement = self._placement()
         for worker in self._overdue():
-            if (chunk := self.roster.busy[worker]).demand is not self._demand:
+            if (chunk := self.roster.busy[worker]).demand is not self._demand or chunk.coarse:
                 continue
             for query, parameters in zip(chunk.queries, chunk.parameters, strict=True):
                 fresh = query in self._demand.open and query not in self._duplicated and self.runs_left > 0
@@ -294,12 +300,12 @@ class Scheduler:
             facts = (seat.label, started, outcome.seconds, parameters, outcome.values, outcome.error)
             step, number = step_and_query(query)
             doubts = tuple(note.text for note in outcome.notes if note.is_doubt)
-            self._record(Run(step, number, verdict, *facts, doubts), outcome.files)
+            self._record(Run(step, number, verdict, *facts, doubts, chunk.coarse), outcome.files)
             started += outcome.seconds
 
     def _take_back(self, chunk: Chunk, started: int) -> Chunk:
         """Queue again what a worker did not get to, and give the rest of the chunk."""
-        self.runs -= len(chunk.queries[started:])
+        self._count(chunk, -len(chunk.queries[started:]))
         self._requeue(chunk.demand, chunk.queries[started:][::-1], first=True)
         return replace(chunk, queries=chunk.queries[:started], parameters=chunk.parameters[:started])
 
@@ -369,7 +375,7 @@ class Scheduler:
         for place, (query, parameters) in enumerate(zip(chunk.queries, chunk.parameters, strict=True)):
             facts = (seat.label, chunk.sent + place * seconds, seconds, parameters, None, error)
             step, number = step_and_query(query)
-            self._record(Run(step, number, verdict, *facts), {})
+            self._record(Run(step, number, verdict, *facts, coarse=chunk.coarse), {})
 
     def _requeue(self, demand: Demand, queries: Sequence[int], *, first: bool = False) -> None:
         """Send queries again, unless a twin is still at work on them."""
@@ -378,11 +384,13 @@ class Scheduler:
                 self._duplicated.discard(query)
                 self._waitlist.put_back(query, first=first)
 
+    def _simulator_of(self, chunk: Chunk) -> Simulator:
+        return self._simulator
+
     def _enforce_timeout(self) -> None:
-        if self._timeout is None:
-            return
         for worker, chunk in list(self.roster.busy.items()):
-            slack = self._margin + (CHUNK_SECONDS if len(chunk.queries) > 1 else 0)
-            if self._awake() - chunk.awake > self._timeout + slack:
+            timeout = (simulator := self._simulator_of(chunk)).timeout
+            slack = _TIMEOUT_MARGIN * simulator.enforces_timeout + CHUNK_SECONDS * (len(chunk.queries) > 1)
+            if timeout is not None and self._awake() - chunk.awake > timeout + slack:
                 self._pool.dismiss(busy=[worker])
-                self._lose(Lost(worker, f"timed out after {self._timeout:g} s"), timed_out=True)
+                self._lose(Lost(worker, f"timed out after {timeout:g} s"), timed_out=True)

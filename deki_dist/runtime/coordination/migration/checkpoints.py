@@ -32,7 +32,7 @@ def origin_at(checkpoint: Mapping[str, Any], origin: Origin, fetch: Fetch | None
                 continue
             rows.append(len(points))
             points.append(point)
-            outputs.append(fetch(ticket, signature) if fetch else checkpoint["outputs"][place])
+            outputs.append(fetch(ticket, signature, False) if fetch else checkpoint["outputs"][place])
 
     given: list[Array] = []
     out, earlier = checkpoint["out"].reshape(-1, 2), []

@@ -1,0 +1,57 @@
+"""Probes of the real simulator. They teach the correction, and they alone can say that the fit has converged.
+
+Their directions s are drawn from N(0, H⁻¹), as in `memory/convergence.py`. Half of the mean square of the real loss's
+slope along them is the gain that is left, whatever the coarse model says. The error with which the correction foretold
+them is in posterior standard deviations, so it tells whether the corrected Jacobian gives true error bars.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from deki_dist.arrays import Array
+from deki_dist.methods.algebra import svd
+from deki_dist.methods.coarse.pairs import places_of
+from deki_dist.methods.memory.convergence import CHECKS
+from deki_dist.methods.memory.run_tree import NO_RUN, RunTree
+
+#: The most squared error of the slopes along any one direction of the posterior. Its sd is then right to about 30%.
+TRUE_ENOUGH = 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Checks:
+    """The probes around one run. Each has its length as a share of a draw, and its error over that length."""
+
+    anchor: int = NO_RUN
+    ids: tuple[int, ...] = ()
+    lengths: tuple[float, ...] = ()
+    errors: tuple[Array, ...] = ()
+
+    def including(self, anchor: int, run_id: int, length: float, error: Array) -> "Checks":
+        known = self if anchor == self.anchor else Checks(anchor=anchor)
+        kept = slice(1 - 4 * CHECKS, None)
+        return replace(
+            known,
+            ids=(*known.ids[kept], run_id),
+            lengths=(*known.lengths[kept], length),
+            errors=(*known.errors[kept], error / length),
+        )
+
+    def gain(self, runs: RunTree) -> float:
+        """The fall of the loss that is left from the anchor. It is infinite while there are too few probes."""
+        ids = np.array([self.anchor, *self.ids])
+        if len(self.ids) < min(CHECKS, runs.points.shape[1]) * 3 / 4 or not np.isin(ids, runs.ids).all():
+            return np.inf
+        rows = places_of(ids, runs.ids)
+        whole = np.hstack([runs.residuals[rows], runs.points[rows]])
+        return float(np.mean(((whole[1:] - whole[0]) @ whole[0] / self.lengths) ** 2)) / 2
+
+    def hold_for(self, runs: RunTree, tolerance: float) -> bool:
+        """Whether they were made near enough to the best run."""
+        return (place := runs.find(self.anchor)) is not None and runs.loss_of(place) <= runs.loss + tolerance
+
+    @property
+    def mismatch(self) -> float:
+        """To be set against `TRUE_ENOUGH`. Few probes overstate it."""
+        return float(svd(np.array(self.errors))[1][0]) ** 2 / len(self.errors) if self.errors else np.inf

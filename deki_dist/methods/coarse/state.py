@@ -1,0 +1,109 @@
+"""What a fit with two models carries from step to step."""
+
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+
+import numpy as np
+
+from deki_dist.arrays import Array, Indices
+from deki_dist.methods.coarse.checks import Checks
+from deki_dist.methods.coarse.correction import Correction
+from deki_dist.methods.coarse.pairs import CoarseRuns, Errands, Pairs
+from deki_dist.methods.memory.run_tree import RunTree
+from deki_dist.methods.memory.state import MemoryState
+
+
+class Turn(IntEnum):
+    OPENING = 0  # the real search makes its survey, as it would alone
+    PAIRING = 1  # its runs get their twins
+    COARSE = 2  # the coarse search is at work
+    REAL = 3  # the real simulator has errands
+    ALONE = 4  # the real search goes on without the coarse model
+
+
+class Cause(IntEnum):
+    """Why the coarse model was left."""
+
+    EXHAUSTED = 0  # it foretells no more gains
+    MISLEADS = 1  # the figure is the error of the change that it foretold, over the real change
+    FAILS = 2  # the figure is the share of its runs that failed
+    COSTLY = 3  # the figure is its cost, which is infinite once its budget is spent
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parting:
+    cause: Cause
+    figure: float = 0.0
+    runs: int  # real ones, until then
+    loss: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """How the coarse model has served."""
+
+    cost: float = 0.0  # of one of its runs, in real runs
+    runs: int = 0
+    failures: int = 0
+    #: The loss that the last trial's correction was off by.
+    surprise: float = np.inf
+    #: The error of the change that the coarse model itself foretold for that trial, over the real change.
+    error: float = 0.0
+    #: The coarse search's runs and loss when its present lap began.
+    lap: tuple[float, ...] = (0, np.inf)
+    real_runs: int = 0
+    trials: int = 0
+    in_a_row: int = 0  # trials since the last probes
+    rejected: int = 0  # trials in a row that failed or did not lower the loss
+    #: The real runs and the loss when that last fell by the tolerance.
+    marked: tuple[float, ...] = (0, np.inf)
+    #: The twins of trials that failed.
+    failed: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwoStates:
+    """Field names are part of the run folder's format."""
+
+    turn: Turn
+    step: int = 0
+    #: The real search waits while the coarse model leads. Of its queries, only those below `shown` are out.
+    real: MemoryState
+    shown: float = np.inf
+    coarse: MemoryState  # its residuals are corrected
+    uncorrected: CoarseRuns
+    pairs: Pairs
+    correction: Correction | None = None
+    #: Errands go out together, once all their twins have answered.
+    waiting: Errands
+    out: Errands
+    checks: Checks = field(default_factory=Checks)
+    record: Record = field(default_factory=Record)
+    parting: Parting | None = None
+
+    @property
+    def best(self) -> RunTree:
+        """The tree whose root is the estimate."""
+        return min(self.real.best, self.pairs.runs, key=lambda runs: runs.loss)
+
+    @property
+    def searched(self) -> tuple[Indices, Array]:
+        """The ids and the points of the coarse search's runs."""
+        runs, aside = self.coarse.runs, self.coarse.aside
+        return np.append(runs.ids, aside.ids), np.vstack([runs.points, aside.points]) if len(
+            aside
+        ) else runs.points
+
+    @property
+    def noise(self) -> float:
+        """The norm of the error in the difference between the models, from the noise of both."""
+        misfit = self.pairs.runs.misfit
+        return float(np.hypot(self.real.beliefs.error(misfit), self.coarse.beliefs.error(misfit)))
+
+    def noting(self, **changes: object) -> "TwoStates":
+        return replace(self, record=replace(self.record, **changes))  # type: ignore[arg-type]
+
+    def tidied(self) -> "TwoStates":
+        """Without the coarse runs that nothing refers to any more."""
+        wanted = np.concatenate([self.searched[0], self.pairs.twins, self.waiting.twins, self.out.twins])
+        return replace(self, uncorrected=self.uncorrected.only(wanted))
