@@ -27,12 +27,14 @@ class Checks:
     ids: tuple[int, ...] = ()
     lengths: tuple[float, ...] = ()
     errors: tuple[Array, ...] = ()
+    is_weighed: bool = False  # whether their `parts` have been noted
 
     def including(self, anchor: int, run_id: int, length: float, error: Array) -> "Checks":
         known = self if anchor == self.anchor else Checks(anchor=anchor)
         kept = slice(1 - 4 * CHECKS, None)
         return replace(
             known,
+            is_weighed=False,
             ids=(*known.ids[kept], run_id),
             lengths=(*known.lengths[kept], length),
             errors=(*known.errors[kept], error / length),
@@ -43,9 +45,21 @@ class Checks:
         ids = np.array([self.anchor, *self.ids])
         if len(self.ids) < min(CHECKS, runs.points.shape[1]) * 3 / 4 or not np.isin(ids, runs.ids).all():
             return np.inf
-        rows = places_of(ids, runs.ids)
-        whole = np.hstack([runs.residuals[rows], runs.points[rows]])
-        return float(np.mean(((whole[1:] - whole[0]) @ whole[0] / self.lengths) ** 2)) / 2
+        return float(np.mean(self._slopes(runs)[0] ** 2)) / 2
+
+    def parts(self, runs: RunTree) -> tuple[float, float]:
+        """Of a finite `gain`: what the coarse search has left undone, and what the correction's errors hide.
+
+        Slopes that are far off also stiffen the loss, so that less is gained than their gradient suggests.
+        """
+        whole, hidden = self._slopes(runs)
+        return float(np.mean((whole - hidden) ** 2)) / 2, float(np.mean(hidden**2)) / 2 / (1 + self.mismatch)
+
+    def _slopes(self, runs: RunTree) -> tuple[Array, Array]:
+        """The loss's along each probe, and the part of it that the correction did not foretell."""
+        rows = places_of(np.array([self.anchor, *self.ids]), runs.ids)
+        both = np.hstack([runs.residuals[rows], runs.points[rows]])
+        return (both[1:] - both[0]) @ both[0] / self.lengths, np.array(self.errors) @ runs.residuals[rows[0]]
 
     def hold_for(self, runs: RunTree, tolerance: float) -> bool:
         """Whether they were made near enough to the best run."""

@@ -22,9 +22,9 @@ from deki_dist.methods.memory.surrogate import Surrogate
 _MOST_ENTRIES = 2**22
 #: Shares of an output's prior that go to the parameters that matter to any output, and to all alike. The latter finds
 #: those that the coarse model leaves out.
-_COMMON, _BLIND = 0.1, 0.01
-#: The variance of the common factor, over that of the single slopes.
-_FACTOR = 1.0
+_COMMON, _BLIND = 0.03, 0.01
+#: After the first pass, half of the prior goes to where the last one found the difference.
+_PASSES = 3
 #: No edge is trusted to better than this share of its variance.
 _NUGGET = 1e-6
 
@@ -41,6 +41,11 @@ class Factored:
         rows, columns = matrix.shape
         return cls(np.eye(rows), matrix) if rows < columns else cls(matrix.T, np.eye(columns))
 
+    def compact(self) -> "Factored":
+        """The same, with no more rows than it needs."""
+        is_long = len(self.basis) > min(self.weights.shape[1], self.basis.shape[1])
+        return Factored.of(self.weights.T @ self.basis) if is_long else self
+
     def __matmul__(self, move: Array) -> Array:
         return (self.basis @ move) @ self.weights
 
@@ -54,29 +59,30 @@ class Correction:
     shift: Array
     slopes: Factored
 
+    def at(self, point: Array) -> Array:
+        return self.shift + self.slopes @ (point - self.point)
+
     def applied(self, points: Array, residuals: Array) -> Array:
         """Coarse residuals, corrected. One at a time, so that they round the same way in any batch."""
         rows = zip(points, residuals, strict=True)
-        corrected = [residual + self.shift + self.slopes @ (point - self.point) for point, residual in rows]
+        corrected = [residual + self.at(point) for point, residual in rows]
         return np.reshape(corrected, residuals.shape)
 
 
 class Regression:
-    """For the slopes at the point `at`. `differences` and `noise`, their norm of error, are in whitened units."""
+    """For the slopes at the root of `runs`. `differences` and `noise`, their norm of error, are in whitened units."""
 
     def __init__(
         self,
         runs: RunTree,
         differences: Array,
         model: Surrogate,
-        *,
-        at: Array,
         noise: float,
         locality: Locality | None,
     ) -> None:
         self._far, self._near = runs.edges()
         self._moves, self._relevance, self._locality = runs.directions(), model.relevance, locality
-        middles = (runs.points[self._near] + self._moves / 2 - at) * (
+        middles = (runs.points[self._near] + self._moves / 2 - runs.centre) * (
             model.curvature * np.sqrt(model.metric / 2)
         )
         products = middles @ middles.T
@@ -96,19 +102,29 @@ class Regression:
         if responses.shape[1] * moves.shape[1] > _MOST_ENTRIES:
             basis = moves * self._relevance
             return Factored(self._solved(basis @ moves.T, responses), basis)
-        jacobian, locality = (
-            np.nan_to_num(coarse.weights.T @ coarse.basis, posinf=0, neginf=0),
-            self._locality,
-        )
-        local = moves @ locality.loadings if locality else moves
-        variances = _evened(locality.spread(jacobian) if locality else jacobian**2)
-        jacobian *= np.sqrt(_FACTOR)
-        own, factors = np.empty_like(variances), np.empty(len(jacobian))
-        for output, (variance, along) in enumerate(zip(variances, jacobian @ moves.T, strict=True)):
-            rooted = local * np.sqrt(variance)
+        jacobian = _finite(coarse.weights.T @ coarse.basis)
+        variances = shares = self._shares(jacobian)
+        jacobian /= np.linalg.norm(jacobian, axis=1, keepdims=True) + 1e-200
+        for _ in range(_PASSES - 1):
+            variances = (shares + self._shares(_finite(self._each(responses, variances, jacobian)))) / 2
+        return Factored.of(self._each(responses, variances, jacobian))
+
+    def _shares(self, jacobian: Array) -> Array:
+        """(outputs, parameters): how each output's slopes are shared out."""
+        squares = self._locality.spread(jacobian) if self._locality else jacobian**2
+        shares = squares / (np.sum(jacobian**2, axis=1, keepdims=True) + 1e-200)
+        common = shares.mean(axis=0)
+        return shares + _COMMON * common + _BLIND * max(common.mean(), 1 / common.size)
+
+    def _each(self, responses: Array, variances: Array, rows: Array) -> Array:
+        """D, output by output. `rows` are those of the coarse Jacobian, at unit length."""
+        locality, own, factors = self._locality, np.empty_like(variances), np.empty(len(rows))
+        moves = self._moves @ locality.loadings if locality else self._moves
+        for output, (variance, along) in enumerate(zip(variances, rows @ self._moves.T, strict=True)):
+            rooted = moves * np.sqrt(variance)
             weights = self._solved(rooted @ rooted.T + np.outer(along, along), responses[:, [output]])[:, 0]
-            own[output], factors[output] = variance * (weights @ local), weights @ along
-        return Factored.of((own @ locality.loadings.T if locality else own) + factors[:, None] * jacobian)
+            own[output], factors[output] = variance * (weights @ moves), weights @ along
+        return (own @ locality.loadings.T if locality else own) + factors[:, None] * rows
 
     def _responses(self, differences: Array) -> Array:
         return differences[self._far] - differences[self._near]
@@ -120,6 +136,6 @@ class Regression:
         return np.linalg.solve(matrix, responses / sizes) * self._fresh[:, None] / sizes
 
 
-def _evened(variances: Array) -> Array:
-    sizes = variances.sum(axis=1, keepdims=True) + 1e-100
-    return variances + sizes * (_COMMON * np.mean(variances / sizes, axis=0) + _BLIND / variances.shape[1])
+def _finite(values: Array) -> Array:
+    """An output that is not fitted may have no value."""
+    return np.nan_to_num(values, posinf=0, neginf=0)

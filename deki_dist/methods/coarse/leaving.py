@@ -9,12 +9,21 @@ from deki_dist.findings import Finding, Gravity, Kind, counted
 from deki_dist.methods.coarse.pairs import Errands, Pairs
 from deki_dist.methods.coarse.state import Cause, Parting, Turn, TwoStates
 from deki_dist.methods.memory import adoption
+from deki_dist.methods.memory.convergence import is_poor
 from deki_dist.methods.memory.deki_memory import DekiMemory
 from deki_dist.methods.memory.queries import Role
 from deki_dist.methods.memory.run_tree import RunTree
 from deki_dist.methods.memory.state import MemoryState
 
-#: A coarse model has misled if the real one alone then lowers the loss by this much, and by this share.
+#: A fit with a coarse model makes about a quarter of the real runs, and twice as many coarse ones.
+_COSTLIEST = 0.4
+#: It is judged by its failures once it has made this many runs.
+_FEWEST_RUNS, _MOST_FAILURES = 12, 0.5
+#: It misleads if a change that it foretells is off by this share of the real change.
+_MISLEADING = 0.7
+#: Two runs' noise can put up to this many times its square into the square of a change.
+_NOISE_IN_A_CHANGE = 18.0
+#: It has also misled if the real one alone then lowers the loss by this much, and by this share.
 _LEFT_BEHIND = (10.0, 0.2)
 
 
@@ -34,6 +43,19 @@ def adopting(method: DekiMemory, search: MemoryState, runs: RunTree, slots: int 
     return method.rescored(state, state.runs.residuals, state.queries.ids, slots)[0]
 
 
+def fault(state: TwoStates) -> tuple[Cause, float] | None:
+    """Why the coarse model is of no use, if that has shown."""
+    record, error = state.record, state.record.error
+    if record.cost > _COSTLIEST:
+        return Cause.COSTLY, record.cost
+    if record.runs >= _FEWEST_RUNS and record.failures > _MOST_FAILURES * record.runs:
+        return Cause.FAILS, record.failures / record.runs
+    if record.opening and record.opening[1] and state.coarse.survey is None and not record.trials:
+        missed = max(record.opening[0] - _NOISE_IN_A_CHANGE * state.noise**2, 0)
+        error = float(np.sqrt(missed / record.opening[1]))
+    return (Cause.MISLEADS, error) if error > _MISLEADING else None
+
+
 def left(method: DekiMemory, state: TwoStates, cause: Cause, figure: float, slots: int | None) -> TwoStates:
     """The real search goes on from the best pair, unless the coarse model has not shown that this is a good place.
 
@@ -41,7 +63,11 @@ def left(method: DekiMemory, state: TwoStates, cause: Cause, figure: float, slot
     """
     real, runs = state.real, state.pairs.runs
     parting = Parting(cause=cause, figure=figure, runs=state.record.real_runs, loss=state.best.loss)
-    if runs.loss < real.best.loss and cause != Cause.MISLEADS and state.record.trials:
+    is_far = (
+        is_poor(runs.misfit, runs.residuals.shape[1])
+        and state.checks.gain(runs) > _LEFT_BEHIND[1] * runs.loss
+    )
+    if runs.loss < real.best.loss and state.record.trials and not (is_far or cause == Cause.MISLEADS):
         real = adopting(method, real, runs, slots)
     elif runs.loss < real.best.loss:
         real = replace(real, aside=runs.only(runs.root))

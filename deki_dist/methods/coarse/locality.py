@@ -16,7 +16,7 @@ from deki_dist.arrays import Array
 from deki_dist.methods.memory.products import blocks
 
 #: On a square grid, these reach two cells in each direction.
-_NEIGHBOURS = 13
+_NEIGHBOURS = 21
 
 
 @dataclass(frozen=True)

@@ -35,35 +35,30 @@ class View:
         return cls(state, locality) if has_model else None
 
     @cached_property
-    def _own(self) -> Linearisation:
-        return laplace.linearisation(self.model, self._runs)
+    def _coarse(self) -> Factored:
+        model, (far, near) = self.model, self._runs.edges()
+        own = self._state.uncorrected.of(self._runs.ids)
+        weights = model.slopes.T @ (model.whitener @ (own[far] - own[near]))
+        return Factored(weights, model.directions * model.relevance).compact()
 
     @cached_property
-    def _coarse(self) -> Factored:
-        far, near = (self._state.uncorrected.of(end) for end in (self._own.far, self._own.near))
-        return Factored(self._own.whitener @ (far - near), self._own.basis)
-
-    def _regression(self, at: Array) -> Regression:
+    def _regression(self) -> Regression:
         state = self._state
-        return Regression(
-            state.pairs.runs, self._differences, self.model, at=at, noise=state.noise, locality=self._locality
-        )
+        return Regression(state.pairs.runs, self._differences, self.model, state.noise, self._locality)
 
-    def correction(self, towards: Array | None = None) -> Correction:
-        """With `towards`, it has the slopes half way there, and so is also true at a pair that lies there."""
-        regression = self._regression(self.centre if towards is None else (self.centre + towards) / 2)
+    def correction(self) -> Correction:
         return Correction(
             point=self.centre.copy(),
             shift=self._differences[self._state.pairs.runs.root],
-            slopes=regression.slopes(self._differences, self._coarse),
+            slopes=self._regression.slopes(self._differences, self._coarse),
         )
 
-    def posterior(self, correction: Correction) -> Posterior:
-        whole = _orthonormal(self._coarse + correction.slopes)
-        return Posterior.of_slopes(self.centre, *whole, explored=self._own.explored)
+    def posterior(self, correction: Correction, explored: float = 1.0) -> Posterior:
+        whole = _orthonormal((self._coarse + correction.slopes).compact())
+        return Posterior.of_slopes(self.centre, *whole, explored=explored)
 
     def linearisation(self) -> "Corrected":
-        own, pairs = self._own, self._state.pairs
+        own, pairs = laplace.linearisation(self.model, self._runs), self._state.pairs
         coarse = replace(own, far=outer_ids(own.far, coarse=True), near=outer_ids(own.near, coarse=True))
         probed = float(np.linalg.matrix_rank(_unit(pairs.runs.directions()), 1e-6)) if len(pairs) > 1 else 0.0
         error = self._state.real.beliefs.error(pairs.runs.misfit)
@@ -72,7 +67,7 @@ class View:
             centre=(2 * pairs.runs.centre_id, 2 * int(pairs.twins[pairs.runs.root]) + 1),
             real=outer_ids(pairs.runs.ids, coarse=False).tolist(),
             twins=outer_ids(pairs.twins, coarse=True).tolist(),
-            regression=self._regression(self.centre),
+            regression=self._regression,
         )
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from deki_dist.methods.coarse.correction import Correction
 from deki_dist.methods.coarse.pairs import CoarseRuns, Errands, Pairs
 from deki_dist.methods.memory.run_tree import RunTree
 from deki_dist.methods.memory.state import MemoryState
+
+#: The most pairs that are remembered.
+MOST_PAIRS = 400
 
 
 class Turn(IntEnum):
@@ -45,10 +49,15 @@ class Record:
     cost: float = 0.0  # of one of its runs, in real runs
     runs: int = 0
     failures: int = 0
-    #: The loss that the last trial's correction was off by.
-    surprise: float = np.inf
-    #: The error of the change that the coarse model itself foretold for that trial, over the real change.
+    #: The mean square change along the first pairs' edges: of the difference between the models, and of the real one.
+    opening: tuple[float, ...] = ()
+    #: How far off the change was that it foretold for an early trial, over the real change.
     error: float = 0.0
+    #: Gains that are expected: from the last trial's correction, from real probes, and from coarse probes.
+    surprise: float = np.inf
+    hidden: float = 0.0
+    stale: float = np.inf
+    probing: bool = True
     #: The coarse search's runs and loss when its present lap began.
     lap: tuple[float, ...] = (0, np.inf)
     real_runs: int = 0
@@ -100,8 +109,8 @@ class TwoStates:
         misfit = self.pairs.runs.misfit
         return float(np.hypot(self.real.beliefs.error(misfit), self.coarse.beliefs.error(misfit)))
 
-    def noting(self, **changes: object) -> "TwoStates":
-        return replace(self, record=replace(self.record, **changes))  # type: ignore[arg-type]
+    def noting(self, **changes: Any) -> "TwoStates":
+        return replace(self, record=replace(self.record, **changes))
 
     def tidied(self) -> "TwoStates":
         """Without the coarse runs that nothing refers to any more."""

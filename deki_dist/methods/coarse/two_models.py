@@ -9,18 +9,23 @@ from deki_dist.arrays import Array, Indices, Mask
 from deki_dist.findings import Finding, Gravity, Kind
 from deki_dist.methods.coarse import leaving
 from deki_dist.methods.coarse.checks import TRUE_ENOUGH
+from deki_dist.methods.coarse.hearing import heard
 from deki_dist.methods.coarse.locality import Locality
 from deki_dist.methods.coarse.pairs import CoarseRuns, Errands, Pairs, outer_ids, places_of
 from deki_dist.methods.coarse.slopes import View
 from deki_dist.methods.coarse.state import Turn, TwoStates
-from deki_dist.methods.coarse.turns import Turns, heard
+from deki_dist.methods.coarse.turns import Turns
 from deki_dist.methods.linearisation import Linearisation
+from deki_dist.methods.memory import laplace
 from deki_dist.methods.memory.deki_memory import DekiMemory
 from deki_dist.methods.memory.queries import Queries
 from deki_dist.methods.memory.state import MemoryState
 from deki_dist.methods.method import Batch, Info, Setup, Verdict, stream
 from deki_dist.methods.posterior import Posterior
 from deki_dist.methods.remembering import Fitting, Prospect
+
+#: The coarse search remembers a run for each unknown and this many more. Its runs are cheap, and its arithmetic is not.
+_SPARE_RUNS = 200
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,10 +48,14 @@ class TwoModels(Fitting[TwoStates]):
 
     def _around(self, real: MemoryState, setup: Setup) -> TwoStates:
         seed, nothing = int(stream(setup.seed, 0, purpose=0xC1).integers(2**62)), Errands.none(setup.unknowns)
+        frame = replace(real.frame, seed=seed)
+        frame = replace(
+            frame, capacity=min(frame.capacity, frame.unknowns + max(_SPARE_RUNS, 2 * frame.width))
+        )
         return TwoStates(
             turn=Turn.OPENING,
             real=real,
-            coarse=leaving.blank_like(replace(real, frame=replace(real.frame, seed=seed))),
+            coarse=leaving.blank_like(replace(real, frame=frame)),
             uncorrected=CoarseRuns(nothing.twins, real.runs.residuals[:0]),
             pairs=Pairs(real.runs.none(), nothing.twins),
             waiting=nothing,
@@ -123,8 +132,8 @@ class TwoModels(Fitting[TwoStates]):
             uncorrected=state.uncorrected.extended(numbers[good], batch.residuals[good]),
             waiting=state.waiting[~np.isin(state.waiting.twins, numbers[is_coarse & ~good])],
         )
-        if len((answers := part(state.out.queries, coarse=False)).queries):
-            state = heard(state, state.out[np.asarray(answers.rows)], answers)
+        if state.correction and len((answers := part(state.out.queries, coarse=False)).queries):
+            state = heard(state, state.correction, state.out[np.asarray(answers.rows)], answers)
         if state.turn == Turn.COARSE and state.correction:
             own = part(state.coarse.queries, coarse=True)
             own = replace(
@@ -193,7 +202,7 @@ class TwoModels(Fitting[TwoStates]):
 
     def posterior(self, state: TwoStates) -> Posterior | None:
         if view := View.of(state, self.locality):
-            return view.posterior(view.correction())
+            return view.posterior(view.correction(), laplace.explored(view.model))
         own = self.method.posterior(state.real)
         return own and replace(own, mean=state.best.centre)
 

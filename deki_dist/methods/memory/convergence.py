@@ -75,6 +75,11 @@ def negligible(tolerance: float) -> float:
     return tolerance / _MARGIN
 
 
+def is_poor(misfit: float, observations: int) -> bool:
+    """Whether a residual of this norm is far more than noise."""
+    return misfit**2 > 3 * observations + 10
+
+
 def counted(
     progress: Progress, answers: Answers, runs: RunTree, model: Surrogate, tolerance: float
 ) -> Progress:

@@ -21,7 +21,7 @@ from deki_dist.methods.remembering import WIDE, Prospect
 #: It gives up after this many runs in a row that leave it without a single derivative.
 _MOST_BLIND_RUNS = 200
 #: With more unknowns than this, a fresh Jacobian costs too many runs.
-_AFFORDABLE = 300
+AFFORDABLE = 300
 #: A verdict is tested again only once the loss has fallen by this share.
 _RETEST = 0.01
 #: A last trial that fails is tried up to this often, each time at this share of its length.
@@ -138,9 +138,9 @@ def _second_opinion(
     begins again from a better run that was kept aside, or from draws if the fit is poor and no parameter matters.
     """
     model, best = planner.model, state.best
-    poor = best.misfit**2 > 3 * model.observations + 10
+    poor = convergence.is_poor(best.misfit, model.observations)
     untried = best.loss + max(planner.tolerance, _RETEST * best.loss) < state.progress.tested_loss
-    affordable = untried and state.frame.unknowns <= _AFFORDABLE
+    affordable = untried and state.frame.unknowns <= AFFORDABLE
     again = replace(state, trust=Trust(), progress=Progress(marked_loss=model.loss, tested_loss=best.loss))
     if (on_plateau := affordable and poor and model.relevance.max() < 1) or len(state.aside):
         again = replace(

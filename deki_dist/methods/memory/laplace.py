@@ -14,25 +14,25 @@ def posterior(model: Surrogate) -> Posterior:
     jacobian = (model.whitened.T @ model.slopes) @ model.directions
     jacobian *= model.relevance
     directions, values, _ = svd(jacobian.T)
-    return Posterior(model.point, directions.T, 1 / (1 + values**2), explored=_explored(model))
+    return Posterior(model.point, directions.T, 1 / (1 + values**2), explored=explored(model))
 
 
 def linearisation(model: Surrogate, runs: RunTree) -> Linearisation:
     basis = model.slopes @ (model.directions * np.sqrt(model.relevance))
     unknown = np.maximum(1 - np.einsum("ij,ij->j", basis, basis), 0) @ model.relevance
     basis *= np.sqrt(model.relevance)
-    explored, (far, near) = _explored(model), runs.edges()
+    share, (far, near) = explored(model), runs.edges()
     return Linearisation(
         point=model.point,
         far=runs.ids[far],
         near=runs.ids[near],
         whitener=model.whitener,
         basis=basis,
-        unexplored=float(unknown) / len(basis) if explored < 1 else 0.0,
-        explored=explored,
+        unexplored=float(unknown) / len(basis) if share < 1 else 0.0,
+        explored=share,
         error=model.error,
     )
 
 
-def _explored(model: Surrogate) -> float:
+def explored(model: Surrogate) -> float:
     return min(len(orthonormal(model.products[1])) / model.point.size, 1.0)

@@ -1,0 +1,60 @@
+"""What the real simulator's answers show: new pairs, new checks, and how well the coarse model foretold them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from deki_dist.arrays import Array
+from deki_dist.methods.coarse.correction import Correction
+from deki_dist.methods.coarse.pairs import Errands
+from deki_dist.methods.coarse.state import MOST_PAIRS, Record, TwoStates
+from deki_dist.methods.memory.convergence import CHECKS, is_poor
+from deki_dist.methods.memory.queries import BLOW_UP, Role
+from deki_dist.methods.method import Batch
+
+#: Only the first trials can show that a model misleads. Later ones move along valleys, where the real change is small.
+_FIRST_TRIALS = 3
+
+
+def heard(state: TwoStates, correction: Correction, errands: Errands, batch: Batch) -> TwoStates:
+    asked, before, record, checks = errands.queries, state.pairs.runs, state.record, state.checks
+    losses = np.array([batch.loss(row) if ok else np.inf for row, ok in enumerate(batch.succeeded)])
+    sane = losses < BLOW_UP * (before.loss + state.noise**2) + 1
+    capacity = max(min(MOST_PAIRS, state.real.frame.capacity), 2 * CHECKS + 2)
+    pairs = state.pairs.extended(errands[sane], batch.residuals[sane], capacity)
+    runs, differences = pairs.runs, pairs.differences(state.uncorrected)
+    for row, (run_id, anchor) in enumerate(zip(asked.ids.tolist(), asked.anchors.tolist(), strict=True)):
+        here, there, is_trial = runs.find(run_id), runs.find(anchor), asked.roles[row] == Role.TRIAL
+        if is_trial:
+            failed = () if sane[row] else (int(errands.twins[row]),)
+            record = _after_trial(record, failed, is_better=bool(losses[row] < before.loss))
+        if here is None or there is None:
+            continue
+        change = differences[here] - differences[there]
+        error = change - correction.slopes @ (runs.points[here] - runs.points[there])
+        if is_trial:
+            record = _after_its_pair(record, runs.residuals[here] - runs.residuals[there], change, error)
+        else:
+            checks = checks.including(anchor, run_id, float(asked.notes[row]), error)
+    if not asked.having(Role.TRIAL).any():
+        record = replace(record, in_a_row=0)
+    out = state.out[~np.isin(state.out.queries.ids, asked.ids)]
+    return replace(state, pairs=pairs, out=out, checks=checks, record=record)
+
+
+def _after_trial(record: Record, failed: tuple[int, ...], *, is_better: bool) -> Record:
+    return replace(
+        record,
+        trials=record.trials + 1,
+        in_a_row=record.in_a_row + 1,
+        rejected=0 if is_better else record.rejected + 1,
+        failed=record.failed + failed,
+    )
+
+
+def _after_its_pair(record: Record, real: Array, difference: Array, error: Array) -> Record:
+    """Of the real change, the coarse model missed the `difference`, and with its correction the `error`."""
+    missed = float(np.linalg.norm(difference))
+    if record.trials <= _FIRST_TRIALS and is_poor(missed, difference.size):
+        record = replace(record, error=missed / (float(np.linalg.norm(real)) + 1))
+    return replace(record, surprise=float(error @ error) / 2)
