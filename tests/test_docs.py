@@ -13,6 +13,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RUNNABLE = [
     "README.md",
     "docs/again.md",
+    "docs/coarse.md",
     "docs/constraints.md",
     "docs/explain.md",
     "docs/forecasts.md",

@@ -22,7 +22,7 @@ def quantiles(values: Array) -> list[list[float]]:
     return np.quantile(values, LEVELS, axis=0, method="weibull").tolist()
 
 
-def _summary(problem: Problem, outputs: Array) -> dict[str, object]:
+def summary(problem: Problem, outputs: Array) -> dict[str, object]:
     misfits = np.sum(problem.residuals(outputs) ** 2, axis=1)
     forecasts = outputs[:, problem.forecast]
     return {
@@ -57,16 +57,16 @@ def wells_reference(seed: int) -> dict[str, object]:
         outputs.append(
             problem.simulator(problem.prior.to_user(gauss_newton(problem, best, centre, shift, 0.05)[0]))
         )
-    return _summary(problem, np.array(outputs))
+    return summary(problem, np.array(outputs))
 
 
 def wells_ours(seed: int, failing: float = 0.0) -> dict[str, object]:
     result = _drawn(problem := wells(seed, forecasts=True), seed, WELLS_DRAWS, WELLS_RUNS, failing)
-    return _summary(problem, result.draws.outputs) | {"draws": len(result.draws), "runs": result.runs}
+    return summary(problem, result.draws.outputs) | {"draws": len(result.draws), "runs": result.runs}
 
 
 def wells_es_mda(seed: int) -> dict[str, object]:
-    return _summary(problem := wells(seed, forecasts=True), _es_mda(problem, seed, WELLS_RUNS))
+    return summary(problem := wells(seed, forecasts=True), _es_mda(problem, seed, WELLS_RUNS))
 
 
 def small_darcy(seed: int) -> Synthetic:

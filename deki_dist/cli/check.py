@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from deki_dist.cli.common import (
+    Coarse,
+    CoarseCommand,
     CorrelationTime,
     NewParameter,
     Outliers,
@@ -36,6 +38,8 @@ def check(
     relative_sd: RelativeSd = None,
     correlation_time: CorrelationTime = None,
     outliers: Outliers = False,
+    coarse: Coarse = None,
+    coarse_command: CoarseCommand = None,
 ) -> None:
     """Validate a problem or a scenario, run its simulator once, and show what was written and what was read."""
     from deki_dist.cli.check_report import CheckReport
@@ -43,15 +47,16 @@ def check(
 
     with reserved_stdout() as stdout:
         noise = noise_of(sd, relative_sd, correlation_time, outliers)
-        if (loaded := None if calibration else _as_problem(problem, noise)) is not None:
+        flags = {"noise": noise, "coarse": coarse, "coarse_command": coarse_command}
+        if (loaded := None if calibration else _as_problem(problem, flags)) is not None:
             if new_parameter:
                 raise InputError(
                     f"--new-parameter is for scenarios. To check {problem} as one, add --calibration DIR."
                 )
             paragraphs = CheckReport(loaded).paragraphs(twice=twice)
-        elif noise is not None:
+        elif any(flag is not None for flag in flags.values()):
             raise InputError(
-                f"{problem} is checked as a scenario, which has no noise. Leave out the flags for that."
+                f"{problem} is checked as a scenario, which has no noise and no coarse model. Leave out those flags."
             )
         else:
             paragraphs = scenario_paragraphs(problem, calibration, new_parameter or (), twice=twice)
@@ -59,13 +64,13 @@ def check(
             print(paragraph, end="\n\n", file=stdout, flush=True)
 
 
-def _as_problem(path: Path, noise: Any) -> "Problem | None":
+def _as_problem(path: Path, flags: dict[str, Any]) -> "Problem | None":
     """None for a scenario. A problem.toml is always held to be a problem, so that what it lacks is told."""
     from deki_dist.loading import load_problem
     from deki_dist.loading.scenario import is_only_a_scenario
 
     try:
-        return load_problem(path, noise=noise)
+        return load_problem(path, **flags)
     except InputError as error:
         if not is_only_a_scenario(path):
             raise

@@ -9,6 +9,7 @@ from deki_dist.analysis.expected_runs import expected_runs
 from deki_dist.analysis.learnt import is_estimated
 from deki_dist.analysis.voice import worded
 from deki_dist.arrays import Array
+from deki_dist.cli.check_coarse import coarse_paragraphs
 from deki_dist.cli.check_run import ROWS, CheckRun, matching, values_of, workers_for
 from deki_dist.cli.tables import table
 from deki_dist.methods.remembering import Fitting
@@ -18,6 +19,7 @@ from deki_dist.problem.problem import Problem
 from deki_dist.runtime.coordination.calibration import Calibration
 from deki_dist.runtime.coordination.coordinates import Coordinates
 from deki_dist.runtime.entry.arguments import new_calibration
+from deki_dist.runtime.pools.pair import parts_of
 from deki_dist.runtime.pools.worker import OutputSpec
 from deki_dist.store.origin import Origin
 from deki_dist.store.records import Caller, duration
@@ -33,7 +35,7 @@ class CheckReport:
             del problem.defaults["out"]  # nothing is written, so it may be in use
         self._calibration = new_calibration(problem, {}, default_backend="local")
         self._calibration.method.start(self._calibration.setup)
-        self._simulator = self._calibration.simulator
+        self._simulator, *self._coarse = parts_of(self._calibration.simulator)
         self._start = _first_point(self._calibration)
 
     def paragraphs(self, *, twice: bool) -> Iterator[str]:
@@ -59,6 +61,11 @@ class CheckReport:
                 second = check.run(worker)
                 yield self._repeatability(values, values_of(second, "The second run"), first.printed)
                 seconds = second.seconds
+        for coarse in self._coarse:
+            run = CheckRun(coarse, self._problem.prior.names, self._start)
+            yield from coarse_paragraphs(
+                self._problem, run, values, seconds, self._calibration.options.coarse_cost
+            )
         yield self._time(seconds, check.set_up_seconds)
 
     def _parameters(self) -> str:
@@ -126,6 +133,8 @@ class CheckReport:
         return (
             f"One run took {seconds:.3g} s, after {set_up:.3g} s of set-up. Estimated total time for {runs} on "
             f"{workers} worker{'s' * (workers > 1)}: {times}."
+            + " That is without the coarse model, which often halves it."
+            * bool(self._coarse)
         )
 
 

@@ -35,7 +35,7 @@ class CheckRun:
         self.set_up_seconds = 0.0
 
     @contextlib.contextmanager
-    def worker(self, spec: OutputSpec) -> Iterator[Worker]:
+    def worker(self, spec: OutputSpec, which: str = "The simulator") -> Iterator[Worker]:
         try:
             started = time.perf_counter()
             worker = Worker(self._simulator, spec)
@@ -43,7 +43,7 @@ class CheckRun:
         except InputError:
             raise
         except (Exception, SystemExit) as error:
-            raise RunError(f"The simulator could not be set up: {describe(error)}") from None
+            raise RunError(f"{which} could not be set up: {describe(error)}") from None
         with contextlib.closing(worker):
             yield worker
 

@@ -22,6 +22,7 @@ class Outline:
     uses: Mapping[str, int]  # how many outputs have each use
     sites: Sequence[str]  # none unless the observations are series
     groups: Sequence[str]
+    coarse: object
     constraints: Sequence[str]
     source: Path | None
 
@@ -52,7 +53,8 @@ class Outline:
             "outputs": ", ".join(f"{count:,} {use}" for use, count in self.uses.items() if count),
             "sites": _listed(self.sites),
             "groups": "" if self.groups == self.sites else _listed(self.groups),
-            "simulator": self._simulator_name(),
+            "simulator": _name_of(self.simulator),
+            "coarse model": "" if self.coarse is None else _name_of(self.coarse),
             "file": str(self.source or ""),
         }
         return {label: fact for label, fact in facts.items() if fact}
@@ -66,9 +68,10 @@ class Outline:
             yield _short(name) + f" [{' × '.join(f'{length:,}' for length in shape)}]" * bool(shape), run
             place = run.stop
 
-    def _simulator_name(self) -> str:
-        own = self.simulator.function if isinstance(self.simulator, ByName) else self.simulator
-        return "none" if own is None else _short(str(getattr(own, "__name__", type(own).__name__)))
+
+def _name_of(simulator: object) -> str:
+    own = simulator.function if isinstance(simulator, ByName) else simulator
+    return "none" if own is None else _short(str(getattr(own, "__name__", type(own).__name__)))
 
 
 def _listed(names: Sequence[str]) -> str:

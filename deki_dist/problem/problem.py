@@ -261,6 +261,7 @@ class Problem:
         masks["unused"] = ~(self.fitted | self.validate | self.forecast)
         return Outline(
             simulator=self.simulator,
+            coarse=self.coarse,
             prior=self.prior,
             uses={use: int(rows.sum()) for use, rows in masks.items()},
             sites=self.sites.labels if self.schedule and not self.schedule.implicit else [],

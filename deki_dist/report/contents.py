@@ -27,6 +27,7 @@ class Contents:
     history: list[Step]
     last_runs: list[Run]
     causes: list[Cause]
+    coarse_causes: list[Cause]
     efforts: list[Effort]
 
     @classmethod
@@ -44,6 +45,7 @@ class Contents:
                 history=list(result.history) if result else journal.steps(),
                 last_runs=journal.last_runs(TIMELINE_RUNS),
                 causes=journal.causes(),
+                coarse_causes=journal.causes(coarse=True),
                 efforts=journal.efforts(),
             )
 

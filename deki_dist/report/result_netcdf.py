@@ -39,6 +39,8 @@ def write_netcdf(contents: Contents, path: Path) -> None:
     }
     attributes: Columns = {"method": result.method, "stop_reason": str(result.stop_reason)}
     attributes |= {"loss": result.loss, "misfit": result.misfit, "runs": result.runs}
+    if result.coarse_runs:
+        attributes["coarse_runs"] = result.coarse_runs
     if problem.forecast.any():
         coordinates["forecast"] = coordinates["observation"][problem.forecast]
         forecasts = outlook.table()

@@ -12,7 +12,7 @@ from benchmarks.ground.smooth import Forward, Smooth
 
 HALVES = {"tuning": tuning.FAMILIES, "held-out": held_out.FAMILIES}
 _MAKERS = {maker.__name__: maker for half in HALVES.values() for maker in half}
-#: A wrong model gets its parameters in another order, gives its outputs in another, or has nothing to do with the real one.
+#: A wrong model gets its parameters in another order, gives its outputs in another, or is unrelated to the real one.
 WRONG = ("swapped", "shuffled", "unrelated")
 ALONE = "alone"
 

@@ -16,7 +16,7 @@ from deki_dist.methods.memory.run_tree import RunTree
 from deki_dist.methods.memory.state import MemoryState
 
 #: A fit with a coarse model makes about a quarter of the real runs, and twice as many coarse ones.
-_COSTLIEST = 0.4
+COSTLIEST = 0.4
 #: It is judged by its failures once it has made this many runs.
 _FEWEST_RUNS, _MOST_FAILURES = 12, 0.5
 #: It misleads if a change that it foretells is off by this share of the real change.
@@ -32,13 +32,13 @@ def blank_like(search: MemoryState) -> MemoryState:
 
 
 def adopting(method: DekiMemory, search: MemoryState, runs: RunTree, slots: int | None) -> MemoryState:
-    """The search, begun again with these runs under their own ids."""
+    """The search, begun again with these runs under their own ids. It keeps the noise that it has measured."""
     state = adoption.adopted(blank_like(search), runs.points, runs.residuals, search.beliefs.rounding)
     state = replace(
         state,
         issued=search.issued,
         runs=replace(state.runs, ids=runs.ids[state.runs.ids]),
-        beliefs=replace(state.beliefs, metric=None, products=None),
+        beliefs=replace(state.beliefs, deviations=search.beliefs.deviations, metric=None, products=None),
     )
     return method.rescored(state, state.runs.residuals, state.queries.ids, slots)[0]
 
@@ -46,7 +46,7 @@ def adopting(method: DekiMemory, search: MemoryState, runs: RunTree, slots: int 
 def fault(state: TwoStates) -> tuple[Cause, float] | None:
     """Why the coarse model is of no use, if that has shown."""
     record, error = state.record, state.record.error
-    if record.cost > _COSTLIEST:
+    if record.cost > COSTLIEST:
         return Cause.COSTLY, record.cost
     if record.runs >= _FEWEST_RUNS and record.failures > _MOST_FAILURES * record.runs:
         return Cause.FAILS, record.failures / record.runs
@@ -89,7 +89,8 @@ def left(method: DekiMemory, state: TwoStates, cause: Cause, figure: float, slot
     )
 
 
-def findings(state: TwoStates) -> Iterator[Finding]:
+def findings(state: TwoStates, *, is_rough: bool) -> Iterator[Finding]:
+    """`is_rough`: the real simulator has noise or a wall, which no coarse model is to be blamed for missing."""
     if (parting := state.parting) is None:
         return
     fall, remedy = parting.loss - state.best.loss, "Mend it, or leave it out."
@@ -102,7 +103,9 @@ def findings(state: TwoStates) -> Iterator[Finding]:
     elif parting.cause == Cause.COSTLY:
         why = f"is hardly cheaper: one of its runs costs {parting.figure:.2g} of a real one"
         remedy = "Make it cheaper, or state its cost with {coarse_cost} if the times misrepresent it."
-    elif fall > max(_LEFT_BEHIND[0], _LEFT_BEHIND[1] * parting.loss):
+    elif not (is_rough or state.record.failed) and fall > max(
+        _LEFT_BEHIND[0], _LEFT_BEHIND[1] * parting.loss
+    ):
         why = f"misleads: it foretold no gain at a loss of {parting.loss:.4g}, which then fell to {state.best.loss:.4g}"
     else:
         return

@@ -225,7 +225,8 @@ class TwoModels(Fitting[TwoStates]):
         return state.turn in (Turn.COARSE, Turn.REAL)
 
     def findings(self, state: TwoStates, *, has_draws: bool) -> list[Finding]:
-        found = list(leaving.findings(state))
+        is_rough = state.parting is not None and self.hindrance(state, stalled=True) is not None
+        found = list(leaving.findings(state, is_rough=is_rough))
         if self.leads(state) and not has_draws and state.checks.mismatch > TRUE_ENOUGH:
             sentence = "The parameters' ranges rest on the coarse model's slopes, which real runs have not confirmed."
             found.append(Finding(Kind.COARSE_MODEL, Gravity.DOUBT, sentence, "With {draws}, it runs them."))

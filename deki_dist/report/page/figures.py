@@ -11,7 +11,8 @@ from deki_dist.arrays import Array
 from deki_dist.report.contents import Contents
 from deki_dist.report.plots.fields import draw_field
 from deki_dist.report.plots.progress import draw_loss
-from deki_dist.report.plots.style import AMBER, BLUE, GREY, RED, blank_figure, clipped
+from deki_dist.report.plots.style import AMBER, BLUE, GREY, PALE_BLUE, RED, blank_figure, clipped
+from deki_dist.store.records import Run
 from deki_dist.store.snapshot import Snapshot
 
 _MOST_LANES = 64
@@ -68,15 +69,19 @@ def ranges(contents: Contents, snapshot: Snapshot, rows: Sequence[int]) -> Figur
     return figure
 
 
+def _kind(run: Run) -> str:
+    return "coarse" if run.coarse and run.verdict == "ok" else run.verdict
+
+
 def timeline(contents: Contents) -> Figure:
-    colours = {"ok": BLUE, "failed": RED, "lost": AMBER, "unused": GREY}
+    colours = {"ok": BLUE, "failed": RED, "lost": AMBER, "unused": GREY, "coarse": PALE_BLUE}
     workers = list(dict.fromkeys(run.worker for run in contents.last_runs))[-_MOST_LANES:]
     lanes = {worker: lane for lane, worker in enumerate(workers)}
     figure = blank_figure(1.2 + 0.16 * len(workers))
     axes, legend = figure.subplots(), []
     span = np.ptp([run.started for run in contents.last_runs])
     for verdict, colour in colours.items():
-        runs = [run for run in contents.last_runs if run.verdict == verdict and run.worker in lanes]
+        runs = [run for run in contents.last_runs if _kind(run) == verdict and run.worker in lanes]
         if not runs:
             continue
         y, left, width = np.array([(lanes[run.worker], run.started, run.seconds) for run in runs]).T
@@ -87,5 +92,5 @@ def timeline(contents: Contents) -> Figure:
         legend.append(Patch(color=colour, label=verdict))
     axes.set_yticks(range(len(workers)), [clipped(worker) for worker in workers])
     axes.set(xlabel="wall time (s)", ylim=(len(workers) - 0.4, -0.6))
-    figure.legend(handles=legend, loc="outside upper center", ncols=4)
+    figure.legend(handles=legend, loc="outside upper center", ncols=5)
     return figure

@@ -12,7 +12,7 @@ from deki_dist.report.minima_table import minima_cells
 from deki_dist.report.noise_table import noise_cells
 from deki_dist.report.page.frame import save_page
 from deki_dist.report.page.opening import opening
-from deki_dist.report.page.tables import Shown, group_cells, parameter_cells, residual_cells
+from deki_dist.report.page.tables import Shown, group_cells, model_cells, parameter_cells, residual_cells
 from deki_dist.report.parameter_choice import SMALL_ARRAY
 from deki_dist.report.wording import draws_sentence, forecast_cells, leading
 from deki_dist.store.snapshot import Snapshot
@@ -32,6 +32,7 @@ def write_page(contents: Contents, folder: Path, pictures: Mapping[str, Any]) ->
         verdict=opening(contents),
         reload=RELOAD_SECONDS if contents.status.state in ("starting", "running") else None,
         written=time.strftime("%Y-%m-%d %H:%M:%S %Z"),
+        models=model_cells(contents.efforts),
         **pictures,
         **(_tables(contents, snapshot) if snapshot is not None and contents.history else {}),
     )

@@ -12,6 +12,8 @@ from deki_dist.report.number_formats import RowFormat, number_text
 from deki_dist.report.parameter_choice import field_cells, telling
 from deki_dist.report.wording import parameter_columns, without_empty
 from deki_dist.store.description import Description
+from deki_dist.store.journal import Effort
+from deki_dist.store.records import duration
 from deki_dist.store.snapshot import Snapshot
 
 Cells = list[list[str]]
@@ -79,3 +81,18 @@ def residual_cells(problem: Description, snapshot: Snapshot) -> Cells:
         numbers = map(form.number, (observed, simulated, sd))
         cells.append([problem.observation_names[row], *numbers, number_text(snapshot.residuals[row])])
     return cells
+
+
+def model_cells(efforts: Sequence[Effort]) -> list[list[str]]:
+    """The runs of each model, if there are two."""
+    rows = [
+        [
+            name,
+            f"{each.runs:,}",
+            f"{each.failures:,}",
+            f"{each.seconds / max(each.runs, 1):.3g} s",
+            duration(each.seconds),
+        ]
+        for name, each in zip(("real", "coarse"), efforts, strict=False)
+    ]
+    return [["model", "runs", "failed or lost", "mean time", "time in all"], *rows] if len(rows) > 1 else []

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, NullLocator
 
 BLUE, GREY, RED, AMBER = "#1f6fb2", "#a9b0b8", "#c0392b", "#e69f00"
+PALE_BLUE = "#9ecae9"
 _STYLE: Any = {
     "text.parse_math": False,  # names are the user's text
     "axes.spines.top": False,

@@ -40,8 +40,15 @@ def _transport() -> dict[str, str]:
 
 
 def _darcy() -> dict[str, str]:
-    problem = darcy_problem(1)
-    true = np.asarray(Darcy(forecasts=True).build()(np.asarray(problem.truth)))[-len(FORECASTS) :]
+    fine = _darcy_on(256)
+    return _darcy_on(32) | {f"fine-{name}": fine[name] for name in ("observations.csv", "forecasts.csv")}
+
+
+def _darcy_on(cells: int) -> dict[str, str]:
+    problem = darcy_problem(1, cells=cells)
+    true = np.asarray(Darcy(cells=cells, forecasts=True).build()(np.asarray(problem.truth)))[
+        -len(FORECASTS) :
+    ]
     rows = "".join(f"{name},{value:.6g}\n" for name, value in zip(FORECASTS, true, strict=True))
     names = (f"x{x}y{y}" for y in range(8) for x in range(8))
     return _synthetic(problem, names) | {"forecasts.csv": "name,value\n" + rows}
