@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from deki_dist.arrays import Array
 from deki_dist.methods.coarse.correction import Correction
+from deki_dist.methods.coarse.leaving import MISLEADING
 from deki_dist.methods.coarse.pairs import Errands
 from deki_dist.methods.coarse.state import MOST_PAIRS, Record, TwoStates
 from deki_dist.methods.memory.convergence import CHECKS, is_poor
@@ -14,6 +14,8 @@ from deki_dist.methods.method import Batch
 
 #: Only the first trials can show that a model misleads. Later ones move along valleys, where the real change is small.
 _FIRST_TRIALS = 3
+#: However far off it was, a trial pays if it leaves less than this share of the loss.
+_PAYS = 0.4
 
 
 def heard(state: TwoStates, correction: Correction, errands: Errands, batch: Batch) -> TwoStates:
@@ -33,7 +35,11 @@ def heard(state: TwoStates, correction: Correction, errands: Errands, batch: Bat
         change = differences[here] - differences[there]
         error = change - correction.slopes @ (runs.points[here] - runs.points[there])
         if is_trial:
-            record = _after_its_pair(record, runs.residuals[here] - runs.residuals[there], change, error)
+            record, missed = replace(record, surprise=float(error @ error) / 2), float(np.linalg.norm(change))
+            is_telling = is_poor(missed, change.size) or state.first_error > MISLEADING
+            if is_telling and record.trials <= _FIRST_TRIALS and losses[row] > _PAYS * before.loss:
+                real = float(np.linalg.norm(runs.residuals[here] - runs.residuals[there]))
+                record = replace(record, error=missed / (real + 1))
         else:
             checks = checks.including(anchor, run_id, float(asked.notes[row]), error)
     if not asked.having(Role.TRIAL).any():
@@ -50,11 +56,3 @@ def _after_trial(record: Record, failed: tuple[int, ...], *, is_better: bool) ->
         rejected=0 if is_better else record.rejected + 1,
         failed=record.failed + failed,
     )
-
-
-def _after_its_pair(record: Record, real: Array, difference: Array, error: Array) -> Record:
-    """Of the real change, the coarse model missed the `difference`, and with its correction the `error`."""
-    missed = float(np.linalg.norm(difference))
-    if record.trials <= _FIRST_TRIALS and is_poor(missed, difference.size):
-        record = replace(record, error=missed / (float(np.linalg.norm(real)) + 1))
-    return replace(record, surprise=float(error @ error) / 2)

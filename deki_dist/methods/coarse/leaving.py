@@ -19,10 +19,8 @@ from deki_dist.methods.memory.state import MemoryState
 COSTLIEST = 0.4
 #: It is judged by its failures once it has made this many runs.
 _FEWEST_RUNS, _MOST_FAILURES = 12, 0.5
-#: It misleads if a change that it foretells is off by this share of the real change.
-_MISLEADING = 0.7
-#: Two runs' noise can put up to this many times its square into the square of a change.
-_NOISE_IN_A_CHANGE = 18.0
+#: It misleads if a change that it foretells is off by this share of the real change, and the trial does not pay.
+MISLEADING = 0.7
 #: It has also misled if the real one alone then lowers the loss by this much, and by this share.
 _LEFT_BEHIND = (10.0, 0.2)
 
@@ -45,15 +43,12 @@ def adopting(method: DekiMemory, search: MemoryState, runs: RunTree, slots: int 
 
 def fault(state: TwoStates) -> tuple[Cause, float] | None:
     """Why the coarse model is of no use, if that has shown."""
-    record, error = state.record, state.record.error
+    record = state.record
     if record.cost > COSTLIEST:
         return Cause.COSTLY, record.cost
     if record.runs >= _FEWEST_RUNS and record.failures > _MOST_FAILURES * record.runs:
         return Cause.FAILS, record.failures / record.runs
-    if record.opening and record.opening[1] and state.coarse.survey is None and not record.trials:
-        missed = max(record.opening[0] - _NOISE_IN_A_CHANGE * state.noise**2, 0)
-        error = float(np.sqrt(missed / record.opening[1]))
-    return (Cause.MISLEADS, error) if error > _MISLEADING else None
+    return (Cause.MISLEADS, record.error) if record.error > MISLEADING else None
 
 
 def left(method: DekiMemory, state: TwoStates, cause: Cause, figure: float, slots: int | None) -> TwoStates:

@@ -15,6 +15,8 @@ from deki_dist.methods.memory.state import MemoryState
 
 #: The most pairs that are remembered.
 MOST_PAIRS = 400
+#: Two runs' noise can put up to this many times its square into the square of a change.
+_NOISE_IN_A_CHANGE = 18.0
 
 
 class Turn(IntEnum):
@@ -51,7 +53,7 @@ class Record:
     failures: int = 0
     #: The mean square change along the first pairs' edges: of the difference between the models, and of the real one.
     opening: tuple[float, ...] = ()
-    #: How far off the change was that it foretold for an early trial, over the real change.
+    #: How far off the change was that it foretold for an early trial that did not pay, over the real change.
     error: float = 0.0
     #: Gains that are expected: from the last trial's correction, from real probes, and from coarse probes.
     surprise: float = np.inf
@@ -108,6 +110,12 @@ class TwoStates:
         """The norm of the error in the difference between the models, from the noise of both."""
         misfit = self.pairs.runs.misfit
         return float(np.hypot(self.real.beliefs.error(misfit), self.coarse.beliefs.error(misfit)))
+
+    @property
+    def first_error(self) -> float:
+        """How far off the coarse model's first responses were, beyond the noise, over the real ones."""
+        missed, real = self.record.opening
+        return float(np.sqrt(max(missed - _NOISE_IN_A_CHANGE * self.noise**2, 0) / real)) if real else 0.0
 
     def noting(self, **changes: Any) -> "TwoStates":
         return replace(self, record=replace(self.record, **changes))

@@ -145,6 +145,8 @@ class Turns:
         if promise > self._worth_a_trial(state):
             anchor, twins = plan.add(Role.TRIAL, point - runs.centre, note=promise), [twin]
             count = (width - 1 - len(state.out)) * bool(state.record.trials)
+        elif not state.record.trials and state.first_error > leaving.MISLEADING:
+            return self._left(state, Cause.MISLEADS, state.first_error)
         else:
             count = width * math.ceil(max(CHECKS, _GROWTH * len(runs)) / width)
         if count > 0:
