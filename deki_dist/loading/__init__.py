@@ -25,6 +25,17 @@ def load_problem(
     `noise` gives a PEST project an estimated `sd` or `relative_sd`, a `correlation_time` or `outliers`.
     `coarse` gives it a coarse model, as a second control file or folder, and `coarse_command` as a second command.
     """
+    return _loaded(path, noise, coarse, coarse_command, with_coarse=True)
+
+
+def _loaded(
+    path: str | os.PathLike[str],
+    noise: Noise | None,
+    coarse: str | os.PathLike[str] | None,
+    coarse_command: str | None,
+    *,
+    with_coarse: bool,
+) -> Problem:
     source = Path(path).expanduser().absolute()
     if source.is_dir():
         source /= "problem.toml"
@@ -46,7 +57,7 @@ def load_problem(
         )
     else:
         with blaming(source):
-            problem = load_problem_file(source)
+            problem = load_problem_file(source, with_coarse=with_coarse)
         problem.loaded_from = "file"
     problem.source = source
     disown_other_problems(problem.simulator)
@@ -57,11 +68,12 @@ def load_problem(
 def loaded_again(
     path: str | os.PathLike[str], noise: Mapping[str, Any] | None, coarse: Mapping[str, str] | None = None
 ) -> Problem:
-    """`noise` and `coarse` are the `loaded_noise` and the `loaded_coarse` that the problem had."""
-    coarse = coarse or {}
-    return load_problem(
-        path,
-        noise=Noise(**noise) if noise else None,
-        coarse=Path(path).parent / coarse["path"] if "path" in coarse else None,
-        coarse_command=coarse.get("command"),
+    """`noise` and `coarse` are the `loaded_noise` and the `loaded_coarse` that the problem had.
+
+    If `coarse` is None, no coarse model is loaded, so it need not work any more.
+    """
+    told = coarse or {}
+    folder = Path(path).parent / told["path"] if "path" in told else None
+    return _loaded(
+        path, Noise(**noise) if noise else None, folder, told.get("command"), with_coarse=coarse is not None
     )

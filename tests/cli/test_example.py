@@ -56,6 +56,13 @@ def test_the_darcy_example_has_its_truth_and_its_field(deki, tmp_path):
     assert 16 < loss < 64  # 64 observations, each one sd off
 
 
+def test_the_darcy_example_has_a_second_problem_with_two_meshes(deki, tmp_path):
+    deki("example", "darcy", tmp_path)
+    result = solve(load_problem(tmp_path / "two-meshes.toml"), coarse_cost=0.01, max_runs=8)
+    assert result.misfit < result.misfit_limit
+    assert result.coarse_runs > result.runs == 8
+
+
 def test_an_example_that_lacks_its_program_says_how_to_install_it(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setattr("deki_simulators.darcy.find_spec", lambda name: None)

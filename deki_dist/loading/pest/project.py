@@ -6,10 +6,12 @@ import glob
 import logging
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from deki_dist.arrays import Mask
 from deki_dist.errors import InputError
 from deki_dist.loading.pest.control.observations import ObservationData, read_observations
 from deki_dist.loading.pest.control.parameters import ParameterData, read_parameters
@@ -60,8 +62,13 @@ def load_pest(
     coarse = None
     if coarse_path or coarse_command is not None:
         other = coarse_control(control, coarse_path, coarse_command)
-        own = settings if other.path == path else read_settings(other)
-        coarse = _simulator(other, [given, path], own, parameters, observations)
+        try:
+            own = settings if other.path == path else read_settings(other)
+            # It may ignore a parameter, and need not give what is not fitted.
+            own = replace(own, match_names=False)
+            coarse = _simulator(other, [given, path], own, parameters, observations, observations.weights > 0)
+        except InputError as error:
+            raise InputError(f"With the coarse model in {other.folder.path}: {error}") from None
     # This comes last, since the prior keeps the rounding of the templates that were read last.
     simulator = _simulator(control, [given], settings, parameters, observations)
 
@@ -111,6 +118,7 @@ def _simulator(
     settings: Settings,
     parameters: ParameterData,
     observations: ObservationData,
+    needed: Mask | None = None,
 ) -> PestCommand:
     """The model that this file describes. `others` are further control files of the project."""
     templates, instructions = read_pairs(control, settings)
@@ -129,7 +137,7 @@ def _simulator(
         observations.equations,
         folder,
         inputs=input_files(templates, settings, parameters, observations),
-        outputs=output_files(instructions, settings, observations),
+        outputs=output_files(instructions, settings, observations, needed),
         # What these say is fingerprinted, so a new comment or NOPTMAX does not stand in the way of a resume.
         untracked=[from_root(file) for file in (*others, control.path, *control.tables)],
         exclude=[f"./{glob.escape(from_root(file))}" for file in settings.bulky],

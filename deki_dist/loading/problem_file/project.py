@@ -29,7 +29,7 @@ _RESOURCES = {"cores", "ranks", "gpus", "memory"}
 _ONLY_FOR_COMMANDS = {"command", "steps", "outputs", "templates", "parameters_file", "link", "env"}
 
 
-def load_problem_file(source: Path) -> Problem:
+def load_problem_file(source: Path, *, with_coarse: bool = True) -> Problem:
     document = read_problem_file(source)
     model = SimulatorSection.read(document.simulator, "[simulator]")
     report = ReportSection.read(document.report, "[report]")
@@ -40,7 +40,7 @@ def load_problem_file(source: Path) -> Problem:
     fields = {title: Reference(source.parent, target).checked() for title, target in report.fields.items()}
     simulator = read_simulator(model, source.parent, untracked=[source, *files.paths])
     coarse = None
-    if document.coarse is not None:
+    if with_coarse and document.coarse is not None:
         section = SimulatorSection.read(document.coarse, "[coarse]")
         coarse = read_simulator(section, source.parent, [source, *files.paths], "[coarse]")
     problem = Problem(

@@ -1,8 +1,8 @@
 """Probes of the real simulator. They teach the correction, and they alone can say that the fit has converged.
 
 Their directions s are drawn from N(0, H⁻¹), as in `memory/convergence.py`. Half of the mean square of the real loss's
-slope along them is the gain that is left, whatever the coarse model says. The error with which the correction foretold
-them is in posterior standard deviations, so it tells whether the corrected Jacobian gives true error bars.
+slope along them is the gain that is left, whatever the coarse model says. The error with which the Jacobian foretold
+them is in posterior standard deviations, so it tells whether that Jacobian gives true error bars.
 """
 
 from dataclasses import dataclass, replace
@@ -21,15 +21,16 @@ TRUE_ENOUGH = 0.1
 
 @dataclass(frozen=True, kw_only=True)
 class Checks:
-    """The probes around one run. Each has its length as a share of a draw, and its error over that length."""
+    """The probes around one run. Each has its length as a share of a draw, and two errors over that length."""
 
     anchor: int = NO_RUN
     ids: tuple[int, ...] = ()
     lengths: tuple[float, ...] = ()
-    errors: tuple[Array, ...] = ()
+    errors: tuple[Array, ...] = ()  # of the correction
+    misses: tuple[Array, ...] = ()  # of the whole corrected Jacobian
     is_weighed: bool = False  # whether their `parts` have been noted
 
-    def including(self, anchor: int, run_id: int, length: float, error: Array) -> "Checks":
+    def including(self, anchor: int, run_id: int, length: float, error: Array, miss: Array) -> "Checks":
         known = self if anchor == self.anchor else Checks(anchor=anchor)
         kept = slice(1 - 4 * CHECKS, None)
         return replace(
@@ -38,6 +39,7 @@ class Checks:
             ids=(*known.ids[kept], run_id),
             lengths=(*known.lengths[kept], length),
             errors=(*known.errors[kept], error / length),
+            misses=(*known.misses[kept], miss / length),
         )
 
     def gain(self, runs: RunTree) -> float:
@@ -67,5 +69,15 @@ class Checks:
 
     @property
     def mismatch(self) -> float:
-        """To be set against `TRUE_ENOUGH`. Few probes overstate it."""
-        return float(svd(np.array(self.errors))[1][0]) ** 2 / len(self.errors) if self.errors else np.inf
+        """Of the corrected Jacobian, to be set against `TRUE_ENOUGH`."""
+        return _largest_square(np.array(self.misses))
+
+    @property
+    def coarse_mismatch(self) -> float:
+        """The part that comes from a coarse Jacobian that is out of date."""
+        return _largest_square(np.subtract(self.misses, self.errors))
+
+
+def _largest_square(errors: Array) -> float:
+    """Their mean square along the direction where it is largest. Few probes overstate it."""
+    return float(svd(errors)[1][0]) ** 2 / len(errors) if len(errors) else np.inf

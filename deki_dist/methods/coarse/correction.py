@@ -49,8 +49,8 @@ class Factored:
     def __matmul__(self, move: Array) -> Array:
         return (self.basis @ move) @ self.weights
 
-    def __add__(self, other: "Factored") -> "Factored":
-        return Factored(np.vstack([self.weights, other.weights]), np.vstack([self.basis, other.basis]))
+    def column_squares(self) -> Array:
+        return np.asarray(np.einsum("ij,ij->j", (self.weights @ self.weights.T) @ self.basis, self.basis))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,7 +107,9 @@ class Regression:
         jacobian /= np.linalg.norm(jacobian, axis=1, keepdims=True) + 1e-200
         for _ in range(_PASSES - 1):
             variances = (shares + self._shares(_finite(self._each(responses, variances, jacobian)))) / 2
-        return Factored.of(self._each(responses, variances, jacobian))
+        found = self._each(responses, variances, jacobian)
+        whole = Factored.of(_finite(found))
+        return Factored(np.where(np.isfinite(found).all(axis=1), whole.weights, np.nan), whole.basis)
 
     def _shares(self, jacobian: Array) -> Array:
         """(outputs, parameters): how each output's slopes are shared out."""

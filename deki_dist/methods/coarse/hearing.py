@@ -32,16 +32,17 @@ def heard(state: TwoStates, correction: Correction, errands: Errands, batch: Bat
             record = _after_trial(record, failed, is_better=bool(losses[row] < before.loss))
         if here is None or there is None:
             continue
-        change = differences[here] - differences[there]
+        real, change = runs.residuals[here] - runs.residuals[there], differences[here] - differences[there]
         error = change - correction.slopes @ (runs.points[here] - runs.points[there])
         if is_trial:
             record, missed = replace(record, surprise=float(error @ error) / 2), float(np.linalg.norm(change))
             is_telling = is_poor(missed, change.size) or state.first_error > MISLEADING
             if is_telling and record.trials <= _FIRST_TRIALS and losses[row] > _PAYS * before.loss:
-                real = float(np.linalg.norm(runs.residuals[here] - runs.residuals[there]))
-                record = replace(record, error=missed / (real + 1))
+                record = replace(record, error=missed / (float(np.linalg.norm(real)) + 1))
         else:
-            checks = checks.including(anchor, run_id, float(asked.notes[row]), error)
+            checks = checks.including(
+                anchor, run_id, float(asked.notes[row]), error, real - errands.foretold[row]
+            )
     if not asked.having(Role.TRIAL).any():
         record = replace(record, in_a_row=0)
     out = state.out[~np.isin(state.out.queries.ids, asked.ids)]

@@ -9,11 +9,13 @@ from deki_dist.findings import Finding, Gravity, Kind, counted
 from deki_dist.methods.coarse.pairs import Errands, Pairs
 from deki_dist.methods.coarse.state import Cause, Parting, Turn, TwoStates
 from deki_dist.methods.memory import adoption
-from deki_dist.methods.memory.convergence import is_poor
+from deki_dist.methods.memory.convergence import NEAR, is_poor
+from deki_dist.methods.memory.deciding import AFFORDABLE
 from deki_dist.methods.memory.deki_memory import DekiMemory
 from deki_dist.methods.memory.queries import Role
 from deki_dist.methods.memory.run_tree import RunTree
 from deki_dist.methods.memory.state import MemoryState
+from deki_dist.methods.memory.surrogate import Surrogate
 
 #: A fit with a coarse model makes about a quarter of the real runs, and twice as many coarse ones.
 COSTLIEST = 0.4
@@ -51,6 +53,15 @@ def fault(state: TwoStates) -> tuple[Cause, float] | None:
     return (Cause.MISLEADS, record.error) if record.error > MISLEADING else None
 
 
+def roughness(state: TwoStates, model: Surrogate, tolerance: float) -> float:
+    """The coarse model's own noise over the data's, if that is what would keep real probes from teaching anything."""
+    misfit = state.pairs.runs.misfit
+    limit = tolerance * (1 if model.point.size <= AFFORDABLE else NEAR)
+    blur = model.error * min(misfit / np.sqrt(model.observations), 1)
+    is_rough = blur > limit and model.error > 2 * state.real.beliefs.error(misfit)
+    return float(model.error / np.sqrt(model.observations)) if is_rough else 0.0
+
+
 def left(method: DekiMemory, state: TwoStates, cause: Cause, figure: float, slots: int | None) -> TwoStates:
     """The real search goes on from the best pair, unless the coarse model has not shown that this is a good place.
 
@@ -69,7 +80,7 @@ def left(method: DekiMemory, state: TwoStates, cause: Cause, figure: float, slot
     # Errands that are running become its own probes.
     running = state.out.queries
     running = replace(running, roles=np.full(len(running), Role.PROBE), notes=np.zeros(len(running)))
-    nothing = Errands.none(real.frame.unknowns)
+    nothing = Errands.none(runs)
     return replace(
         state,
         turn=Turn.ALONE,
@@ -93,8 +104,14 @@ def findings(state: TwoStates, *, is_rough: bool) -> Iterator[Finding]:
         why = f"misleads: the change of the outputs that it foretold was off by {parting.figure:.0%} of the real change"
     elif parting.cause == Cause.FAILS:
         why = f"fails too often: {parting.figure:.0%} of its runs did"
+    elif parting.cause == Cause.ROUGH:
+        why = f"is too rough to finish the fit: its own noise is about {parting.figure:.2g} of the data's noise sd"
+        remedy = "More digits or tighter tolerances would spare more real runs."
     elif parting.cause == Cause.COSTLY and parting.figure == np.inf:
-        why, remedy = "had no runs left", ""
+        why, remedy = (
+            "was allowed no more runs",
+            "Only a new calibration, with {reuse}, would take it up again.",
+        )
     elif parting.cause == Cause.COSTLY:
         why = f"is hardly cheaper: one of its runs costs {parting.figure:.2g} of a real one"
         remedy = "Make it cheaper, or state its cost with {coarse_cost} if the times misrepresent it."

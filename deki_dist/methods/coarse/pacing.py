@@ -10,8 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from deki_dist.methods.coarse.checks import TRUE_ENOUGH
+from deki_dist.methods.coarse.correction import Correction
 from deki_dist.methods.coarse.state import TwoStates
-from deki_dist.methods.memory.convergence import NEAR, negligible
+from deki_dist.methods.memory.convergence import CHECKS, NEAR, negligible
 from deki_dist.methods.memory.queries import Role
 from deki_dist.methods.memory.state import MemoryState
 from deki_dist.methods.memory.trust import Trust
@@ -42,15 +44,35 @@ def ready_for_trials(search: MemoryState) -> MemoryState:
     return replace(search, cycle=replace(search.cycle, tried=True, probed=search.frame.capacity))
 
 
-def before_correction(search: MemoryState) -> MemoryState:
-    """Its last steps were short only because it was near a minimum, which is about to move."""
-    return replace(ready_for_trials(search), trust=Trust())
+def before_correction(search: MemoryState, correction: Correction) -> MemoryState:
+    """Its last steps were short only because it was near a minimum, which is about to move. And a parameter that the
+    coarse model ignores matters from now on, if the real one has responded to it.
+    """
+    relevance = np.maximum(search.beliefs.relevance, correction.slopes.column_squares())
+    return replace(
+        ready_for_trials(search), trust=Trust(), beliefs=replace(search.beliefs, relevance=relevance)
+    )
+
+
+def is_out_of_date(state: TwoStates, tolerance: float) -> bool:
+    """Whether the coarse Jacobian should be measured afresh before the real simulator is probed.
+
+    That is so if it would keep the checks from passing, or if it costs less than half of one such check in vain.
+    """
+    record, checks = state.record, state.checks
+    if record.is_fresh:
+        return False
+    if not checks.ids:
+        return record.cost * state.coarse.frame.unknowns < CHECKS / 2
+    return checks.coarse_mismatch > TRUE_ENOUGH / 2 and checks.gain(state.pairs.runs) <= tolerance
 
 
 def paced(state: TwoStates, tolerance: float) -> tuple[TwoStates, bool]:
     """The state with only the coarse queries that are worth their cost, and whether it is the real simulator's turn."""
     record, search, least = state.record, state.coarse, enough(state, tolerance)
     (began, before), loss = record.lap, search.best.loss
+    if record.refreshing:
+        return state, not np.any(search.queries.ids < record.refreshing)
     if not record.probing:
         trials = search.queries[search.queries.having(Role.TRIAL)]
         promise = float(trials.notes.max(initial=0))

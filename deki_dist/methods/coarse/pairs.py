@@ -42,23 +42,28 @@ class CoarseRuns:
 
 @dataclass(frozen=True)
 class Errands:
-    """Queries for the real simulator, and the id of each one's twin."""
+    """Queries for the real simulator, with the id of each one's twin, and the change that is foretold for a probe."""
 
     queries: Queries
     twins: Indices
+    foretold: Array
 
     @classmethod
-    def none(cls, unknowns: int) -> "Errands":
-        return cls(Queries.none(unknowns), np.empty(0, dtype=np.int64))
+    def none(cls, like: RunTree) -> "Errands":
+        return cls(Queries.none(like.points.shape[1]), np.empty(0, dtype=np.int64), like.residuals[:0].copy())
 
     def __len__(self) -> int:
         return self.twins.size
 
     def __getitem__(self, rows: Indices | Mask | slice) -> "Errands":
-        return Errands(self.queries[rows], self.twins[rows])
+        return Errands(self.queries[rows], self.twins[rows], self.foretold[rows])
 
     def __add__(self, other: "Errands") -> "Errands":
-        return Errands(self.queries + other.queries, np.append(self.twins, other.twins))
+        return Errands(
+            self.queries + other.queries,
+            np.append(self.twins, other.twins),
+            np.vstack([self.foretold, other.foretold]),
+        )
 
 
 @dataclass(frozen=True)

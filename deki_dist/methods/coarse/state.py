@@ -34,6 +34,7 @@ class Cause(IntEnum):
     MISLEADS = 1  # the figure is the error of the change that it foretold, over the real change
     FAILS = 2  # the figure is the share of its runs that failed
     COSTLY = 3  # the figure is its cost, which is infinite once its budget is spent
+    ROUGH = 4  # the figure is its noise, over the data's
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +61,10 @@ class Record:
     hidden: float = 0.0
     stale: float = np.inf
     probing: bool = True
+    #: Whether the coarse Jacobian has been measured afresh since the last real probes.
+    is_fresh: bool = False
+    #: While that is under way, the coarse queries below this id are its probes.
+    refreshing: int = 0
     #: The coarse search's runs and loss when its present lap began.
     lap: tuple[float, ...] = (0, np.inf)
     real_runs: int = 0

@@ -60,7 +60,7 @@ class Turns:
         if state.turn == Turn.OPENING:
             return (_pairing(state) if state.real.survey is None else state), None
         if state.turn == Turn.COARSE:
-            if coarse_verdict:
+            if coarse_verdict and not state.record.refreshing:
                 return self._real_turn(state.noting(stale=0.0))
             state, is_over = pacing.paced(state, self._tolerance(state))
             return self._real_turn(state) if is_over else (state, None)
@@ -89,13 +89,15 @@ class Turns:
         pairs, (far, near) = Pairs(runs, waiting.twins), runs.edges()
         differences = pairs.differences(state.uncorrected)
         shift, nothing = differences[runs.root], Factored(runs.residuals[:0], runs.points[:0])
-        first = replace(runs.only(runs.root), ids=waiting.twins[[runs.root]])
+        correction = Correction(point=runs.centre, shift=shift, slopes=nothing)
+        twin, point = waiting.twins[[runs.root]], runs.points[[runs.root]]
+        first = RunTree.spanning(twin, point, correction.applied(point, state.uncorrected.of(twin)))
         return replace(
             state,
             turn=Turn.COARSE,
             pairs=pairs,
             waiting=waiting[:0],
-            correction=Correction(point=runs.centre, shift=shift, slopes=nothing),
+            correction=correction,
             coarse=leaving.adopting(self.method, state.coarse, first, self.slots),
         ).noting(
             surprise=float(shift @ shift) / 2,
@@ -132,38 +134,46 @@ class Turns:
         correction, (ids, points) = view.correction(), state.searched
         residuals = correction.applied(points, state.uncorrected.of(ids))
         search, info = self.coarse_method(state).rescored(
-            pacing.before_correction(state.coarse), residuals, ids[:0], self.slots
+            pacing.before_correction(state.coarse, correction), residuals, ids[:0], self.slots
         )
         state = replace(state, turn=Turn.COARSE, coarse=search, correction=correction)
-        state = state.noting(lap=(state.record.runs, search.best.loss), probing=False)
+        state = state.noting(lap=(state.record.runs, search.best.loss), probing=False, refreshing=0)
         return (state, verdict) if verdict else self.taken(state, info.verdict)
 
     def _real_turn(self, state: TwoStates) -> Taken:
+        state = replace(state, coarse=replace(state.coarse, queries=state.coarse.queries[:0])).noting(
+            refreshing=0
+        )
         runs, width, (twin, point, promise) = state.pairs.runs, state.real.frame.width, _untried(state)
         plan = Plan(runs, state.real.frame.box, state.real.issued, state.out.queries)
-        anchor, twins = runs.centre_id, []
+        anchor, twins, foretold = runs.centre_id, [], []
         if promise > self._worth_a_trial(state):
             anchor, twins = plan.add(Role.TRIAL, point - runs.centre, note=promise), [twin]
-            count = (width - 1 - len(state.out)) * bool(state.record.trials)
+            count, foretold = (
+                (width - 1 - len(state.out)) * bool(state.record.trials),
+                [0 * runs.residuals[0]],
+            )
         elif not state.record.trials and state.first_error > leaving.MISLEADING:
             return self._left(state, Cause.MISLEADS, state.first_error)
         else:
             count = width * math.ceil(max(CHECKS, _GROWTH * len(runs)) / width)
         if count > 0:
-            if (view := View.of(state, self.locality)) is None or state.correction is None:
+            if (view := View.of(state, self.locality)) is None:
                 return self._left(state)
-            rng = stream(state.real.frame.seed, state.step, purpose=0xC0)
-            moves = convergence.spanning_draws(view.posterior(state.correction), count, rng)
+            rng, tolerance = stream(state.real.frame.seed, state.step, purpose=0xC0), self._tolerance(state)
+            if not twins and (roughness := leaving.roughness(state, view.model, tolerance)):
+                return self._left(state, Cause.ROUGH, roughness)
+            if pacing.is_out_of_date(state, tolerance) and promise <= NEAR * tolerance:
+                return _refreshing(state, view, rng), None
+            moves = convergence.spanning_draws(view.posterior(), count, rng)
             lengths = probes.lengths(replace(view.model, error=state.noise), moves, 1.0)
             for length, move in zip(lengths, moves, strict=True):
                 plan.add(Role.CHECK, length * move, anchor, length)
-        state = replace(
-            state,
-            turn=Turn.REAL,
-            coarse=replace(state.coarse, queries=state.coarse.queries[:0]),
-            real=replace(state.real, issued=state.real.issued + len(plan)),
-        )
-        return self.taken(_with_errands(state, plan.queries(), twins), None)
+            base = point if twins else runs.centre
+            foretold += [view.jacobian @ (each - base) for each in plan.queries().points[len(twins) :]]
+            state = state.noting(is_fresh=False)
+        state = replace(state, turn=Turn.REAL, real=replace(state.real, issued=state.real.issued + len(plan)))
+        return self.taken(_with_errands(state, plan.queries(), twins, np.array(foretold)), None)
 
     def _worth_a_trial(self, state: TwoStates) -> float:
         """What it must promise. Nothing else makes use of new probes, so after those it takes very little."""
@@ -175,19 +185,32 @@ class Turns:
         return max(_WORTH_A_TRIAL * record.hidden, negligible(tolerance)) if record.hidden else tolerance
 
 
+def _refreshing(state: TwoStates, view: View, rng: np.random.Generator) -> TwoStates:
+    """With coarse probes in all directions at the best pair, as far as the memory holds them."""
+    search = state.coarse
+    count, plan = min(search.frame.unknowns, search.frame.capacity - CHECKS // 2), search.plan()
+    directions = probes.draw(view.model, count, rng, away=np.inf)
+    for length, direction in zip(
+        probes.lengths(view.model, directions, search.trust.stretch), directions, strict=True
+    ):
+        plan.add(Role.PROBE, length * direction, view.runs.centre_id)
+    search = search.asking(plan)
+    return replace(state, coarse=search).noting(is_fresh=True, refreshing=search.issued)
+
+
 def _pairing(state: TwoStates) -> TwoStates:
     runs = state.real.runs
     rows = np.union1d(np.arange(len(runs))[1 - MOST_PAIRS :], runs.root)
     asked = Queries(runs.ids, runs.points, np.full(len(runs), Role.PROBE), runs.anchors, np.zeros(len(runs)))
-    return _with_errands(replace(state, turn=Turn.PAIRING), asked[rows], [])
+    return _with_errands(replace(state, turn=Turn.PAIRING), asked[rows], [], 0 * runs.residuals[rows])
 
 
-def _with_errands(state: TwoStates, asked: Queries, twins: list[int]) -> TwoStates:
+def _with_errands(state: TwoStates, asked: Queries, twins: list[int], foretold: Array) -> TwoStates:
     """The leading ones have these `twins`, and the others get new ones."""
     search = state.coarse
     issued = search.issued + len(asked) - len(twins)
     all_twins = np.array([*twins, *range(search.issued, issued)], dtype=np.int64)
-    return replace(state, waiting=Errands(asked, all_twins), coarse=replace(search, issued=issued))
+    return replace(state, waiting=Errands(asked, all_twins, foretold), coarse=replace(search, issued=issued))
 
 
 def _untried(state: TwoStates) -> tuple[int, Array, float]:

@@ -8,7 +8,7 @@ import numpy as np
 from deki_dist.arrays import Array, Indices, Mask
 from deki_dist.findings import Finding, Gravity, Kind
 from deki_dist.methods.coarse import leaving
-from deki_dist.methods.coarse.checks import TRUE_ENOUGH
+from deki_dist.methods.coarse.checks import TRUE_ENOUGH, Checks
 from deki_dist.methods.coarse.hearing import heard
 from deki_dist.methods.coarse.locality import Locality
 from deki_dist.methods.coarse.pairs import CoarseRuns, Errands, Pairs, outer_ids, places_of
@@ -26,6 +26,8 @@ from deki_dist.methods.remembering import Fitting, Prospect
 
 #: The coarse search remembers a run for each unknown and this many more. Its runs are cheap, and its arithmetic is not.
 _SPARE_RUNS = 200
+#: Checks no longer hold once a new scoring has made the residuals this many times as large.
+_RESCALED = 1.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +49,7 @@ class TwoModels(Fitting[TwoStates]):
         return self._turns(None).taken(state, None)[0], outer_ids(ids, coarse=False)
 
     def _around(self, real: MemoryState, setup: Setup) -> TwoStates:
-        seed, nothing = int(stream(setup.seed, 0, purpose=0xC1).integers(2**62)), Errands.none(setup.unknowns)
+        seed, nothing = int(stream(setup.seed, 0, purpose=0xC1).integers(2**62)), Errands.none(real.runs)
         frame = replace(real.frame, seed=seed)
         frame = replace(
             frame, capacity=min(frame.capacity, frame.unknowns + max(_SPARE_RUNS, 2 * frame.width))
@@ -184,6 +186,7 @@ class TwoModels(Fitting[TwoStates]):
             coarse=replace(state.coarse, queries=state.coarse.queries[:0]),
             pairs=replace(after.pairs, runs=runs.rooted_at(min(range(len(runs)), key=runs.loss_of))),
             waiting=state.waiting[:0],
+            checks=state.checks if runs.misfit <= _RESCALED * state.pairs.runs.misfit else Checks(),
             out=state.out[np.isin(state.out.queries.ids, kept)],
         )
         return _concluded(*self._turns(slots).judged(after.noting(marked=(0, np.inf))), 0.0)
@@ -202,7 +205,7 @@ class TwoModels(Fitting[TwoStates]):
 
     def posterior(self, state: TwoStates) -> Posterior | None:
         if view := View.of(state, self.locality):
-            return view.posterior(view.correction(), laplace.explored(view.model))
+            return view.posterior(laplace.explored(view.model))
         own = self.method.posterior(state.real)
         return own and replace(own, mean=state.best.centre)
 
@@ -224,12 +227,12 @@ class TwoModels(Fitting[TwoStates]):
         """Whether the Jacobian comes from the coarse model."""
         return state.turn in (Turn.COARSE, Turn.REAL)
 
-    def findings(self, state: TwoStates, *, has_draws: bool) -> list[Finding]:
+    def findings(self, state: TwoStates) -> list[Finding]:
         is_rough = state.parting is not None and self.hindrance(state, stalled=True) is not None
         found = list(leaving.findings(state, is_rough=is_rough))
-        if self.leads(state) and not has_draws and state.checks.mismatch > TRUE_ENOUGH:
-            sentence = "The parameters' ranges rest on the coarse model's slopes, which real runs have not confirmed."
-            found.append(Finding(Kind.COARSE_MODEL, Gravity.DOUBT, sentence, "With {draws}, it runs them."))
+        if self.leads(state) and state.checks.mismatch > TRUE_ENOUGH:
+            sentence = "The ranges rest on the coarse model's slopes, which real runs have not confirmed."
+            found.append(Finding(Kind.COARSE_MODEL, Gravity.DOUBT, sentence))
         return found
 
 

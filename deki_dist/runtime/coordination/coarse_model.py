@@ -8,7 +8,6 @@ import numpy as np
 
 from deki_dist.arrays import Array
 from deki_dist.findings import Finding
-from deki_dist.methods.coarse.correction import Correction
 from deki_dist.methods.coarse.locality import Locality
 from deki_dist.methods.coarse.rehearsing import Rehearsing
 from deki_dist.methods.coarse.slopes import Corrected
@@ -49,14 +48,12 @@ def leads(fit: Stage) -> bool:
     return isinstance(fit.method, TwoModels) and fit.method.leads(fit.state)
 
 
-def findings(fit: Stage, *, has_draws: bool) -> list[Finding]:
-    return fit.method.findings(fit.state, has_draws=has_draws) if isinstance(fit.method, TwoModels) else []
+def findings(fit: Stage) -> list[Finding]:
+    return fit.method.findings(fit.state) if isinstance(fit.method, TwoModels) else []
 
 
 def sampler_for(known: Linearisation | None, residuals: Mapping[int, Array]) -> Sampler[Any]:
     """With few unknowns, a curved posterior takes a chain, whose own surrogate already does the coarse model's work."""
     if not isinstance(known, Corrected) or known.point.size <= MOST_UNKNOWNS:
         return Choosing()
-    real, twin = known.centre
-    shift, slopes = residuals[real] - residuals[twin], known.parts(residuals)[1]
-    return Rehearsing(correction=Correction(point=known.point, shift=shift, slopes=slopes))
+    return Rehearsing(correction=known.correction(residuals))

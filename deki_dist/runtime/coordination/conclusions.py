@@ -92,7 +92,7 @@ def conclusions_of(inversion: Inversion, runs: int, caller: Caller, *, draws_wan
         *range_findings.of_the_prior(inversion.origin.prior_outputs),
         *_hindrances(inversion),
         *_left_out(inversion),
-        *coarse_model.findings(inversion.fit, has_draws=draws is not None and len(draws) >= FEWEST_DRAWS),
+        *coarse_model.findings(inversion.fit),
         *diagnose(
             inversion.scoring,
             inversion.linear_fit(slopes.of_fit),

@@ -38,13 +38,12 @@ def resumed_calibration(
         has_coarse_runs = bool(journal.seconds(1, coarse=True))
     with folder.writing(), folder.locked():
         pass  # refuse now, before any cluster is started
+    options, fit_budget = _budgeted(settings, given)
     if problem is None or isinstance(problem, Path):
-        problem = loaded_again(
-            problem or find_source(folder, settings), settings.get("noise"), settings.get("loaded_coarse")
-        )
+        coarse = None if options.max_coarse_runs == 0 else settings.get("loaded_coarse", {})
+        problem = loaded_again(problem or find_source(folder, settings), settings.get("noise"), coarse)
     check_is_problem(problem)
     problem, recorded = readings.as_read_before(problem.as_recorded(settings["problem"]), settings["problem"])
-    options, fit_budget = _budgeted(settings, given)
     calibration = Calibration(
         problem=problem,
         method=make_method(settings["method"], settings["method_settings"]),

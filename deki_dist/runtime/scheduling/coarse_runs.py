@@ -1,11 +1,11 @@
 """Runs of a coarse model, on the workers that the real simulator's runs leave idle.
 
 They have their own queue, budget, time-out and chunk size. They are cheap and decide nothing, so they are not
-retried or duplicated, and a failure is held against neither a worker nor the real simulator.
+retried or duplicated, and their failures set no worker aside and cast no doubt on the real simulator.
 """
 
 import math
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -20,6 +20,9 @@ from deki_dist.runtime.scheduling.run_times import RunTimes
 from deki_dist.runtime.scheduling.scheduler import MOST_NUMBERS_A_CHUNK, Scheduler
 from deki_dist.runtime.scheduling.vetting import Standing
 from deki_dist.store.records import Run, Verdict
+
+#: A worker on which this many fail in a row gets no more until it has made a real run, or the others fail too.
+_LONGEST_STREAK = 4
 
 
 class PairScheduler(Scheduler):
@@ -38,6 +41,7 @@ class PairScheduler(Scheduler):
         self.coarse_runs, self._most_coarse, self._coarse_model = coarse_runs, max_coarse_runs, pair.coarse
         self._coarse_queue: deque[int] = deque()
         self._coarse_times = RunTimes()
+        self._streaks: Counter[int] = Counter()
 
     def begin(self, demand: Demand) -> None:
         coarse = sorted(filter(demand.is_coarse, demand.open))
@@ -68,10 +72,15 @@ class PairScheduler(Scheduler):
         queue, roster = self._coarse_queue, self.roster
         if not (queue and roster.idle):
             return
-        best = max(min(map(placement.standing, roster.hosts)), Standing.FAILING)
+
+        def rank(worker: int) -> tuple[Standing, bool]:
+            return max(placement.standing(worker), Standing.FAILING), self._streaks[worker] >= _LONGEST_STREAK
+
+        if (best := min(map(rank, roster.hosts)))[1]:  # all fail alike, so the model is the cause
+            self._streaks.clear()
         size = min(self._coarse_times.chunk_size(), math.ceil(len(queue) / roster.ready))
-        for worker in sorted(set(roster.idle) - roster.set_aside, key=placement.standing):
-            if not queue or placement.standing(worker) > best:
+        for worker in sorted(set(roster.idle) - roster.set_aside, key=rank):
+            if not queue or rank(worker) > best:
                 return
             queries = [queue.popleft()]
             parameters = ForCoarse([self._demand.parameters(queries[0])])
@@ -82,12 +91,6 @@ class PairScheduler(Scheduler):
                 parameters.append(self._demand.parameters(queries[-1]))
             self._send(worker, queries, parameters, duplicate=False)
 
-    def _count(self, chunk: Chunk, runs: int) -> None:
-        if chunk.coarse:
-            self.coarse_runs += runs
-        else:
-            super()._count(chunk, runs)
-
     def _record(self, run: Run, files: Mapping[str, bytes]) -> None:
         if run.coarse:
             self._report(replace(run, doubts=()), {})
@@ -95,6 +98,8 @@ class PairScheduler(Scheduler):
             super()._record(run, files)
 
     def _judge(self, chunk: Chunk, seat: Seat, query: int, outcome: Outcome) -> Verdict:
+        if outcome.error is None:
+            del self._streaks[seat.worker]
         if not chunk.coarse:
             return super()._judge(chunk, seat, query, outcome)
         if chunk.demand is not self._demand or query not in self._demand.open:
@@ -104,6 +109,7 @@ class PairScheduler(Scheduler):
             self._coarse_times.add(outcome.seconds)
             return "ok"
         excused = self._stopping()
+        self._streaks[seat.worker] += 1
         self._demand.failures[query] += not excused
         self._requeue(self._demand, [query])
         return "lost" if excused else "failed"

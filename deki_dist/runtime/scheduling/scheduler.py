@@ -108,11 +108,11 @@ class Scheduler:
     def blame(self, demand: Demand, query: int, host: str, error: str) -> None:
         """Before `begin`, record the failure of a run that an earlier coordinator started."""
         if self.runs_left > 0:
-            self.runs += 1
+            self._count(1, coarse=(coarse := demand.is_coarse(query)))
             demand.failures[query] += 1
             facts = (host, self._clock(), 0.0, demand.parameters(query), None, error)
             step, number = step_and_query(query)
-            self._record(Run(step, number, "failed", *facts), {})
+            self._record(Run(step, number, "failed", *facts, coarse=coarse), {})
 
     def begin(self, demand: Demand) -> None:
         """Take on a demand in place of the last. Call `advance` until `demand.open` is empty."""
@@ -264,11 +264,14 @@ class Scheduler:
             self._demand, queries, parameters, *times, duplicate, alone, isinstance(parameters, ForCoarse)
         )
         self.roster.busy[worker] = chunk
-        self._count(chunk, len(queries))
+        self._count(len(queries), coarse=chunk.coarse)
         self._pool.submit(worker, parameters)
 
-    def _count(self, chunk: Chunk, runs: int) -> None:
-        self.runs += runs
+    def _count(self, runs: int, *, coarse: bool) -> None:
+        if coarse:
+            self.coarse_runs += runs
+        else:
+            self.runs += runs
 
     def _duplicate_overdue(self) -> None:
         if self._waitlist.queue or not (self._options.duplicates and self.roster.idle and self.roster.busy):
@@ -305,7 +308,7 @@ class Scheduler:
 
     def _take_back(self, chunk: Chunk, started: int) -> Chunk:
         """Queue again what a worker did not get to, and give the rest of the chunk."""
-        self._count(chunk, -len(chunk.queries[started:]))
+        self._count(-len(chunk.queries[started:]), coarse=chunk.coarse)
         self._requeue(chunk.demand, chunk.queries[started:][::-1], first=True)
         return replace(chunk, queries=chunk.queries[:started], parameters=chunk.parameters[:started])
 

@@ -6,6 +6,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from deki_dist.processes.heartbeat import Heartbeat
+from deki_dist.runtime.pools.pair import ForCoarse
 from deki_dist.runtime.pools.pool import FROZE, Done, Lost, Pool, Ready
 from deki_dist.runtime.pools.worker import Outcome
 from deki_dist.store.outage import RETRY_SECONDS
@@ -47,6 +48,7 @@ class Host:
 class SimulatedWorker:
     host: Host | None = None
     chunk: list = field(default_factory=list)
+    coarse: bool = False
     frozen_until: float = 0.0
     bad_until: float = 0.0
     slow_until: float = 0.0
@@ -117,7 +119,7 @@ class SimulatedPool(Pool):
         assert state.host and not state.chunk, "a run went to a worker that is not free"
         for parameters in chunk:
             self._world.on_submit(parameters)
-        state.chunk = list(chunk)
+        state.chunk, state.coarse = list(chunk), isinstance(chunk, ForCoarse)
         self._begin(worker, state)
 
     def dismiss(self, idle=(), busy=()):
@@ -220,7 +222,7 @@ class SimulatedPool(Pool):
         outcomes = [
             Outcome(None, error or "diverged", seconds)
             if error or world.strikes("error")
-            else Outcome(world.model(point), None, seconds)
+            else Outcome(world.model(point, state.coarse), None, seconds)
             for point in state.chunk[:count]
         ]
         more = self.streams and len(state.chunk) > 1 and worker in self._workers

@@ -6,6 +6,7 @@ A mode of coordination is an entry in `MODES`: its arguments to `solve`, and wha
 """
 
 import contextlib
+import copy
 import errno
 import random
 import shutil
@@ -34,9 +35,9 @@ MATRIX = np.random.default_rng(0).standard_normal((5, 3))
 MOST_WAITS = 30_000
 
 
-def model(parameters):
+def model(parameters, coarse=False):
     """The outputs repeat the parameters, so that no two points have the same."""
-    return np.concatenate([parameters, np.tanh(MATRIX @ parameters)])
+    return np.concatenate([parameters, np.tanh(MATRIX @ parameters * (0.9 if coarse else 1))])
 
 
 OBSERVED = model(np.array([0.8, -0.5, 0.3]))
@@ -44,6 +45,8 @@ OBSERVED = model(np.array([0.8, -0.5, 0.3]))
 PROBLEM = Problem(
     model, OBSERVED, 0.05, Gaussian(np.zeros(3), 1), forecast=np.arange(OBSERVED.size) == OBSERVED.size - 1
 )
+PAIRED = copy.copy(PROBLEM)
+PAIRED.coarse = lambda parameters: model(parameters, coarse=True)
 
 
 def same_as_unbroken(schedule, result, rows):
@@ -51,10 +54,10 @@ def same_as_unbroken(schedule, result, rows):
     runs = [(row["step"], row["query"], row["verdict"]) for row in rows]
     answers = Counter((step, query) for step, query, verdict in runs if verdict == "ok" and query >= 0)
     assert set(answers.values()) == {1}, "a query was answered twice"
-    within_budget = len(rows) < (schedule.budget or np.inf) and result.stop_reason != "max_runs"
+    within_budget = result.runs < (schedule.budget or np.inf) and result.stop_reason != "max_runs"
     planned_by_budget = schedule.budget and "draws" in schedule.arguments
     if within_budget and not planned_by_budget and all((step, query) in answers for step, query, _ in runs):
-        unbroken = solve(PROBLEM, **schedule.arguments | {"max_runs": None, "timeout": None})
+        unbroken = solve(schedule.problem, **schedule.arguments | {"max_runs": None, "timeout": None})
         assert result.parameters.tolist() == unbroken.parameters.tolist(), "the faults changed the estimate"
         if result.draws:
             assert result.draws.parameters.tolist() == unbroken.draws.parameters.tolist(), (
@@ -65,10 +68,12 @@ def same_as_unbroken(schedule, result, rows):
 
 def replays_to_the_same(schedule, result, rows):
     """No point is answered twice, and the journal alone leads to the same result."""
-    points = Counter(row["parameters"] for row in rows if row["verdict"] == "ok" and row["query"] >= 0)
+    points = Counter(
+        (row["coarse"], row["parameters"]) for row in rows if row["verdict"] == "ok" and row["query"] >= 0
+    )
     assert set(points.values()) == {1}, "a point was answered twice"
     (result.folder / "checkpoint.npz").unlink(missing_ok=True)
-    again = resume(result.folder, PROBLEM, backend="serial")
+    again = resume(result.folder, schedule.problem, backend="serial")
     assert (again.runs, again.parameters.tolist()) == (result.runs, result.parameters.tolist()), (
         "the replay differs"
     )
@@ -86,6 +91,11 @@ MODES = {
         {"method": "auto", "asynchronous": True, "max_steps": 40, "draws": 4, "starts": 2},
         replays_to_the_same,
     ),
+    "coarse": ({"method": "auto", "coarse_cost": 0.05, "draws": 4, "max_steps": 30}, same_as_unbroken),
+    "coarse asynchronous": (
+        {"method": "auto", "coarse_cost": 0.05, "asynchronous": True, "max_steps": 60},
+        replays_to_the_same,
+    ),
 }
 
 
@@ -95,6 +105,7 @@ class Schedule:
         self.world = World(chance, model)
         self.budget = chance.choice([None, None, chance.randint(15, 70)])
         extra, self._check_mode = MODES[mode]
+        self.problem = PAIRED if "coarse_cost" in extra else PROBLEM
         self.arguments = {
             "method": chance.choice(["auto", "deki", "eki"]),
             "ensemble_size": 3,
@@ -110,11 +121,11 @@ class Schedule:
         self._greedy_number, self._greedy = chance.choice([None, None, None, chance.randint(5, 15)]), None
         self.world.on_submit = self._on_submit
         self.world.is_greedy = lambda parameters: parameters.tobytes() == self._greedy
-        self._rows, self._answered = [], set()
+        self._rows, self._answered = {False: [], True: []}, set()
         self._waits = self._submitted = 0
 
     def run(self):
-        calibration = registered(new_calibration(PROBLEM, self.arguments | {"out": self._out}), 4)
+        calibration = registered(new_calibration(self.problem, self.arguments | {"out": self._out}), 4)
         while True:
             by_hand = self._by_memory = False
             try:
@@ -142,11 +153,11 @@ class Schedule:
             if self._by_memory or (not by_hand and self._chance.random() < 0.5):
                 count_restart(calibration.folder)
             else:
-                resumed = resumed_calibration(calibration.folder, PROBLEM, {}, accept_model_change=False)
+                resumed = resumed_calibration(calibration.folder, self.problem, {}, accept_model_change=False)
                 calibration = registered(resumed, 4)
         self._check_journal()
         if result is not None:
-            assert result.runs == len(self._rows)
+            assert (result.runs, result.coarse_runs) == tuple(map(len, self._rows.values()))
             assert result.outputs.tolist() == model(result.parameters).tolist(), (
                 "the estimate has another's outputs"
             )
@@ -154,8 +165,8 @@ class Schedule:
                 zip(draws.parameters, draws.outputs, strict=True) if (draws := result.draws) else ()
             ):
                 assert outputs.tolist() == model(at).tolist(), "a draw has another's outputs"
-            self._check_mode(self, result, self._rows)
-        self.world.happened.update(row["verdict"] for row in self._rows)
+            self._check_mode(self, result, self.rows)
+        self.world.happened.update(row["verdict"] for row in self.rows)
         self.world.happened["gave up"] += result is None
         self.world.happened["named"] += result is not None and any(BROKEN in each for each in result.warnings)
         return self.world.happened
@@ -219,26 +230,35 @@ class Schedule:
         shutil.copytree(self._out, self._remains, ignore=shutil.ignore_patterns(".reserve"))
         raise Killed
 
+    @property
+    def rows(self):
+        return [*self._rows[False], *self._rows[True]]
+
     def _check_journal(self):
+        tables, new = {False: "runs"} | ({True: "coarse_runs"} if self.problem.coarse else {}), []
         with contextlib.closing(sqlite3.connect(self._out / "journal.sqlite")) as db:
             db.row_factory = sqlite3.Row
-            rows = [dict(row) for row in db.execute("SELECT * FROM runs ORDER BY id")]
-        assert rows[: len(self._rows)] == self._rows, "a journalled run was lost"
-        assert len(rows) <= (self.budget or np.inf), "the budget was passed"
+            for coarse, table in tables.items():
+                rows = [dict(row, coarse=coarse) for row in db.execute(f"SELECT * FROM {table} ORDER BY id")]
+                assert rows[: len(self._rows[coarse])] == self._rows[coarse], "a journalled run was lost"
+                new += rows[len(self._rows[coarse]) :]
+                self._rows[coarse] = rows
+        rows = self.rows
+        assert len(self._rows[False]) <= (self.budget or np.inf), "the budget was passed"
         assert not any("timed out" in (row["error"] or "") for row in rows), (
             "a suspension counted as run time"
         )
         good = [row for row in rows if row["verdict"] == "ok"]
         assert self._slow <= {row["parameters"] for row in good}, "a slow run was not committed at once"
         for row in good:
-            assert model(np.frombuffer(row["parameters"])).tobytes() == row["outputs"], (
+            assert model(np.frombuffer(row["parameters"]), row["coarse"]).tobytes() == row["outputs"], (
                 "an answer is another point's"
             )
-        for row in rows[len(self._rows) :]:
+        for row in new:
             assert row["query"] < 0 or (row["step"], row["query"]) not in self._answered, "a run was repeated"
             if row["verdict"] == "failed" and "memory" in row["error"]:
                 self.world.happened["blamed" if row["parameters"] == self._greedy else "wrongly blamed"] += 1
-        self._rows, self._answered = rows, {(row["step"], row["query"]) for row in good}
+        self._answered = {(row["step"], row["query"]) for row in good}
 
 
 def simulate(seed, mode="steps"):

@@ -19,7 +19,10 @@ def coarse_control(control: ControlFile, path: Path | None, command: str | None)
     elif path is None or path.is_dir():
         coarse = replace(control, folder=Folder(path or control.path.parent), tables=[])
     else:
-        raise InputError(f"The coarse model {path} is missing. Name its control file or its folder.")
+        raise InputError(
+            f"The coarse model {path} is missing. Name its control file or its folder, or resume with "
+            "--max-coarse-runs 0."
+        )
     if command is None:
         return coarse
     if not (lines := [line.strip() for line in command.splitlines() if line.strip()]):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from deki_dist.arrays import Mask
 from deki_dist.errors import InputError, suggestion
 from deki_dist.loading.pest.control.external import read_external
 from deki_dist.loading.pest.control.observations import ObservationData
@@ -91,8 +92,9 @@ def input_files(
 
 
 def output_files(
-    pairs: list[Pair], settings: Settings, observations: ObservationData
+    pairs: list[Pair], settings: Settings, observations: ObservationData, needed: Mask | None = None
 ) -> list[InstructionFile]:
+    """By default, all observations are `needed`."""
     files = []
     readers: dict[str, Instructions] = {}
     for pair in pairs:
@@ -108,7 +110,9 @@ def output_files(
                 continue
             raise InputError(f"{pair.source}, line {line}: {name[:200]!r} {fault}")
         files.append(InstructionFile(instructions, pair.target, settings.separators, matched=True))
-    unread = [name not in readers for name in observations.index]
+    unread = [
+        name not in readers and (needed is None or needed[row]) for name, row in observations.index.items()
+    ]
     observations.rows.refuse(
         unread, observations.names, "is read by no instruction file. Add it to one, or remove it."
     )
