@@ -14,8 +14,9 @@ from deki_dist.methods.method import Batch
 
 #: Only the first trials can show that a model misleads. Later ones move along valleys, where the real change is small.
 _FIRST_TRIALS = 3
-#: However far off it was, a trial pays if it leaves less than this share of the loss.
-_PAYS = 0.4
+#: However far off it was, a trial pays if it leaves less than this share of the loss, or than the second if the
+#: model's very first responses were far off too.
+_PAYS = (0.4, 0.1)
 
 
 def heard(state: TwoStates, correction: Correction, errands: Errands, batch: Batch) -> TwoStates:
@@ -36,8 +37,9 @@ def heard(state: TwoStates, correction: Correction, errands: Errands, batch: Bat
         error = change - correction.slopes @ (runs.points[here] - runs.points[there])
         if is_trial:
             record, missed = replace(record, surprise=float(error @ error) / 2), float(np.linalg.norm(change))
-            is_telling = is_poor(missed, change.size) or state.first_error > MISLEADING
-            if is_telling and record.trials <= _FIRST_TRIALS and losses[row] > _PAYS * before.loss:
+            is_suspect = state.first_error > MISLEADING
+            is_telling = is_suspect or is_poor(missed, change.size)
+            if is_telling and record.trials <= _FIRST_TRIALS and losses[row] > _PAYS[is_suspect] * before.loss:
                 record = replace(record, error=missed / (float(np.linalg.norm(real)) + 1))
         else:
             checks = checks.including(

@@ -108,10 +108,8 @@ def findings(state: TwoStates, *, is_rough: bool) -> Iterator[Finding]:
         why = f"is too rough to finish the fit: its own noise is about {parting.figure:.2g} of the data's noise sd"
         remedy = "More digits or tighter tolerances would spare more real runs."
     elif parting.cause == Cause.COSTLY and parting.figure == np.inf:
-        why, remedy = (
-            "was allowed no more runs",
-            "Only a new calibration, with {reuse}, would take it up again.",
-        )
+        why = "was allowed no more runs"
+        remedy = "Only a new calibration, with {reuse}, would take it up again."
     elif parting.cause == Cause.COSTLY:
         why = f"is hardly cheaper: one of its runs costs {parting.figure:.2g} of a real one"
         remedy = "Make it cheaper, or state its cost with {coarse_cost} if the times misrepresent it."

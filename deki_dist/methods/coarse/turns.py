@@ -29,7 +29,7 @@ from deki_dist.methods.method import Verdict, stream
 #: A further trial must promise this share of the gain that the correction's errors were last found to hide.
 _WORTH_A_TRIAL = 0.1
 #: Probes follow whenever this many trials in a row have brought nothing. After the second number, the model is left.
-_REJECTIONS = (3, 6)
+_REJECTIONS = (3, 9)
 #: A batch of probes adds at least this share to the pairs.
 _GROWTH = 0.125
 #: Asynchronous work: the coarse search does not wait for this share of the workers, if they only probe.

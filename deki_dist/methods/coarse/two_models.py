@@ -176,7 +176,9 @@ class TwoModels(Fitting[TwoStates]):
         own = np.vstack([after.real.runs.residuals, after.real.aside.residuals])
         if state.turn in (Turn.OPENING, Turn.ALONE):
             real, info = self.method.rescored(state.real, own, kept, slots)
-            return replace(after, real=real), info
+            ratio = real.best.loss / max(state.real.best.loss, 1e-300)
+            parting = state.parting and replace(state.parting, loss=ratio * state.parting.loss)
+            return replace(after, real=real, parting=parting), info
         after = replace(after, real=self.method.rescored(state.real, own, state.real.queries.ids, None)[0])
         if state.turn == Turn.PAIRING:
             return _concluded(after, None, 0.0)
