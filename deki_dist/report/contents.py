@@ -9,8 +9,8 @@ from deki_dist.report.result import Result
 from deki_dist.report.wording import title_of
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.description import Description
-from deki_dist.store.journal import Cause, Effort
-from deki_dist.store.records import PREDICTION, TABLE_JOBS, Run, Status, Step, StopReason, job_of
+from deki_dist.store.journal import Cause
+from deki_dist.store.records import PREDICTION, TABLE_JOBS, Effort, Run, Status, Step, StopReason, job_of
 from deki_dist.store.snapshot import Snapshot
 
 #: The timeline shows no more than the last so many runs.

@@ -26,7 +26,7 @@ import numpy as np
 from deki_dist.arrays import Array
 from deki_dist.errors import RunError
 from deki_dist.store.outage import Patience, is_disk_fault
-from deki_dist.store.records import Run, Step, cause_of, step_and_query
+from deki_dist.store.records import Effort, Run, Step, cause_of, step_and_query
 from deki_dist.store.reserve import Reserve
 
 GROUP_SECONDS = 0.25
@@ -80,15 +80,6 @@ class Cause:
     cause: str
     count: int
     example: str
-
-
-@dataclass(frozen=True)
-class Effort:
-    """One model's runs, those of them that failed or were lost, and their time in all."""
-
-    runs: int
-    failures: int
-    seconds: float
 
 
 class Journal:

@@ -99,6 +99,15 @@ class Run:
 
 
 @dataclass(frozen=True)
+class Effort:
+    """One model's runs, those of them that failed or were lost, and their time in all."""
+
+    runs: int
+    failures: int
+    seconds: float
+
+
+@dataclass(frozen=True)
 class Step:
     """One step of the method. `runs` and `wall_time` count from the start of the calibration."""
 

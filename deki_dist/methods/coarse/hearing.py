@@ -39,7 +39,11 @@ def heard(state: TwoStates, correction: Correction, errands: Errands, batch: Bat
             record, missed = replace(record, surprise=float(error @ error) / 2), float(np.linalg.norm(change))
             is_suspect = state.first_error > MISLEADING
             is_telling = is_suspect or is_poor(missed, change.size)
-            if is_telling and record.trials <= _FIRST_TRIALS and losses[row] > _PAYS[is_suspect] * before.loss:
+            if (
+                is_telling
+                and record.trials <= _FIRST_TRIALS
+                and losses[row] > _PAYS[is_suspect] * before.loss
+            ):
                 record = replace(record, error=missed / (float(np.linalg.norm(real)) + 1))
         else:
             checks = checks.including(

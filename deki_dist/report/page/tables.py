@@ -12,8 +12,7 @@ from deki_dist.report.number_formats import RowFormat, number_text
 from deki_dist.report.parameter_choice import field_cells, telling
 from deki_dist.report.wording import parameter_columns, without_empty
 from deki_dist.store.description import Description
-from deki_dist.store.journal import Effort
-from deki_dist.store.records import duration
+from deki_dist.store.records import Effort, duration
 from deki_dist.store.snapshot import Snapshot
 
 Cells = list[list[str]]

@@ -22,12 +22,11 @@ from deki_dist.methods.linearisation import Linearisation
 from deki_dist.methods.method import Batch, Info, Method, Setup
 from deki_dist.methods.ranging.planning import TESTS, Ranging
 from deki_dist.methods.remembering import WIDE, Fitting, Prospect
-from deki_dist.problem.digits import rounding_error
 from deki_dist.problem.outcomes import LinearFit
 from deki_dist.problem.priors.constraints.constraints import enforced
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.scoring import Scoring
-from deki_dist.runtime.coordination import coarse_model, given_runs, sharing
+from deki_dist.runtime.coordination import coarse_model, given_runs, screening, sharing
 from deki_dist.runtime.coordination.coordinates import Coordinates
 from deki_dist.runtime.coordination.earlier_draws import sampler_of, topping_up
 from deki_dist.runtime.coordination.first_state import Adoption
@@ -38,17 +37,12 @@ from deki_dist.store.origin import Origin
 from deki_dist.store.records import step_and_query, ticket_of
 from deki_dist.store.saving import record_of, tree_of
 
-#: An output is a no-data code if it is this many times both its observation and its value at the estimate. With no
-#: estimate to go by, the second factor holds.
-_LEAP, _FIRST_LEAP = 1e9, 1e18
 #: If the axes leave out this share of a field's variance, a minimum along them may be none of the whole problem.
 INCOMPLETE = 3e-3
 #: An origin's draws may have tickets of its step, so the fit's are then numbered from here.
 _BEHIND_DRAWS = 2**23
 #: A start with a lower loss than this leaves the fit nothing to learn from.
 _AT_REST = 0.1
-#: The draws are spread evenly over the ranges of up to this many forecasts.
-_MOST_BALANCED = 8
 
 
 @dataclass(frozen=True)
@@ -306,15 +300,8 @@ class Inversion:
 
     def leap(self, outputs: Array) -> str | None:
         """Why these outputs make a failed run, if one of them is a no-data code."""
-        if not self.fitting:
-            return None
-        problem, estimate = self.problem, self.estimate
-        usual = np.maximum(np.abs(problem.observations), self.scoring.sd)
-        limit = _LEAP * np.maximum(usual, np.abs(estimate.outputs)) if estimate else _FIRST_LEAP * usual
-        if not (leapt := problem.fitted & (np.abs(outputs) > limit)).any():
-            return None
-        name, value = problem.observation_names[place := int(np.argmax(leapt))], outputs[place]
-        return f"the output {name!r} leapt by many orders of magnitude, like a no-data code\nIt is {value:g}."
+        known = self.estimate.outputs if self.estimate else None
+        return screening.leap(self.problem, self.scoring.sd, known, outputs) if self.fitting else None
 
     def tell(
         self,
@@ -368,10 +355,8 @@ class Inversion:
         queries = stage.points(rows)
         near = self.estimate.point if self.estimate else next(iter(queries), None)
         grain = None if near is None or stage is not self.fit else self.coordinates.grain(near)
-        good, real = (
-            ~np.isnan(residuals[:, 0]),
-            np.array([not stage.queries[row].coarse for row in rows], bool),
-        )
+        good = ~np.isnan(residuals[:, 0])
+        real = np.array([not stage.queries[row].coarse for row in rows], dtype=bool)
         batch = replace(
             terms,
             queries=queries,
@@ -381,11 +366,7 @@ class Inversion:
             coarse_rounding=self._rounding(outputs[good & ~real]),
         )
         if isinstance(stage.method, Sampler):
-            forecasts = np.flatnonzero(self.problem.forecast)
-            spaced = np.unique(
-                np.linspace(0, forecasts.size - 1, min(forecasts.size, _MOST_BALANCED)).astype(int)
-            )
-            batch = replace(batch, forecasts=outputs[:, forecasts[spaced]])
+            batch = replace(batch, forecasts=screening.forecasts(self.problem, outputs))
         state, info = stage.tell(batch, rows, outputs)
         if stage is self.fit:
             if real.all():  # as it is at the start
@@ -447,13 +428,7 @@ class Inversion:
         return Stage(Ranging(), state, self.step, first=first)
 
     def _rounding(self, outputs: Array) -> float:
-        if not len(outputs):
-            return 0.0
-        fitted = self.problem.fitted
-        with np.errstate(over="ignore", invalid="ignore"):
-            return min(
-                float(np.linalg.norm(rounding_error(outputs[:, fitted]) / self.scoring.sd[fitted])), 1e100
-            )
+        return screening.rounding(self.problem, self.scoring.sd, outputs)
 
     def _take_best(self, state: Any) -> bool:
         """Make the method's best run the estimate. Gives whether that is another run than before."""
