@@ -331,9 +331,9 @@ class Journal:
         return [seconds for (seconds,) in reversed(self._read_one(query, most, coarse=coarse))]
 
     def efforts(self) -> list[Effort]:
-        """The real simulator's, and then any coarse model's."""
+        """The real simulator's and the coarse model's, if there is one. It reads every run."""
         query = "SELECT count(*), count(error), coalesce(sum(seconds), 0) FROM {}"
-        return [Effort(*row[:-1]) for row in self._read_both(query)]
+        return [Effort(*row[:-1]) for row in self._read_both(query)] if len(self._tables) > 1 else []
 
     def finished_runs(self) -> int:
         """The runs that gave outputs or failed, as against those that were cut short."""

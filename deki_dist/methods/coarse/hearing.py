@@ -9,7 +9,7 @@ from deki_dist.methods.coarse.leaving import MISLEADING
 from deki_dist.methods.coarse.pairs import Errands
 from deki_dist.methods.coarse.state import MOST_PAIRS, Record, TwoStates
 from deki_dist.methods.memory.convergence import CHECKS, is_poor
-from deki_dist.methods.memory.queries import BLOW_UP, Role
+from deki_dist.methods.memory.queries import Answers
 from deki_dist.methods.method import Batch
 
 #: Only the first trials can show that a model misleads. Later ones move along valleys, where the real change is small.
@@ -21,13 +21,13 @@ _PAYS = (0.4, 0.1)
 
 def heard(state: TwoStates, correction: Correction, errands: Errands, batch: Batch) -> TwoStates:
     asked, before, record, checks = errands.queries, state.pairs.runs, state.record, state.checks
-    losses = np.array([batch.loss(row) if ok else np.inf for row, ok in enumerate(batch.succeeded)])
-    sane = losses < BLOW_UP * (before.loss + state.noise**2) + 1
+    answers = Answers(before, asked, batch)
+    losses, sane = answers.losses, answers.sane(state.noise)
     capacity = max(min(MOST_PAIRS, state.real.frame.capacity), 2 * CHECKS + 2)
     pairs = state.pairs.extended(errands[sane], batch.residuals[sane], capacity)
     runs, differences = pairs.runs, pairs.differences(state.uncorrected)
     for row, (run_id, anchor) in enumerate(zip(asked.ids.tolist(), asked.anchors.tolist(), strict=True)):
-        here, there, is_trial = runs.find(run_id), runs.find(anchor), asked.roles[row] == Role.TRIAL
+        here, there, is_trial = runs.find(run_id), runs.find(anchor), answers.trials[row]
         if is_trial:
             failed = () if sane[row] else (int(errands.twins[row]),)
             record = _after_trial(record, failed, is_better=bool(losses[row] < before.loss))
@@ -49,7 +49,7 @@ def heard(state: TwoStates, correction: Correction, errands: Errands, batch: Bat
             checks = checks.including(
                 anchor, run_id, float(asked.notes[row]), error, real - errands.foretold[row]
             )
-    if not asked.having(Role.TRIAL).any():
+    if not answers.trials.any():
         record = replace(record, in_a_row=0)
     out = state.out[~np.isin(state.out.queries.ids, asked.ids)]
     return replace(state, pairs=pairs, out=out, checks=checks, record=record)

@@ -17,7 +17,7 @@ from deki_dist.methods.memory.run_tree import RunTree
 from deki_dist.methods.memory.state import MemoryState
 from deki_dist.methods.memory.surrogate import Surrogate
 
-#: A fit with a coarse model makes about a quarter of the real runs, and twice as many coarse ones.
+#: Near this cost, getting within 1 of the least loss takes as much as it does alone.
 COSTLIEST = 0.4
 #: It is judged by its failures once it has made this many runs.
 _FEWEST_RUNS, _MOST_FAILURES = 12, 0.5

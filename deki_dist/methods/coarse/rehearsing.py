@@ -25,7 +25,7 @@ from deki_dist.methods.draws.randomised_fits import (
 from deki_dist.methods.draws.sampler import Harvest, Sampler, Tangent, summary
 from deki_dist.methods.method import Batch, Info
 
-#: A draw's rehearsals take about ten coarse runs, and spare about three real ones.
+#: Each real run that rehearsals spare takes several coarse ones, so dearer models make none.
 _COSTLIEST = 0.25
 #: A rehearsal ends this much nearer to its minimum than a draw must, which leaves room for the coarse model's error.
 _CLOSER = 0.4

@@ -94,4 +94,4 @@ def model_cells(efforts: Sequence[Effort]) -> list[list[str]]:
         ]
         for name, each in zip(("real", "coarse"), efforts, strict=False)
     ]
-    return [["model", "runs", "failed or lost", "mean time", "time in all"], *rows] if len(rows) > 1 else []
+    return [["model", "runs", "failed or lost", "mean time", "time in all"], *rows] if rows else []

@@ -1,6 +1,6 @@
 """What an inversion needs for a coarse model: the method's view of the prior, and the sampler."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -52,8 +52,8 @@ def findings(fit: Stage) -> list[Finding]:
     return fit.method.findings(fit.state) if isinstance(fit.method, TwoModels) else []
 
 
-def sampler_for(known: Linearisation | None, residuals: Mapping[int, Array]) -> Sampler[Any]:
+def sampler_for(known: Linearisation | None, residuals: Callable[[], Mapping[int, Array]]) -> Sampler[Any]:
     """With few unknowns, a curved posterior takes a chain, whose own surrogate already does the coarse model's work."""
     if not isinstance(known, Corrected) or known.point.size <= MOST_UNKNOWNS:
         return Choosing()
-    return Rehearsing(correction=known.correction(residuals))
+    return Rehearsing(correction=known.correction(residuals()))

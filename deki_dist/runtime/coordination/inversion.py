@@ -491,7 +491,7 @@ class Inversion:
             self.drawing.advance(state, self.step)
         else:
             known = self.linearisation()
-            sampler = coarse_model.sampler_for(known, self.residuals(self.range_scoring))
+            sampler = coarse_model.sampler_for(known, lambda: self.residuals(self.range_scoring))
             state = sampler.begun(
                 self.tangent(self.estimate, known), order.count, order.max_runs - order.runs
             )

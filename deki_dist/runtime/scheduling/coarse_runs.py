@@ -7,7 +7,6 @@ retried or duplicated, and their failures set no worker aside and cast no doubt 
 import math
 from collections import Counter, deque
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from deki_dist.problem.simulator import Simulator
@@ -17,7 +16,7 @@ from deki_dist.runtime.pools.worker import Outcome
 from deki_dist.runtime.scheduling.demand import Chunk, Demand, Seat
 from deki_dist.runtime.scheduling.placement import Placement
 from deki_dist.runtime.scheduling.run_times import RunTimes
-from deki_dist.runtime.scheduling.scheduler import MOST_NUMBERS_A_CHUNK, Scheduler
+from deki_dist.runtime.scheduling.scheduler import Scheduler
 from deki_dist.runtime.scheduling.vetting import Standing
 from deki_dist.store.records import Run, Verdict
 
@@ -82,18 +81,12 @@ class PairScheduler(Scheduler):
         for worker in sorted(set(roster.idle) - roster.set_aside, key=rank):
             if not queue or rank(worker) > best:
                 return
-            queries = [queue.popleft()]
-            parameters = ForCoarse([self._demand.parameters(queries[0])])
-            most = min(size, MOST_NUMBERS_A_CHUNK // parameters[0].size)
-            # One that has lost a worker goes alone, to show whether it was the cause.
-            while queue and len(queries) < most and self._singly.isdisjoint((queries[0], queue[0])):
-                queries.append(queue.popleft())
-                parameters.append(self._demand.parameters(queries[-1]))
-            self._send(worker, queries, parameters, duplicate=False)
+            queries, parameters = self._take_chunk(queue, size, self._singly)
+            self._send(worker, queries, ForCoarse(parameters), duplicate=False)
 
     def _record(self, run: Run, files: Mapping[str, bytes]) -> None:
         if run.coarse:
-            self._report(replace(run, doubts=()), {})
+            self._report(run, files)
         else:
             super()._record(run, files)
 

@@ -36,7 +36,7 @@ from deki_dist.store.records import Run, Verdict, step_and_query
 POLL_SECONDS = 0.1
 #: A simulator that keeps to its own time-out gets this much longer before its worker is killed.
 _TIMEOUT_MARGIN = 60.0
-MOST_NUMBERS_A_CHUNK = 1_000_000
+_MOST_NUMBERS_A_CHUNK = 1_000_000
 #: A worker's first run may include lazy imports and compilation, so it is overdue this much later.
 _WARM_UP_SECONDS = 30.0
 #: A run that has taken this many times as long as an overdue one may never end, so no retry waits for its worker.
@@ -247,15 +247,19 @@ class Scheduler:
                     break
                 passed.append(queue.popleft())  # a retry that waits for another worker holds nobody up
                 continue
-            queries = [queue.popleft()]
-            parameters = [demand.parameters(queries[0])]
-            is_single = queries[0] in singly or placement.standing(worker) >= Standing.DOUBTED
-            most = 1 if is_single else min(size, MOST_NUMBERS_A_CHUNK // parameters[0].size)
-            while queue and len(queries) < most and queue[0] not in singly:
-                queries.append(queue.popleft())
-                parameters.append(demand.parameters(queries[-1]))
-            self._send(worker, queries, parameters, duplicate=False)
+            most = 1 if placement.standing(worker) >= Standing.DOUBTED else size
+            self._send(worker, *self._take_chunk(queue, most, singly), duplicate=False)
         queue.extendleft(reversed(passed))
+
+    def _take_chunk(self, queue: deque[int], size: int, singly: set[int]) -> tuple[list[int], list[Array]]:
+        """Up to `size` queries from the queue's front, and their parameters. Those in `singly` go alone."""
+        queries = [queue.popleft()]
+        parameters = [self._demand.parameters(queries[0])]
+        most = 1 if queries[0] in singly else min(size, _MOST_NUMBERS_A_CHUNK // parameters[0].size)
+        while queue and len(queries) < most and queue[0] not in singly:
+            queries.append(queue.popleft())
+            parameters.append(self._demand.parameters(queries[-1]))
+        return queries, parameters
 
     def _send(self, worker: int, queries: list[int], parameters: list[Array], *, duplicate: bool) -> None:
         self.roster.idle.remove(worker)
