@@ -23,7 +23,8 @@ test-last-bits: .venv/.test ## Run the default method's tests as on five process
 lint: .venv/.test
 	ruff check .
 	ruff format --check .
-	nice mypy
+	nice mypy --platform linux --exclude processes/windows
+	nice mypy --platform win32 --exclude 'processes/posix|runtime/ray|darcy_solver' --cache-dir .mypy_cache/win32
 	lint-imports
 
 install: .venv/.test ## Make .venv with the tools for tests and benchmarks

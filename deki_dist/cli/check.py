@@ -14,8 +14,8 @@ from deki_dist.cli.common import (
     RelativeSd,
     Sd,
     noise_of,
-    reserved_stdout,
 )
+from deki_dist.cli.streams import reserved_stdout
 from deki_dist.errors import InputError
 
 if TYPE_CHECKING:

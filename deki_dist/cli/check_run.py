@@ -1,7 +1,6 @@
 """The run that `deki check` makes in its own process, and what it shows of the files."""
 
 import contextlib
-import signal
 import tempfile
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,6 +17,7 @@ from deki_dist.models.exchange import InputFile
 from deki_dist.models.readers.output_file import describe as describe_file
 from deki_dist.notes import Note
 from deki_dist.problem.simulator import Simulator
+from deki_dist.processes.system import host
 from deki_dist.runtime.options import Options
 from deki_dist.runtime.pools.machine import local_workers
 from deki_dist.runtime.pools.worker import Outcome, OutputSpec, Worker, describe
@@ -52,16 +52,11 @@ class CheckRun:
         if limit is None:
             return worker.run(self._point)
 
-        def expire(*_: object) -> None:
+        def expire() -> None:
             raise SimulatorError(f"the simulator timed out after {limit:g} s")
 
-        before = signal.signal(signal.SIGALRM, expire)
-        signal.setitimer(signal.ITIMER_REAL, min(limit, 1e8))
-        try:
+        with host.alarm(limit, expire):
             return worker.run(self._point)
-        finally:
-            signal.setitimer(signal.ITIMER_REAL, 0)
-            signal.signal(signal.SIGALRM, before)
 
     def command(self) -> Iterator[str]:
         if not isinstance(command := self._simulator, Command):

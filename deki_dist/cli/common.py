@@ -1,10 +1,8 @@
-"""What the commands share: arguments, and the rule that standard output carries only the answer."""
+"""What the commands share: arguments, JSON, and how they say what to do next."""
 
 import contextlib
 import json
 import math
-import os
-import shlex
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -46,18 +44,6 @@ def noise_of(sd: str | None, relative_sd: str | None, correlation_time: str | No
     return Noise(
         value(sd), relative_sd=value(relative_sd), correlation_time=value(correlation_time), outliers=outliers
     )
-
-
-@contextlib.contextmanager
-def reserved_stdout() -> Iterator[TextIO]:
-    """Give standard output to the caller alone. Whatever else prints, from Python or C, goes to standard error.
-
-    That stays so afterwards, since a simulator's buffers may be flushed as late as the process's exit.
-    """
-    sys.stdout.flush()
-    with os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors="backslashreplace") as ours:
-        os.dup2(2, 1)
-        yield ours
 
 
 def to_json(data: Any) -> str:
@@ -109,5 +95,7 @@ def repeatable(stdout: TextIO, out: Path, answer: str, *, as_json: bool) -> Iter
 
 def quoted(path: Path) -> str:
     """A path as it can be pasted into a shell: short if it lies below the working folder."""
+    from deki_dist.processes.system import shell
+
     here = Path.cwd()
-    return shlex.quote(str(path.relative_to(here) if path.is_relative_to(here) else path))
+    return shell.quote(str(path.relative_to(here) if path.is_relative_to(here) else path))

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Unpack
 
 from typer import Option
 
-from deki_dist.cli.common import AsJson, Folder, quoted, repeatable, reserved_stdout, to_json
+from deki_dist.cli.common import AsJson, Folder, quoted, repeatable, to_json
 from deki_dist.cli.flags import AcceptModelChange, with_flags
+from deki_dist.cli.streams import reserved_stdout
 from deki_dist.cli.tables import printable, table
 from deki_dist.errors import InputError
 from deki_dist.runtime.settings import WorkerSettings

@@ -60,11 +60,12 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
 
 def _age_line(age: float, frozen: bool | None) -> str:
     """Age alone is no fault: a coordinator is also silent while it plans, or makes a serial run."""
+    from deki_dist.processes.system import host
     from deki_dist.store.records import duration
 
     line = f"This was written {duration(age)} ago."
     if frozen:
-        return f"{line} The coordinator is suspended, and hands out no runs until it is continued (fg, or kill -CONT)."
+        return f"{line} The coordinator is suspended, and hands out no runs until it is continued ({host.CONTINUING})."
     if age < _FRESH_SECONDS:
         return line
     line += " A coordinator writes no status during a long plan or a serial run, or while its disk is full."

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from deki_dist.cli import check, compare, example, explain, inspect_folder, predict, run, sample
+from deki_dist.cli.streams import make_readable
 from deki_dist.errors import InputError, RunError
 
 app = typer.Typer(
@@ -62,7 +63,7 @@ def main() -> None:
     logger.addHandler(_Notes())
     logger.setLevel(logging.INFO)
     logger.propagate = False
-    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    make_readable()
     try:
         app()
     except (InputError, RunError) as error:

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Unpack
 
 from typer import Argument, Option
 
-from deki_dist.cli.common import AsJson, NewParameter, quoted, repeatable, reserved_stdout, to_json
+from deki_dist.cli.common import AsJson, NewParameter, quoted, repeatable, to_json
 from deki_dist.cli.flags import AcceptModelChange, RetryFailed, with_flags
+from deki_dist.cli.streams import reserved_stdout
 from deki_dist.cli.tables import table
 from deki_dist.runtime.settings import WorkerSettings
 

@@ -17,9 +17,9 @@ from deki_dist.cli.common import (
     Sd,
     noise_of,
     refuse_table_job,
-    reserved_stdout,
 )
 from deki_dist.cli.flags import AcceptModelChange, with_flags
+from deki_dist.cli.streams import reserved_stdout
 from deki_dist.errors import InputError
 from deki_dist.runtime.settings import CalibrationSettings
 

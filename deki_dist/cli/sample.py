@@ -13,10 +13,10 @@ from deki_dist.cli.common import (
     noise_of,
     quoted,
     repeatable,
-    reserved_stdout,
     to_json,
 )
 from deki_dist.cli.flags import AcceptModelChange, RetryFailed, with_flags
+from deki_dist.cli.streams import reserved_stdout
 from deki_dist.cli.tables import printable
 from deki_dist.runtime.settings import WorkerSettings
 

@@ -6,7 +6,6 @@ and parameters that are fixed.
 
 import logging
 import re
-import shlex
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -30,6 +29,7 @@ from deki_dist.problem.priors.constraints.constraints import checked_texts
 from deki_dist.problem.priors.prior import Gaussian, Prior
 from deki_dist.problem.problem import Problem
 from deki_dist.problem.simulator import Forward, Simulator
+from deki_dist.processes.system import shell
 
 _INDEX = re.compile(r"\[[\d,]+\]$")
 #: With more pairs of new and old names than this, only those that hold the same numbers are compared.
@@ -158,7 +158,7 @@ def _refuse_misspellings(new: list[str], unmentioned: list[str], *, adds: bool) 
         if fault:
             raise InputError(
                 f"The scenario's parameter {name!r} {fault}. If it is meant as it is, add --new-parameter "
-                f"{shlex.quote(name)}, or in Python new_parameters=[{name!r}]."
+                f"{shell.quote(name)}, or in Python new_parameters=[{name!r}]."
             )
 
 

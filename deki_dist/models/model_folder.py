@@ -4,6 +4,8 @@ import contextlib
 import fnmatch
 import hashlib
 import os
+import posixpath
+import re
 import shutil
 import stat
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -11,6 +13,8 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 from deki_dist.errors import InputError, SimulatorError
+from deki_dist.files.system import copies
+from deki_dist.files.system.names import is_link, relative, reserved_part
 
 MAX_FILES = 100_000
 MAX_DEPTH = 64
@@ -72,7 +76,7 @@ class ModelFolder:
         parts: Collection[str] = (".",),
     ) -> None:
         self._start_in, self._parts = start_in, set(parts)
-        self._link, self._exclude, self._command = link, exclude, command
+        self._link, self._exclude, self._command = link, exclude, command.replace("\\", "/")
         self._fresh = {path.casefold() for path in fresh}
         self._companions = [pattern.casefold() for pattern in companions]
         self._written = {str(parent) for path in fresh for parent in PurePosixPath(path).parents}
@@ -146,7 +150,7 @@ class ModelFolder:
 
     def _named(self, path: str) -> str:
         """A path as the command would write it."""
-        return path if self._start_in == "." else os.path.relpath(f"/{path}", f"/{self._start_in}")
+        return path if self._start_in == "." else relative(f"/{path}", f"/{self._start_in}")
 
     def _is_part(self, path: str) -> bool:
         return "." in self._parts or not self._parts.isdisjoint(_upwards(path))
@@ -168,7 +172,7 @@ class ModelFolder:
                 if f"{self._named(path)}/" in self._command:
                     self.entries.append(Entry(path, status.st_mode, 0, link=""))
                 continue
-            target = item.resolve() if item.is_symlink() else None
+            target = item.resolve() if is_link(item) else None
             if is_folder and target and any(folder.is_relative_to(target) for folder in above):
                 continue  # a link up the tree
             if max(len(self.entries), len(self.files)) >= MAX_FILES:
@@ -182,7 +186,7 @@ class ModelFolder:
             if link == "" and target and target.is_relative_to(above[0]) and not linked:
                 inside = target.relative_to(above[0]).as_posix()
                 if self._is_part(inside) and not matches(inside, (*_CLUTTER, *self._exclude), parents=True):
-                    link = os.path.relpath(target, above[0] / prefix)
+                    link = relative(target, above[0] / prefix)
             entry = Entry(path, status.st_mode, 0 if is_folder else status.st_size, link)
             if not linked:
                 self.entries.append(entry)
@@ -223,6 +227,10 @@ class Copier:
                     ) from None
                 modified = status.st_mtime_ns
             self._plan.append((entry, content, modified))
+        # Those within the copy come last, when what they lead to is there.
+        self._links = sorted(
+            (entry for entry in listing.entries if entry.link is not None), key=lambda entry: bool(entry.link)
+        )
         #: Each copied file's modification time, by which the files that a run has changed are told.
         self.modified = {entry.path: time for entry, _, time in self._plan if time}
 
@@ -238,22 +246,18 @@ class Copier:
         target.mkdir()
         for entry, content, modified in self._plan:
             if entry.link is not None:
-                (target / entry.path).symlink_to(entry.link or self._folder / entry.path)
-            elif stat.S_ISDIR(entry.mode):
+                continue
+            if stat.S_ISDIR(entry.mode):
                 (target / entry.path).mkdir()
-            else:
-                place = f"{target}/{entry.path}"
-                if content is None:
-                    shutil.copyfile(self._folder / entry.path, place)
-                descriptor = os.open(place, os.O_WRONLY | os.O_CREAT)
-                try:
-                    rest = memoryview(content or b"")
-                    while rest:
-                        rest = rest[os.write(descriptor, rest) :]
-                    os.fchmod(descriptor, stat.S_IMODE(entry.mode) | stat.S_IWUSR)
-                    os.utime(descriptor, ns=(modified, modified))  # so that make rebuilds nothing
-                finally:
-                    os.close(descriptor)
+                continue
+            place = f"{target}/{entry.path}"
+            if content is None:
+                shutil.copyfile(self._folder / entry.path, place)
+            copies.write_copy(
+                place, content or b"", entry.mode, modified
+            )  # dated, so that make rebuilds nothing
+        for entry in self._links:
+            copies.link(target / entry.path, Path(entry.link or self._folder / entry.path))
 
 
 def matches(path: str, patterns: Iterable[str], *, parents: bool = False) -> bool:
@@ -272,10 +276,14 @@ def relative_path(what: str, path: str | os.PathLike[str]) -> str:
     """A path inside the model's folder, in its plain form."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"{what} must be a path, but got {path!r:.60}.")
-    plain = os.path.normpath(os.fspath(path).replace("\\", "/"))
-    if plain.startswith("/") or plain.split("/")[0] in (".", "..") or "\0" in plain:
+    plain = posixpath.normpath(os.fspath(path).replace("\\", "/"))
+    if re.match("/|[A-Za-z]:/", plain) or plain.split("/")[0] in (".", "..") or "\0" in plain:
         raise InputError(
             f"{what} must lie inside the model's folder, since each run has its own copy, but is {str(path)!r}."
+        )
+    if part := reserved_part(plain):
+        raise InputError(
+            f"{what} cannot be named {plain[:200]!r}, since Windows reserves {part!r} there. Rename it."
         )
     return plain
 
@@ -307,8 +315,10 @@ def _own_streams() -> set[tuple[int, int]]:
     found = set()
     for descriptor in (1, 2):
         with contextlib.suppress(OSError):
-            status = os.fstat(descriptor)
-            found.add((status.st_dev, status.st_ino))
+            if (
+                status := os.fstat(descriptor)
+            ).st_ino:  # Windows numbers no pipe, nor the files of some shares
+                found.add((status.st_dev, status.st_ino))
     return found
 
 

@@ -5,12 +5,14 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
+import psutil
+
 
 class ControlGroups:
     """The groups of one process, and those above them. Where there are none, nothing is limited."""
 
     def __init__(self, process: Path = Path("/proc/self")) -> None:
-        self._folders = list(_folders(process))
+        self._folders = list(_folders(process)) if psutil.LINUX else []
 
     def cores(self) -> float:
         """The quota of processor time, in cores."""

@@ -46,6 +46,8 @@ def is_frozen(pid: int) -> bool:
     with contextlib.suppress(psutil.Error, OSError):
         if psutil.Process(pid).status() == psutil.STATUS_STOPPED:
             return True
+        if not psutil.LINUX:
+            return False
         # Our own groups are not frozen, and that is much quicker to find out.
         apart = (process / "cgroup").read_bytes() != Path("/proc/self/cgroup").read_bytes()
         return apart and ControlGroups(process).frozen()

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from deki_dist.arrays import Indices
+from deki_dist.files.system.changing import publishing
 from deki_dist.report.contents import Contents, outlook_of
 from deki_dist.report.noise_table import discounted_column
 from deki_dist.report.result import history_columns, posterior_columns
 from deki_dist.store.observed import Observed
-from deki_dist.store.saving import replacing
 from deki_dist.store.snapshot import Snapshot
 from deki_dist.times.axis import spelt
 
@@ -75,7 +75,7 @@ def write_csv(path: Path, columns: Mapping[str, Any], names: Sequence[str] | Non
             list(map(inert, items)) if column.dtype == object else ["" if v != v else v for v in items]
         )
     with (
-        replacing(path) as scratch,
+        publishing(path) as scratch,
         scratch.open("w", newline="", encoding="utf-8", errors="replace") as file,
     ):
         writer = csv.writer(file)

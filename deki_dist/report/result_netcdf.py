@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from deki_dist.analysis.forecasts import Outlook
+from deki_dist.files.system.changing import publishing
 from deki_dist.problem.outcomes import Draws
 from deki_dist.report.contents import Contents
 from deki_dist.report.result import history_columns
 from deki_dist.report.result_files import Columns, observation_columns, parameter_columns
 from deki_dist.store.packed import Packed
-from deki_dist.store.saving import replacing
 
 _UNRUN = "Samples of the linearised posterior. The simulator has not been run at them, and they may not fit the data."
 #: Columns of the samples that are compressed together. A fixed parameter then takes almost no room.
@@ -116,7 +116,7 @@ def save_netcdf(path: Path, root: Any, groups: Mapping[str, Any], samples: Packe
         group.to_netcdf(file, mode="a", group=name, engine="h5netcdf")
     if samples:
         _add_samples(file, samples)
-    with replacing(path) as scratch:
+    with publishing(path) as scratch:
         scratch.write_bytes(
             file.getvalue()
         )  # a view that an error's traceback keeps crashes Python at its exit

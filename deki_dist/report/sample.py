@@ -10,9 +10,9 @@ import numpy as np
 
 from deki_dist.analysis.sampled import Sampled
 from deki_dist.arrays import Array
+from deki_dist.files.system.changing import publishing
 from deki_dist.findings import counted
 from deki_dist.report.result_files import Columns, inert, write_csv, write_outputs_csv
-from deki_dist.store.saving import replacing
 
 
 class Sample(Sampled):
@@ -89,7 +89,7 @@ class Sample(Sampled):
 def write_sets_csv(path: Path, labels: Sequence[str], names: Sequence[str], values: Array) -> None:
     """A row for each set, as PEST++ and pandas write an ensemble. It is written row by row, as it may be very wide."""
     with (
-        replacing(path) as scratch,
+        publishing(path) as scratch,
         scratch.open("w", newline="", encoding="utf-8", errors="replace") as file,
     ):
         writer = csv.writer(file)

@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from types import FrameType
 
+from deki_dist.processes.system import host
 from deki_dist.report.result import Result
 
 #: How long runs in flight get to finish. Slurm and Kubernetes kill 30 seconds after their SIGTERM.
@@ -59,7 +60,7 @@ class StopRequest:
         if threading.current_thread() is not threading.main_thread():
             yield
             return
-        previous = {number: signal.signal(number, self._handle) for number in (signal.SIGINT, signal.SIGTERM)}
+        previous = {number: signal.signal(number, self._handle) for number in host.STOP_SIGNALS}
         try:
             yield
         finally:

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from deki_dist.errors import InputError, RunError
+from deki_dist.files.system.changing import move, patiently, remove, replacing
 from deki_dist.store import lease
 from deki_dist.store.description import Description
 from deki_dist.store.journal import Journal
@@ -21,7 +22,7 @@ from deki_dist.store.origin import Origin
 from deki_dist.store.outage import Patience
 from deki_dist.store.records import Status
 from deki_dist.store.reserve import Reserve
-from deki_dist.store.saving import DAMAGE, field_values, load_tree, record_of, replacing, save_tree, tree_of
+from deki_dist.store.saving import DAMAGE, field_values, load_tree, record_of, save_tree, tree_of
 from deki_dist.store.snapshot import Snapshot
 
 FORMAT = 3
@@ -162,12 +163,12 @@ class CalibrationFolder:
         return None
 
     def clear_stop(self) -> None:
-        (self.path / STOP).unlink(missing_ok=True)
+        remove(self.path / STOP)
 
     def save_in_flight(self, note: dict[str, Any] | None) -> None:
         """Leave a note for a restarted coordinator, or with None remove it."""
         if note is None:
-            (self.path / IN_FLIGHT).unlink(missing_ok=True)
+            remove(self.path / IN_FLIGHT)
             return
         with replacing(self.path / IN_FLIGHT) as scratch:
             scratch.write_text(json.dumps(note))
@@ -187,7 +188,7 @@ class CalibrationFolder:
         with self.journal() as journal:
             live = self.is_live()
             try:
-                status = Status(**json.loads((self.path / STATUS).read_text()))
+                status = Status(**json.loads(patiently((self.path / STATUS).read_text, self.path / STATUS)))
             except (OSError, ValueError, TypeError):  # a power cut can leave it empty
                 status = Status(state="running", method=journal.settings()["method"])
             if not live and (
@@ -234,7 +235,7 @@ class CalibrationFolder:
 
     def save_origin(self, origin: Origin | None) -> None:
         if origin is None:
-            (self.path / ORIGIN).unlink(missing_ok=True)
+            remove(self.path / ORIGIN)
         else:
             save_tree(self.path / ORIGIN, tree_of(origin))
 
@@ -266,7 +267,7 @@ class CalibrationFolder:
 
     def _settle_origin(self) -> None:
         if path := self._next_origin():
-            path.replace(self.path / ORIGIN)
+            move(path, self.path / ORIGIN)
 
     def save_description(self, description: Description) -> None:
         save_tree(self.path / PROBLEM, field_values(description))

@@ -11,6 +11,7 @@ They also wait there while the disk refuses them.
 import contextlib
 import json
 import logging
+import re
 import sqlite3
 import threading
 import time
@@ -120,7 +121,9 @@ class Journal:
 
     def _connect(self, *, create: bool = False) -> sqlite3.Connection:
         mode = "ro" if self._unseen_writer else "rwc" if create else "rw"
-        name = f"{self._path.absolute().as_uri()}?mode={mode}" if self._path else ":memory:"
+        # SQLite takes a network share's server only as a part of the path.
+        place = self._path and re.sub("^file://(?!/)", "file:////", self._path.absolute().as_uri())
+        name = f"{place}?mode={mode}" if place else ":memory:"
         return sqlite3.connect(name, timeout=_READER_SECONDS, check_same_thread=False, uri=True)
 
     @contextlib.contextmanager

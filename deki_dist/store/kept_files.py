@@ -1,10 +1,14 @@
 """The files of single runs that a run folder keeps: the best run's, and those of the first failures."""
 
 import contextlib
+import functools
+import logging
 import shutil
 from collections.abc import Iterable, Mapping
 from pathlib import Path, PurePosixPath
 
+from deki_dist.files.system.changing import InUse, beside, move, patiently, remove_tree
+from deki_dist.files.system.names import allowed
 from deki_dist.store.records import Run, step_and_query
 
 
@@ -13,6 +17,7 @@ class KeptFiles:
 
     def __init__(self, folder: Path, keep_failures: int) -> None:
         self._best, self._failures, self._staged = folder / "best", folder / "failures", folder / ".staged"
+        self._waiting, self._former, self._is_held = beside(self._best), folder / ".former-best", False
         self._most, self._kept = keep_failures, len(list(self._failures.glob("*")))
 
     def add(self, run: Run, files: Mapping[str, bytes]) -> None:
@@ -26,18 +31,36 @@ class KeptFiles:
 
     def end_step(self, told: Iterable[int], best: int | None) -> None:
         """`told` has the tickets of the runs that the method has now seen, and `best` that of the estimate."""
-        if not self._staged.exists():
-            return
-        for ticket in told:
+        for ticket in told if self._staged.exists() else ():
             if not (staged := self._staged / "{}-{}".format(*step_and_query(ticket))).exists():
                 continue
-            shutil.rmtree(self._best if ticket == best else staged, ignore_errors=True)
             if ticket == best:
-                if self._best.exists():  # this time to hear why it cannot be removed
-                    shutil.rmtree(self._best)
-                staged.rename(self._best)
-        if not any(self._staged.iterdir()):
-            self._staged.rmdir()
+                remove_tree(self._waiting)
+                move(staged, self._waiting)
+            else:
+                remove_tree(staged)
+        if self._waiting.exists():
+            self._renew_best()
+        with contextlib.suppress(OSError):
+            self._staged.rmdir()  # if it is empty
+
+    def _renew_best(self) -> None:
+        """Windows does not let a folder go while a program works in it. No run waits for that."""
+        try:
+            remove_tree(self._former)
+            if self._best.exists():
+                rename = functools.partial(self._best.rename, self._former)
+                rename() if self._is_held else patiently(rename, self._best)
+            move(self._waiting, self._best)
+            remove_tree(self._former)
+            self._is_held = False
+        except PermissionError as error:
+            if not self._is_held:
+                if not isinstance(error, InUse):
+                    raise
+                note = "%s is in use by another program, and out of date. Until it is free, the best run is in %s."
+                logging.getLogger("deki_dist").warning(note, self._best, self._waiting.name)
+            self._is_held = True
 
 
 def _write_all_or_none(folder: Path, files: Mapping[str, bytes]) -> None:
@@ -54,7 +77,7 @@ def _write_all_or_none(folder: Path, files: Mapping[str, bytes]) -> None:
 def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
     for name, content in files.items():
         path = folder.joinpath(
-            *(part for part in PurePosixPath(name).parts if part.strip("/") not in ("", ".."))
+            *(allowed(part) for part in PurePosixPath(name).parts if part.strip("/") not in ("", ".."))
         )
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(content)

@@ -1,6 +1,6 @@
-"""Giving a run folder to one coordinator, even where `flock` reaches no further than one node.
+"""Giving a run folder to one coordinator, even where a lock reaches no further than one node.
 
-The holder takes the `flock`, and also keeps a lease: a file of its own in the folder, touched every two seconds.
+The holder takes the lock, and also keeps a lease: a file of its own in the folder, touched every two seconds.
 A contender makes its file and then looks for others, so that two who come together cannot both miss each other.
 It removes another's lease only if that process is known to be gone, or after watching it stand still. Should the
 old holder wake up after that, it finds its file gone and writes no more.
@@ -10,8 +10,6 @@ holds the folder. The launcher covers that gap with a lease of a second kind, it
 """
 
 import contextlib
-import errno
-import fcntl
 import functools
 import logging
 import os
@@ -22,9 +20,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from deki_dist.errors import InputError, RunError
+from deki_dist.files.system.changing import patiently, remove
+from deki_dist.files.system.locks import keeping, try_lock
 from deki_dist.processes import heartbeat
-from deki_dist.processes.groups import Toucher
 from deki_dist.processes.owners import is_gone, process_table
+from deki_dist.processes.system import Toucher
 
 LOCK, _LEASE, _CLAIM = ".deki-lock", ".deki-lease", ".deki-claim"
 #: A lease lasts this many times as long as a worker may be silent, since shared file systems stall.
@@ -52,7 +52,7 @@ class Lease:
     def release(self) -> None:
         self._toucher.close()
         with contextlib.suppress(OSError):  # one that is left behind runs out
-            self._file.unlink()
+            remove(self._file)
 
 
 @contextlib.contextmanager
@@ -60,15 +60,10 @@ def holding(folder: Path, patience: float) -> Iterator[Lease]:
     """Hold the folder, after waiting up to `patience` seconds for a live holder to leave."""
     deadline = time.monotonic() + patience
     with (folder / LOCK).open("a") as file:
-        while not _try_lock(file.fileno(), fcntl.LOCK_EX):
+        while not try_lock(file):
             _wait(folder, deadline)
-        _held_locks.add(file.fileno())
-        try:
-            with _leasing(folder, _LEASE, deadline) as lease:
-                yield lease
-        finally:
-            _held_locks.discard(file.fileno())
-            _try_lock(file.fileno(), fcntl.LOCK_UN)  # children forked by compiled code share the descriptor
+        with keeping(file), _leasing(folder, _LEASE, deadline) as lease:
+            yield lease
 
 
 def claiming(folder: Path) -> contextlib.AbstractContextManager[Lease]:
@@ -96,7 +91,10 @@ def _wait(folder: Path, deadline: float) -> None:
 def is_locked(folder: Path) -> bool:
     """Whether the folder has a holder whose locks reach this node."""
     with contextlib.suppress(FileNotFoundError), (folder / LOCK).open() as file:
-        return not _try_lock(file.fileno(), fcntl.LOCK_SH)
+        if not try_lock(file, shared=True):
+            return True
+        with keeping(file):
+            return False
     return False
 
 
@@ -132,12 +130,12 @@ def _try_lease(folder: Path, kind: str) -> Lease | None:
             logging.getLogger("deki_dist").warning(note, _term(), folder)
             if _beats_again(other, beat, _term()):
                 return None
-        other.unlink(missing_ok=True)
+        remove(other)
     file = folder / f"{kind}-{process_table()}-{folder.stat().st_ino}-{os.getpid()}-{secrets.token_hex(4)}"
     file.touch(exist_ok=False)
     if _leases(folder, kind) == [file]:
         return Lease(file)
-    file.unlink()
+    remove(file)
     return None
 
 
@@ -156,7 +154,7 @@ def _leases(folder: Path, kind: str) -> list[Path]:
 
 def _last_beat(file: Path) -> float | None:
     # Opening it makes a network file system ask its server.
-    with contextlib.suppress(FileNotFoundError), file.open("rb") as opened:
+    with contextlib.suppress(FileNotFoundError), patiently(lambda: file.open("rb"), file) as opened:
         return os.fstat(opened.fileno()).st_mtime
     return None
 
@@ -183,25 +181,3 @@ def _holder_is_gone(file: Path) -> bool:
     if (pid := _holder(file)) is None:
         return False
     return file.name.split("-")[-3] != str(file.parent.stat().st_ino) or is_gone(pid)
-
-
-def _try_lock(descriptor: int, kind: int) -> bool:
-    try:
-        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    except OSError as error:
-        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):  # else the lease must do
-            raise
-    return True
-
-
-def _drop_inherited_locks() -> None:
-    """A simulator's forked child shares the lock, and would keep it after the coordinator's death."""
-    while _held_locks:
-        with Path(os.devnull).open() as nothing:
-            os.dup2(nothing.fileno(), _held_locks.pop(), inheritable=False)
-
-
-_held_locks: set[int] = set()
-os.register_at_fork(after_in_child=_drop_inherited_locks)

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
+from deki_dist.files.system.changing import InUse
 from deki_dist.processes.heartbeat import seconds_in
 
 Value = TypeVar("Value")
@@ -23,7 +24,7 @@ _SQLITE_FAULTS = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANT
 def is_disk_fault(error: BaseException) -> bool:
     if isinstance(error, sqlite3.Error):  # the low byte of an extended code is its kind
         return getattr(error, "sqlite_errorcode", 0) & 0xFF in _SQLITE_FAULTS
-    return isinstance(error, OSError) and error.errno in _SYSTEM_FAULTS
+    return isinstance(error, InUse) or (isinstance(error, OSError) and error.errno in _SYSTEM_FAULTS)
 
 
 def disk_patience() -> float:

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable
 from pathlib import Path
 
+from deki_dist.files.system.changing import patiently, remove
 from deki_dist.store.outage import is_disk_fault
 
 RESERVE = ".reserve"
@@ -32,7 +33,7 @@ class Reserve:
                 self.fault = error
 
     def _write(self) -> None:
-        with self._file.open("ab") as file:
+        with patiently(lambda: self._file.open("ab"), self._file) as file:
             file.write(os.urandom(max(_BYTES - file.tell(), 0)))  # which no file system can compress
 
     def back(self, write: Callable[[], None]) -> None:
@@ -56,4 +57,4 @@ class Reserve:
 
     def _remove(self) -> None:
         with contextlib.suppress(OSError):
-            self._file.unlink()
+            remove(self._file)

@@ -1,12 +1,9 @@
-"""Files that are replaced whole or not at all, and dataclasses saved without pickle."""
+"""Dataclasses and arrays, saved without pickle."""
 
-import contextlib
-import fcntl
 import functools
 import json
-import os
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from types import UnionType
@@ -14,31 +11,10 @@ from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
+from deki_dist.files.system.changing import patiently, replacing
+
 #: What `load_tree` raises for a file that is cut short or of another kind.
 DAMAGE = (EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile)
-
-
-@contextlib.contextmanager
-def replacing(path: Path, *, durable: bool = False) -> Iterator[Path]:
-    """Give a scratch path that takes `path`'s place if the block succeeds. `durable` outlasts a power cut."""
-    scratch = path.with_name(f".{os.getpid()}.{path.name}")
-    try:
-        yield scratch
-        if durable:
-            with scratch.open("r+b") as file:
-                _sync(file.fileno())
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
-
-
-def _sync(descriptor: int) -> None:
-    """On macOS, `fsync` leaves the data in the drive's cache. Not every file system there can do better."""
-    if (full_sync := getattr(fcntl, "F_FULLFSYNC", None)) is not None:
-        with contextlib.suppress(OSError):
-            fcntl.fcntl(descriptor, full_sync)
-            return
-    os.fsync(descriptor)
 
 
 def field_values(instance: Any) -> dict[str, Any]:
@@ -66,7 +42,7 @@ def save_tree(path: Path, tree: Mapping[str, Any]) -> None:
 
 
 def load_tree(path: Path) -> dict[str, Any]:
-    with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+    with patiently(lambda: path.open("rb"), path) as file, np.load(file, allow_pickle=False) as arrays:
 
         def decode(value: Any) -> Any:
             match value:

@@ -38,8 +38,8 @@ class Darcy(Simulator):
         if not (find_spec("dolfinx_solver") or find_spec("dolfinx")):
             raise InputError(
                 "The Darcy simulator needs DOLFINx. On Linux x86-64 with Python 3.12 or newer, run "
-                'pip install ".[darcy]" in the deki-dist checkout. Elsewhere, run '
-                "conda install -c conda-forge fenics-dolfinx."
+                'pip install ".[darcy]" in the deki-dist checkout. On macOS and other '
+                "Linux, run conda install -c conda-forge fenics-dolfinx. On Windows, use WSL."
             )
 
     def build(self) -> Callable[[Array], Array]:

@@ -5,7 +5,6 @@ They are taken from SWMM's binary output, so they do not depend on how the calib
 
 import datetime
 import re
-import shlex
 import subprocess
 import sys
 import tempfile
@@ -18,23 +17,10 @@ import numpy as np
 from deki_dist import InputError
 
 _START, _REPORT_MINUTES = datetime.datetime(2024, 6, 14), 2
-# The toolkit's swmm_run leaves the series out of the text report, so its steps are taken one by one.
-_RUN = """
-import sys
-from swmm.toolkit import solver
-
-solver.swmm_open(*sys.argv[1:])
-solver.swmm_start(True)
-while solver.swmm_step():
-    pass
-solver.swmm_end()
-solver.swmm_report()
-solver.swmm_close()
-"""
 
 
 def gauge_records() -> dict[str, str]:
-    """The gauges' table, and a script that starts SWMM with this Python."""
+    """The gauges' table."""
     if not (util.find_spec("swmm") and util.find_spec("swmm.toolkit")):
         raise InputError(
             "This example needs SWMM. Install the extra `swmm`, or run `pip install swmm-toolkit`."
@@ -44,7 +30,7 @@ def gauge_records() -> dict[str, str]:
     template = (stored / "network.template").read_text(encoding="utf-8")
     network = re.sub(r"\{\{(\w+)\}\}", lambda name: str(problem["report"]["truth"][name[1]]), template)
     random, lines = np.random.default_rng(0), ["site,time,value"]
-    for site, series in _simulated(network).items():
+    for site, series in _simulated(network, (stored / "run_swmm.py").read_text(encoding="utf-8")).items():
         reported = _REPORT_MINUTES * np.arange(1, len(series) + 1)
         minutes = 5 + np.cumsum(random.integers(3, 14, 100))
         minutes = minutes[minutes < reported[-1]]
@@ -54,18 +40,16 @@ def gauge_records() -> dict[str, str]:
         values[random.choice(minutes.size, 2, replace=False)] = -9999
         for minute, value in zip(minutes.tolist(), values.tolist(), strict=True):
             lines.append(f"{site},{_START + datetime.timedelta(minutes=minute):%Y-%m-%d %H:%M},{value:.4g}")
-    command = shlex.join([sys.executable, "-c", _RUN])
-    script = f'# If you have SWMM as a program of its own, write instead: runswmm "$@"\nexec {command} "$@"\n'
-    return {"gauges.csv": "\n".join(lines) + "\n", "swmm.sh": script}
+    return {"gauges.csv": "\n".join(lines) + "\n"}
 
 
-def _simulated(network: str) -> dict[str, list[float]]:
+def _simulated(network: str, script: str) -> dict[str, list[float]]:
     from swmm.toolkit import output, shared_enum
 
     with tempfile.TemporaryDirectory() as folder:
         files = [str(Path(folder, f"network.{suffix}")) for suffix in ("inp", "rpt", "out")]
         Path(files[0]).write_text(network, encoding="utf-8")
-        subprocess.run([sys.executable, "-c", _RUN, *files], check=True, capture_output=True)
+        subprocess.run([sys.executable, "-c", script, *files], check=True, capture_output=True)
         handle = output.init()
         output.open(handle, files[2])
         try:

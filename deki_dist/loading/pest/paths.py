@@ -1,12 +1,14 @@
 """File names and commands as they are written on Windows: with backslashes, and in any letter case."""
 
 import os
+import posixpath
 import re
 import shlex
-import shutil
 from pathlib import Path, PurePosixPath, PureWindowsPath
 
 from deki_dist.errors import InputError
+from deki_dist.files.system.names import is_unix_program, relative, reserved_part
+from deki_dist.processes.system import shell
 
 _WORD = re.compile(r""""[^"]*"|'[^']*'|[^\s"'<>|;&]+""")
 
@@ -33,7 +35,7 @@ class Folder:
 
     def reach(self, name: str, place: str, *, whole: bool = False) -> None:
         """Note a relative path that a run uses. Of a folder above this one, only a `whole` one brings its content."""
-        parts = PurePosixPath(os.path.normpath(name)).parts
+        parts = PurePosixPath(posixpath.normpath(name)).parts
         if not (ups := parts.count("..")):
             return
         if ups >= len(self._home.parents):
@@ -47,7 +49,7 @@ class Folder:
 
     def from_root(self, name: str | Path) -> str:
         """A path relative to `root`, once all that a run needs has been noted."""
-        return os.path.relpath(self._home / name, self.root)
+        return relative(self._home / name, self.root)
 
     def spelling(self, name: str) -> str:
         """`name` with forward slashes, and with each part that exists spelt as it is on disk."""
@@ -80,14 +82,18 @@ class Folder:
 
     def model_file(self, name: str, place: str) -> str:
         """The relative path of a file that each run writes in its own copy of the folder."""
-        path = os.path.normpath(name.replace("\\", "/"))
+        path = posixpath.normpath(name.replace("\\", "/"))
         if PureWindowsPath(path).anchor or path.split("/")[-1] in ("..", ".") or "\0" in path:
             raise InputError(
                 f"{place}: {name[:200]!r} is not a relative path to a file. Each run works in its own copy of the "
                 "model, so name the file as seen from the control file's folder."
             )
+        if part := reserved_part(path):
+            raise InputError(
+                f"{place}: Windows reserves {part!r}, so it can have no file {name[:200]!r}. Rename it."
+            )
         path = self.spelling(path)
-        self.reach(os.path.dirname(path), place, whole=True)  # noqa: PTH120
+        self.reach(posixpath.dirname(path), place, whole=True)
         return path
 
     def unquoted(self, line: str) -> str:
@@ -130,12 +136,12 @@ class Folder:
 
     def _program(self, name: str) -> str | None:
         """The file in this folder that a command's first word means, if any."""
-        if Path(name).is_absolute():
+        if PureWindowsPath(name).root:
             return None
         for file in (name, self.spelling(re.sub(r"(?i)\.exe$", "", name))):
-            if _is_file(self.path / file) and os.access(self.path / file, os.X_OK):
+            if is_unix_program(self.path / file):
                 return file
-        return name if _is_file(self.path / name) and not shutil.which(name) else None
+        return name if _is_file(self.path / name) and not shell.is_on_path(name) else None
 
     def check_batch_files(self, line: str, place: str) -> None:
         """Refuse a line for the shell that holds a batch file which the shell cannot run."""
@@ -144,7 +150,7 @@ class Folder:
             if (
                 name.lower().endswith((".bat", ".cmd"))
                 and self.has(name)
-                and not os.access(self.path / name, os.X_OK)
+                and not is_unix_program(self.path / name)
             ):
                 raise InputError(
                     f"{place}: {name} cannot run as a part of this line. Give a Windows batch file a line of its own, "

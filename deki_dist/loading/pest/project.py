@@ -4,7 +4,6 @@ import contextlib
 import gc
 import glob
 import logging
-import os
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -13,6 +12,7 @@ import numpy as np
 
 from deki_dist.arrays import Mask
 from deki_dist.errors import InputError
+from deki_dist.files.system.names import relative
 from deki_dist.loading.pest.control.observations import ObservationData, read_observations
 from deki_dist.loading.pest.control.parameters import ParameterData, read_parameters
 from deki_dist.loading.pest.control.sections import ControlFile, read_control_file
@@ -90,7 +90,7 @@ def load_pest(
     )
     problem.correlations, problem.weights = observations.correlations, weights
     problem.loaded_from, problem.loaded_noise = "pest", loaded_noise
-    told = {"path": coarse_path and os.path.relpath(coarse_path, given.parent), "command": coarse_command}
+    told = {"path": coarse_path and relative(coarse_path, given.parent), "command": coarse_command}
     problem.loaded_coarse = {key: value for key, value in told.items() if value} or None
     # Set here, since a forecast that has a weight is fitted too.
     problem.forecast = observations.forecasts(settings)
@@ -130,7 +130,7 @@ def _simulator(
     )
 
     def from_root(file: Path) -> str:
-        return folder.from_root(os.path.relpath(file, folder.path))
+        return folder.from_root(relative(file, folder.path))
 
     return PestCommand(
         commands,

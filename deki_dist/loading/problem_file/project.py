@@ -1,11 +1,11 @@
 """From a problem file, and the files that it names, to a `Problem`."""
 
-import os
 import re
 from pathlib import Path
 from typing import Any
 
 from deki_dist.errors import InputError
+from deki_dist.files.system.names import relative
 from deki_dist.loading.problem_file.named_files import NamedFiles
 from deki_dist.loading.problem_file.observations import read_observations
 from deki_dist.loading.problem_file.parameters import read_prior, read_truth
@@ -67,7 +67,7 @@ def read_simulator(
     )
     common: dict[str, Any] = {
         "exclude": [section.exclude] if isinstance(section.exclude, str) else section.exclude,
-        "untracked": [os.path.relpath(path, folder) for path in untracked],
+        "untracked": [relative(path, folder) for path in untracked],
         "timeout": section.timeout,
         "resources": resources if given & _RESOURCES else None,
     }

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import shlex
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
@@ -10,14 +11,17 @@ import numpy as np
 from deki_dist.arrays import digest
 from deki_dist.checks import positive_number
 from deki_dist.errors import InputError
+from deki_dist.files.system.names import relative
 from deki_dist.models.commands.inputs import PLACEHOLDER, ParametersJson
-from deki_dist.models.commands.runner import CommandRunner, ShellStep, spelt
+from deki_dist.models.commands.runner import CommandRunner
 from deki_dist.models.exchange import InputFile, OutputFile
 from deki_dist.models.folder_simulator import FolderSimulator
 from deki_dist.models.model_folder import ModelFolder, relative_path
 from deki_dist.models.readers.output_file import Output
 from deki_dist.problem.observations.schedule import Schedule
 from deki_dist.problem.simulator import ProblemLayout, Resources
+from deki_dist.processes.commands import ShellStep
+from deki_dist.processes.system import shell
 
 Place = str | os.PathLike[str]
 
@@ -76,8 +80,8 @@ class Command(FolderSimulator):
             exclude=_several(exclude),
             fresh=_exchanged_paths(self.inputs, self.outputs),
             companions=[pattern for output in self.outputs for pattern in output.companion_patterns()],
-            untracked=[os.path.relpath(self.folder / path, self.folder) for path in _several(untracked)],
-            command="\n".join(map(spelt, self.steps)),
+            untracked=[relative(self.folder / path, self.folder) for path in _several(untracked)],
+            command=self._mentions(),
             start_in=self.start_in,
             parts=self.parts,
         )
@@ -91,12 +95,16 @@ class Command(FolderSimulator):
         self.names: Sequence[str] = ()
         self.fitted = np.ones(0, dtype=bool)
 
+    def _mentions(self) -> str:
+        """The text in which the names of the files that the command uses are sought."""
+        return "\n".join(map(_text, self.steps))
+
     def for_problem(self, problem: ProblemLayout) -> "Command":
-        for name in map(str.strip, PLACEHOLDER.findall(" ".join(map(spelt, self.steps)))):
+        for name in map(str.strip, PLACEHOLDER.findall(" ".join(map(_text, self.steps)))):
             if name in problem.prior.names:
                 raise InputError(
                     f"The command holds {{{{{name}}}}}, but only templates are filled. Move the line to a script, "
-                    'list that under templates, and run it, as "sh run.sh".'
+                    'list that under templates, and run it, as "sh run.sh" or "run.bat".'
                 )
         bound = copy.copy(self)
         bound.names, bound.fitted = problem.observation_names, problem.fitted
@@ -119,13 +127,18 @@ class Command(FolderSimulator):
     def fingerprint(self) -> dict[str, str]:
         settings = [f"{name}={value}" for name, value in sorted(self.env.items())]
         return {
-            "the command": digest([spelt(step) for step in self.steps], settings),
+            "the command": digest([_text(step) for step in self.steps], settings),
             "the input files": digest([f"{file.path}:{file.fingerprint()}" for file in self.inputs]),
             "the way outputs are read": digest(
                 [f"{file.path}:{file.fingerprint()}" for file in self.outputs]
             ),
             **self.listing.fingerprint(self.folder),
         }
+
+
+def _text(step: ShellStep) -> str:
+    """A spelling that is the same on every system."""
+    return step if isinstance(step, str) else shlex.join(step)
 
 
 def _several(given: object) -> list:  # type: ignore[type-arg]
@@ -151,23 +164,25 @@ def _steps(command: ShellStep | None, steps: Sequence[ShellStep] | None, folder:
                 "Give each argument as an item of its own, or several commands as steps."
             )
         checked.append(step if isinstance(step, str) else words)
+        if objection := shell.objection(checked[-1]):
+            raise InputError(f"The command {step!r:.80} cannot run here: {objection}")
     return checked
 
 
 def _exchanged_paths(inputs: Sequence[InputFile], outputs: Sequence[OutputFile]) -> set[str]:
     if not outputs:
         raise InputError('outputs must name at least one file, or "stdout".')
-    written: set[str] = set()
+    written: dict[str, str] = {}  # by the name as this system compares it
     for file in inputs:
         if not isinstance(file, InputFile):
             raise InputError(f"Each of the inputs must be a Template, but got {file!r:.60}.")
-        if (path := relative_path("An input file", file.path)) in written:
+        if os.path.normcase(path := relative_path("An input file", file.path)) in written:
             raise InputError(f"Two inputs are both written to {path}. Give each a file of its own.")
-        written.add(path)
+        written[os.path.normcase(path)] = path
     read = {relative_path("An output", file.path) for file in outputs}
-    if both := written & read:
+    if both := {path for path in read if os.path.normcase(path) in written}:
         raise InputError(
             f"{min(both)} is both an input and an output, so a run that wrote nothing would look like a result. "
             "Let the command copy it to another name."
         )
-    return written | read
+    return {*written.values(), *read}

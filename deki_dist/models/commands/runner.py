@@ -2,8 +2,6 @@
 
 import itertools
 import os
-import shlex
-import signal
 import stat
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -13,8 +11,8 @@ import numpy as np
 
 from deki_dist.arrays import Array, Mask
 from deki_dist.errors import SimulatorError
+from deki_dist.files.system.changing import remove_tree
 from deki_dist.files.text import decode
-from deki_dist.models.commands.windows_advice import remedy
 from deki_dist.models.exchange import InputFile, Noted, OutputFile
 from deki_dist.models.model_folder import Copier, ModelFolder
 from deki_dist.models.readers.output_file import STDOUT_FILE, describe
@@ -24,12 +22,9 @@ from deki_dist.problem.labels import by_label
 from deki_dist.problem.observations.returned import curves_of, has_curves
 from deki_dist.problem.observations.schedule import Schedule, some_values
 from deki_dist.problem.simulator import Outputs, Resources
+from deki_dist.processes.commands import MAX_CAPTURE, PYTHON, Exit, ShellStep
 from deki_dist.processes.environment import environment
-from deki_dist.processes.guard import remove_tree
-from deki_dist.processes.guard_client import MAX_CAPTURE, Exit, GuardClient
-
-# A line for the shell, or a program and its arguments.
-ShellStep = str | Sequence[str]
+from deki_dist.processes.system import Supervisor, shell
 
 #: The most that one run sends back, in bytes and in files. It travels with the run's values.
 KEPT_BYTES, KEPT_FILES = 16 * 2**20, 200
@@ -65,23 +60,24 @@ class CommandRunner:
         command.check_unchanged(entry.path for entry in command.listing.copied())
         self._names = command.names if command.schedule else list(command.names)
         self._environment = environment(command.resources, command.env)
-        self._steps = [["/bin/sh", "-c", step] if isinstance(step, str) else step for step in command.steps]
         self._captures = any(output.path == STDOUT_FILE for output in command.outputs)
-        self._guard = GuardClient()
+        self._supervisor = Supervisor()
         self._numbers = itertools.count(1)
         self._counts: list[int] | None = None
 
     def __call__(self, parameters: Array) -> Outputs:
-        if not (self._guard.close.alive and self._guard.scratch.is_dir()):
-            self._guard.close()
-            self._guard = GuardClient()
-        folder = self._guard.scratch / f"run-{next(self._numbers)}"
+        if not (self._supervisor.close.alive and self._supervisor.scratch.is_dir()):
+            self._supervisor.close()
+            self._supervisor = Supervisor()
+        folder = self._supervisor.scratch / f"run-{next(self._numbers)}"
         ending = None
         try:
             self._prepare(folder, np.asarray(parameters, dtype=float))
             capture = folder / STDOUT_FILE if self._captures else None
             start = folder / self._command.start_in
-            ending = self._guard.run(self._steps, start, self._environment, self._command.timeout, capture)
+            ending = self._supervisor.run(
+                self._command.steps, start, self._environment, self._command.timeout, capture
+            )
             self._refuse_bad_ending(ending, start)
             files = [output.locate(folder) for output in self._outputs]
             values, printed = self._read(files, notes := Notes())
@@ -94,13 +90,13 @@ class CommandRunner:
             return Outputs(values, _contents(folder, files), printed, notes.all())
         except SimulatorError as error:
             message = "\n".join(filter(None, [str(error), _last_words(ending)]))
-            message = message.replace(f"{folder}/", "").replace(str(folder), ".")
+            message = message.replace(f"{folder}{os.sep}", "").replace(str(folder), ".")
             raise SimulatorError(message, self._evidence(folder, ending, message)) from None
         finally:
             remove_tree(folder)
 
     def close(self) -> None:
-        self._guard.close()
+        self._supervisor.close()
 
     def _prepare(self, folder: Path, parameters: Array) -> None:
         try:
@@ -122,16 +118,16 @@ class CommandRunner:
         elif ending.status is None:
             cause = f"{who} could not be started: {ending.trouble}"
         elif ending.status < 0:
-            cause = f"{who} was killed by signal {-ending.status} ({signal.strsignal(-ending.status)})"
+            cause = f"{who} was killed by {shell.signal_name(-ending.status)}"
         elif ending.status:
-            known = {126: " (not executable)", 127: " (program not found)"}.get(ending.status, "")
-            cause = f"{who} ended with exit status {ending.status}{known}"
+            known = shell.meaning(ending.status)
+            cause = f"{who} ended with exit status {ending.status}" + f" ({known})" * bool(known)
         elif self._captures and ending.printed > MAX_CAPTURE:
             cause = f"standard output is an output, but has more than {MAX_CAPTURE:,} bytes"
         else:
             return
         step = spelt(steps[ending.step])
-        raise SimulatorError(f"{cause}\n$ {step}\n{remedy(step, folder)}".rstrip())
+        raise SimulatorError(f"{cause}\n$ {step}\n{shell.remedy(step, folder)}".rstrip())
 
     def _read(self, files: Sequence[Path], notes: Notes) -> tuple[Array, Array | None]:
         """The outputs and, if they are interpolated, some of the values that they come from."""
@@ -193,7 +189,7 @@ class CommandRunner:
         def rank(file: Path) -> tuple[bool, int]:
             status = file.stat()
             return status.st_mtime_ns == self._copier.modified.get(
-                str(file.relative_to(folder))
+                file.relative_to(folder).as_posix()
             ), status.st_size
 
         found = (Path(parent, name) for parent, _, names in os.walk(folder) for name in names)
@@ -228,7 +224,11 @@ def _from_series(
 
 def spelt(step: ShellStep) -> str:
     """A step as one would type it."""
-    return step if isinstance(step, str) else shlex.join(step)
+    return (
+        step
+        if isinstance(step, str)
+        else " ".join(word if word == PYTHON else shell.quote(word) for word in step)
+    )
 
 
 def _is_plain(file: Path) -> bool:

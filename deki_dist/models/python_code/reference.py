@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import Any
 
 from deki_dist.errors import InputError, suggestion
+from deki_dist.files.system.names import relative, way_back
 from deki_dist.files.text import read_bytes
 from deki_dist.models.model_folder import relative_path
 
@@ -39,14 +40,13 @@ class Workspace:
         sys.modules.update(self._own)
         self._census = len(sys.modules)
         sys.path[:0] = self._paths
-        self._origin = os.open(".", getattr(os, "O_PATH", os.O_RDONLY))
+        self._go_back = way_back()
         # Cached bytecode would clutter the model, and go stale when a file is edited within a second.
         self._no_bytecode, sys.dont_write_bytecode = sys.dont_write_bytecode, True
         os.chdir(self.folder)
 
     def __exit__(self, *_: object) -> None:
-        os.fchdir(self._origin)
-        os.close(self._origin)
+        self._go_back()
         sys.dont_write_bytecode = self._no_bytecode
         for path in self._paths:
             if path in sys.path:
@@ -71,7 +71,7 @@ class Workspace:
     def sources(self) -> list[str]:
         """The files of the folder's modules that have been imported, relative to it."""
         files = (getattr(module, "__file__", None) for module in self._own.values())
-        return [os.path.relpath(file, self.folder) for file in files if file]
+        return [relative(file, self.folder) for file in files if file]
 
     def _loaded(self) -> list[str]:
         return [name for name in list(sys.modules) if name.partition(".")[0] in self._tops]

@@ -3,6 +3,7 @@
 import logging
 from pathlib import Path
 
+from deki_dist.files.system.changing import withdraw
 from deki_dist.report.comparison.comparison import Comparison, Table
 from deki_dist.report.page.frame import save_page
 from deki_dist.report.plots.style import inline, styled
@@ -23,7 +24,7 @@ def write_comparison(comparison: Comparison, out: Path) -> Path:
         if key in tables:
             write_csv(out / f"compared_{key}.csv", tables[key].columns)
         else:  # an earlier comparison may have left one
-            (out / f"compared_{key}.csv").unlink(missing_ok=True)
+            withdraw(out / f"compared_{key}.csv")
     names = [title_of(folder) for folder in comparison.folders]
     save_page(
         page,

@@ -9,8 +9,8 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 
+from deki_dist.files.system.changing import publishing
 from deki_dist.store.records import duration
-from deki_dist.store.saving import replacing
 
 #: Users' text is escaped, so only a template's own tags match.
 _SECTION = re.compile(r"<h2>(.*?)</h2>")
@@ -19,7 +19,7 @@ _SECTION = re.compile(r"<h2>(.*?)</h2>")
 def save_page(path: Path, template: str, **values: Any) -> None:
     """`template` is the name before .html.jinja."""
     html = _pages().get_template(f"{template}.html.jinja").render(**values)
-    with replacing(path) as scratch:
+    with publishing(path) as scratch:
         scratch.write_text(html, encoding="utf-8", errors="replace")
 
 

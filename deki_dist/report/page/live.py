@@ -6,7 +6,6 @@ The words and tables are cheap and the pictures are not, so each has its own sha
 import contextlib
 import json
 import logging
-import os
 import sqlite3
 import sys
 import time
@@ -15,10 +14,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from deki_dist.errors import InputError
+from deki_dist.files.system.changing import replacing
+from deki_dist.processes.system import host
 from deki_dist.report.contents import Contents
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.records import Status
-from deki_dist.store.saving import replacing
 
 #: The latest pictures, for the page that the coordinator leaves when it is stopped.
 PICTURES = ".pictures.json"
@@ -28,7 +28,6 @@ _PAGE_SHARE, _PICTURE_SHARE = 0.005, 0.013
 #: About what the first pictures cost in seconds, imports included, which a short calibration is spared.
 _FIRST_PICTURES = 1.5
 _LEAST_PAUSE = 5.0
-_NICENESS = 10
 
 
 class LiveReport:
@@ -44,8 +43,8 @@ class LiveReport:
         self.next_page, self._next_pictures = clock(), clock() + _FIRST_PICTURES / _PICTURE_SHARE
         self._pictures: dict[str, Any] = {}
         self._drawn_for: int | None = None
-        # Reading keeps the journal's writer out, so only the rest gets a low priority. On Linux that is a thread's.
-        self._modest = ThreadPoolExecutor(1, initializer=os.nice, initargs=(_NICENESS,))
+        # Reading keeps the journal's writer out, so only the rest gets a low priority.
+        self._modest = ThreadPoolExecutor(1, initializer=host.lower_priority)
 
     def refresh(self, status: Status) -> None:
         """Write the page, with new pictures if there are new runs and the time for them has been earned."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from deki_dist.files.system.changing import publishing
 from deki_dist.problem.outcomes import Draws
 from deki_dist.report.contents import Contents, outlook_of
 from deki_dist.report.page import figures
@@ -12,7 +13,6 @@ from deki_dist.report.page.tables import Shown
 from deki_dist.report.plots import draws, fields, progress, series
 from deki_dist.report.plots.style import inline, png, styled
 from deki_dist.store.description import Description
-from deki_dist.store.saving import replacing
 from deki_dist.store.snapshot import Snapshot
 
 
@@ -26,7 +26,7 @@ def draw_pictures(contents: Contents, folder: Path) -> dict[str, Any]:
         if snapshot is None or not contents.history:
             return pictures
         began = progress.runs_before(snapshot.draws, (contents.result or contents.status).runs)
-        with replacing(folder / "plot.png") as scratch:
+        with publishing(folder / "plot.png") as scratch:
             scratch.write_bytes(png(figures.overview(contents, snapshot, began)))
         shown, outlook = Shown.of(problem, snapshot), outlook_of(snapshot, problem)
         free = [row for row in shown.singles.tolist() if problem.prior_upper[row] > problem.prior_lower[row]]

@@ -7,8 +7,9 @@ import sys
 import time
 
 from deki_dist.problem.simulator import Resources
+from deki_dist.processes.commands import python_command
 from deki_dist.processes.environment import environment
-from deki_dist.processes.groups import ProcessGroup, python_command
+from deki_dist.processes.system import ProcessGroup
 from deki_dist.report.page import live
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_dist.store.records import TABLE_JOBS, Status

@@ -17,6 +17,7 @@ from dataclasses import replace
 from typing import Any
 
 from deki_dist.errors import RunError
+from deki_dist.files.system.changing import remove
 from deki_dist.report.page.live import write_last_page
 from deki_dist.report.page.reporter import Reporter
 from deki_dist.report.publish import publish
@@ -123,7 +124,7 @@ class FolderRecorder(Recorder):
         self._shown: Status | None = None
         self._reporter = Reporter(folder)
         for scratch in folder.path.glob(".[0-9]*.npz"):  # left by a coordinator that was killed
-            scratch.unlink()
+            remove(scratch)
         reserve.fill()
 
     def close(self) -> None:

@@ -1,12 +1,13 @@
 """Writing a calibration's settings to its folder, just before its coordinator starts."""
 
 import contextlib
-import os
 from dataclasses import asdict, replace
 from typing import Any
 
 from deki_dist.analysis.describing import described
 from deki_dist.errors import InputError
+from deki_dist.files.system.changing import remove
+from deki_dist.files.system.names import relative
 from deki_dist.methods.registry import settings_of
 from deki_dist.runtime.coordination.calibration import Calibration, changed_parts
 from deki_dist.runtime.coordination.migration.folders import upgrade
@@ -47,7 +48,7 @@ def registered(calibration: Calibration, workers: int, claim: Claim | None = Non
         settings["coarse"] = calibration.coarse
     if source is not None or not calibration.resumed:
         settings["source"] = source and str(source)
-        settings["relative_source"] = source and os.path.relpath(source.resolve(), folder.path.resolve())
+        settings["relative_source"] = source and relative(source.resolve(), folder.path.resolve())
     if not calibration.resumed:
         settings["method"], settings["method_settings"] = (
             calibration.method.name,
@@ -62,7 +63,7 @@ def registered(calibration: Calibration, workers: int, claim: Claim | None = Non
         return replace(calibration, origin=None)
     last = folder.status()
     with folder.writing(), folder.locked():
-        (folder.path / LAUNCH).unlink(missing_ok=True)  # so that Ray restarts no earlier coordinator
+        remove(folder.path / LAUNCH)  # so that Ray restarts no earlier coordinator
         try:
             folder.description()
         except InputError:

@@ -6,7 +6,6 @@ user's script again. Each leads a process group that is killed when the worker o
 
 import contextlib
 import selectors
-import signal
 import socket
 import subprocess
 import time
@@ -15,9 +14,10 @@ from dataclasses import dataclass
 
 from deki_dist.arrays import Array
 from deki_dist.problem.simulator import Simulator
+from deki_dist.processes.commands import python_command
 from deki_dist.processes.environment import environment
-from deki_dist.processes.groups import ProcessGroup, python_command
 from deki_dist.processes.heartbeat import Heartbeat, is_frozen, patience
+from deki_dist.processes.system import ProcessGroup, Selector, host, shell
 from deki_dist.runtime.pools import machine
 from deki_dist.runtime.pools.channel import Channel
 from deki_dist.runtime.pools.pool import CLOSING_SECONDS, FROZE, Done, Event, Lost, Pool, Ready
@@ -38,6 +38,7 @@ class LocalPool(Pool):
     def __init__(self, simulator: Simulator, spec: OutputSpec, workers: int) -> None:
         self._parcel = Parcel.of((simulator, spec))
         self._needs = simulator.resources
+        self._gpus = machine.gpus() if self._needs.gpus else []
         self._limit = workers
         self._processes: dict[int, _Process] = {}
         self._unstarted: dict[int, str] = {}
@@ -50,17 +51,17 @@ class LocalPool(Pool):
         try:
             self._start(worker)
         except (OSError, subprocess.SubprocessError) as error:  # as when processes or open files run out
-            self._unstarted[worker] = f"its process could not be started: {error}. See ulimit -a."
+            self._unstarted[worker] = f"its process could not be started: {error}.{host.START_ADVICE}"
 
     def _start(self, worker: int) -> None:
         taken = {gpu for process in self._processes.values() for gpu in process.gpus}
-        gpus = [gpu for gpu in machine.gpus() if gpu not in taken][: self._needs.gpus]
+        gpus = [gpu for gpu in self._gpus if gpu not in taken][: self._needs.gpus]
         variables = environment(self._needs, {"CUDA_VISIBLE_DEVICES": ",".join(gpus)} if gpus else {})
         ours, theirs = socket.socketpair()
         with theirs, contextlib.ExitStack() as unless_started:
             unless_started.callback(ours.close)
             command = python_command(_PROGRAM, str(theirs.fileno()), self._parcel.import_path)
-            group = ProcessGroup(command, variables, theirs.fileno())
+            group = ProcessGroup(command, variables, theirs)
             unless_started.pop_all()
         self._processes[worker] = _Process(group, Channel(ours, blocking=False), gpus)
         self._processes[worker].channel.send(self._parcel)
@@ -93,7 +94,7 @@ class LocalPool(Pool):
         return events
 
     def _ready(self, timeout: float) -> list[int]:
-        with selectors.PollSelector() as selector:
+        with Selector() as selector:
             for worker, process in self._processes.items():
                 writing = selectors.EVENT_WRITE if process.channel.has_unsent else 0
                 selector.register(process.channel, selectors.EVENT_READ | writing, worker)
@@ -132,5 +133,5 @@ class LocalPool(Pool):
         status = process.group.end(deadline)
         process.channel.close()
         if status < 0:
-            return f"the worker died of signal {-status} ({signal.strsignal(-status)})"
-        return f"the worker exited with status {status}"
+            return f"the worker died of {shell.signal_name(-status)}"
+        return f"the worker exited with status {status}" + f" ({shell.meaning(status)})" * (status > 255)

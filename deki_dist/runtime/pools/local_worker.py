@@ -2,12 +2,11 @@
 
 import contextlib
 import faulthandler
-import os
-import socket
 import sys
 
 from threadpoolctl import threadpool_limits
 
+from deki_dist.processes.system import inherited_line
 from deki_dist.runtime.pools.channel import Channel
 from deki_dist.runtime.pools.worker import Worker, describe
 
@@ -29,9 +28,7 @@ def serve(pool: Channel) -> None:
 
 def main() -> None:
     faulthandler.enable()
-    descriptor = int(sys.argv[1])
+    pool = Channel(inherited_line(sys.argv[1]), blocking=True)
     del sys.argv[1:]  # libraries such as PETSc read them
-    os.set_inheritable(descriptor, False)
-    pool = Channel(socket.socket(fileno=descriptor), blocking=True)
     with contextlib.closing(pool), contextlib.suppress(EOFError):
         serve(pool)

@@ -2,17 +2,14 @@
 
 import contextlib
 import logging
-import math
 import os
-import resource
-import sys
-from pathlib import Path
 
 import psutil
 
 from deki_dist.errors import InputError
 from deki_dist.problem.simulator import Resources
 from deki_dist.processes.control_groups import ControlGroups
+from deki_dist.processes.system import host
 
 #: The files that a coordinator keeps open for each local worker, and the most that it opens for all else.
 _FILES_A_WORKER, _OTHER_FILES = 2, 16
@@ -22,7 +19,7 @@ def gpus() -> list[str]:
     """The CUDA devices that this process may use."""
     if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
         return [device for device in visible.split(",") if device.strip() not in ("", "-1")]
-    return [str(number) for number, _ in enumerate(Path("/dev").glob("nvidia[0-9]*"))]
+    return list(map(str, range(host.gpu_count())))
 
 
 def cores() -> int:
@@ -40,31 +37,18 @@ def room(wanted: int) -> float:
     """The most bytes that this process could allocate. Swap is looked at only if the `wanted` bytes need it."""
     physical = memory()
     if wanted > physical:
-        physical += psutil.swap_memory().total
-    return min(physical, _left_by_ulimit())
-
-
-def _left_by_ulimit() -> float:
-    if sys.platform != "linux":  # elsewhere these limits are absent, or not enforced
-        return math.inf
-    process = psutil.Process()
-    used = process.memory_info()
-    limits = (process.rlimit(psutil.RLIMIT_AS)[0], used.vms), (process.rlimit(psutil.RLIMIT_DATA)[0], 0)
-    return min((max(limit - taken, 0) for limit, taken in limits if limit >= 0), default=math.inf)
+        with contextlib.suppress(RuntimeError):  # Windows can have the counters for it turned off
+            physical += psutil.swap_memory().total
+    return min(physical, host.address_space_left())
 
 
 def within_open_files(workers: int, each: int = _FILES_A_WORKER, others: int = _OTHER_FILES) -> int:
     """As many of these local workers as the limit on open files allows, once that is raised as far as they need."""
-    taken = psutil.Process().num_fds() + others
-    needed, (soft, hard) = taken + each * workers, resource.getrlimit(resource.RLIMIT_NOFILE)
-    if soft == resource.RLIM_INFINITY or soft >= needed:
+    taken, most = host.open_files(others + each * workers)
+    if (needed := taken + others + each * workers) <= most:
         return workers
-    with contextlib.suppress(ValueError, OSError):  # macOS has a further limit
-        wanted = needed if hard == resource.RLIM_INFINITY else min(needed, hard)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
-        soft = wanted
-    fitting = (soft - taken) // each
-    limit = f"{workers} worker(s) need {needed} open files, but ulimit -n allows {soft}."
+    fitting = int(most - taken - others) // each
+    limit = f"{workers} worker(s) need {needed} open files, but {host.FILE_LIMIT} allows {most}."
     if fitting < 1:
         raise InputError(f"{limit} Raise it.")
     if fitting < workers:
@@ -76,7 +60,7 @@ def local_workers(needs: Resources, asked: int | None, granted_memory: float | N
     """`asked`, or else as many as fit. Cores may be oversubscribed on request, but not memory or GPUs."""
     fitting = max(1, cores() // needs.total_cores)
     for what, need, present in (
-        ("GPUs", needs.gpus, len(gpus())),
+        ("GPUs", needs.gpus, len(gpus()) if needs.gpus else 0),
         ("GB of memory", (needs.memory or 0) / 1e9, (granted_memory or memory()) / 1e9),
     ):
         if need * (asked or 1) > present:

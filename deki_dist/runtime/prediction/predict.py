@@ -10,6 +10,7 @@ from typing import Any, Literal, Unpack, overload
 
 from deki_dist.arrays import Array
 from deki_dist.errors import InputError
+from deki_dist.files.system.changing import withdraw
 from deki_dist.loading.scenario import Scenario, load_scenario
 from deki_dist.models.python_code.with_names import with_names
 from deki_dist.problem.names import Numbered
@@ -136,7 +137,7 @@ def prediction_of(
         if first < len(draws):
             calibration = runs.calibration(recipe, spec, EachDraw(first=first, end=len(draws)), folder)
             with folder.writing():  # a stop would leave it out of date
-                (folder.path / "report.html").unlink(missing_ok=True)
+                withdraw(folder.path / "report.html")
             runs.launch(calibration)
         found = read_prediction(folder, Observed.of(problem_of(table, spec)))
         background = background_of(

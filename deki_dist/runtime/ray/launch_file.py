@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from deki_dist.errors import RunError
+from deki_dist.files.system.changing import replacing
 from deki_dist.runtime.pools.shipping import Parcel
 from deki_dist.store.calibration_folder import LAUNCH, CalibrationFolder
-from deki_dist.store.saving import replacing
 
 
 @dataclass(frozen=True)

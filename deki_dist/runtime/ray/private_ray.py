@@ -11,9 +11,9 @@ from pathlib import Path
 import psutil
 import ray
 
+from deki_dist.files.system.changing import remove_tree
 from deki_dist.processes.environment import set_variables
-from deki_dist.processes.groups import FolderWatcher
-from deki_dist.processes.guard import remove_tree
+from deki_dist.processes.posix.groups import FolderWatcher
 from deki_dist.runtime.pools import machine
 from deki_dist.runtime.ray.private_interfaces import forget_token
 from deki_dist.runtime.ray.session import connect

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from deki_dist.problem.simulator import Resources
 from deki_dist.processes.environment import adopt_environment
-from deki_dist.processes.groups import GroupWatcher
+from deki_dist.processes.posix.groups import GroupWatcher
 from deki_dist.runtime.pools.shipping import Parcel
 from deki_dist.runtime.pools.worker import Worker, describe
 from deki_dist.runtime.ray import model_transfer

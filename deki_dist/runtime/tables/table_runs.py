@@ -13,6 +13,7 @@ import numpy as np
 
 from deki_dist.arrays import Array
 from deki_dist.errors import InputError, RunError
+from deki_dist.files.system.changing import remove, withdraw
 from deki_dist.findings import Finding
 from deki_dist.methods.registry import settings_of
 from deki_dist.problem.observations.schedule import STATED
@@ -159,7 +160,7 @@ class TableRuns:
             refusal = self._refusal(settings, problem, method)
             if refusal and not has_results:  # as after a misspelt output has been mended: nothing is lost
                 for name in (CHECKPOINT, JOURNAL):
-                    (folder.path / name).unlink(missing_ok=True)
+                    withdraw(folder.path / name)
                 shutil.rmtree(folder.path / "failures", ignore_errors=True)
                 return calibration
             if not (refusal or method.until_success):
@@ -178,7 +179,7 @@ class TableRuns:
         wrapped = max(method.first - 1, 0) if self.retry_failed else before.get("wrapped", 0)
         method = replace(method, wrapped=wrapped)
         if self.retry_failed or method.end != before["end"]:
-            (folder.path / CHECKPOINT).unlink(missing_ok=True)
+            remove(folder.path / CHECKPOINT)
             with folder.journal() as journal:
                 journal.drop_steps(0)
                 forgiven = {"forgiven_until": journal.run_count()} if self.retry_failed else {}

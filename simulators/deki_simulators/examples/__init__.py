@@ -58,7 +58,8 @@ def _ngspice() -> dict[str, str]:
     """The notch filter's gain from its closed form, with 0.2% of noise."""
     if not shutil.which("ngspice"):
         raise InputError(
-            "This example needs ngspice. Install it with `sudo apt install ngspice` or `brew install ngspice`."
+            "This example needs ngspice. Install it with `sudo apt install ngspice` or `brew install ngspice`. "
+            "On Windows, put the folder of ngspice.exe on the PATH."
         )
     frequencies = np.logspace(3, 5, 21)
     s = 2j * np.pi * frequencies

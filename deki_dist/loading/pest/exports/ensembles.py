@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from deki_dist.arrays import Array
-from deki_dist.loading.pest.exports.result_files import replacing
+from deki_dist.files.system.changing import publishing, withdraw
 from deki_dist.loading.pest.problem import PestProblem
 from deki_dist.problem.outcomes import Conclusions
 
@@ -20,8 +20,8 @@ def write_ensembles(case: Path, problem: PestProblem, observed: int, found: Conc
     """`case` is the files' path without their endings. Gives lines for the record."""
     own = (folder := case.parent / IES_FOLDER) / case.name
     for stale in (f"{stem}.{kind}.csv" for stem in (case, f"{own}.0") for kind in ("par", "obs")):
-        Path(stale).unlink(missing_ok=True)  # those of an earlier stop
-    Path(f"{own}.phi.actual.csv").unlink(missing_ok=True)
+        withdraw(Path(stale))  # those of an earlier stop
+    withdraw(Path(f"{own}.phi.actual.csv"))
     if (draws := found.draws) is None:
         return []
     folder.mkdir(exist_ok=True)
@@ -54,7 +54,7 @@ def _labelled(labels: Sequence[str], values: Array) -> Iterable[list[object]]:
 
 
 def _write(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+    with publishing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(header)
         writer.writerows(rows)

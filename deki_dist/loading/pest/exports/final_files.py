@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from deki_dist.arrays import Array
+from deki_dist.files.system.changing import publishing, withdraw
 from deki_dist.loading.pest.binary import write_binary
 from deki_dist.loading.pest.exports.ensembles import write_ensembles
-from deki_dist.loading.pest.exports.result_files import ReiFile, replacing
+from deki_dist.loading.pest.exports.result_files import ReiFile
 from deki_dist.loading.pest.prior import PestPrior
 from deki_dist.loading.pest.problem import PestProblem
 from deki_dist.loading.pest.regularisation import Regularisation
@@ -48,10 +49,10 @@ class FinalFiles:
             )
         lines += write_ensembles(case, problem, self.observed, found)
         for ending in ("jcb", "post.cov"):
-            Path(f"{case}.{ending}").unlink(missing_ok=True)  # those of an earlier stop
+            withdraw(Path(f"{case}.{ending}"))  # those of an earlier stop
         if (sensitivity := found.sensitivity) is not None:
             lines += self._write_matrices(case, sensitivity)
-        with replacing(Path(f"{case}.rec")) as draft:
+        with publishing(Path(f"{case}.rec")) as draft:
             draft.write_text("\n".join([*self._phi_table(squares), "", *lines, ""]), encoding="utf-8")
         for line in lines:
             logging.getLogger("deki_dist").info("%s", line)
@@ -66,7 +67,7 @@ class FinalFiles:
                 for line in record.read_text(encoding="utf-8").splitlines()
                 if not line.startswith(outdated)
             ]
-            with replacing(record) as draft:
+            with publishing(record) as draft:
                 draft.write_text("\n".join([*kept, *lines, ""]), encoding="utf-8")
         return lines
 
@@ -110,7 +111,7 @@ class FinalFiles:
             for first in range(0, len(slopes), _ROWS_AT_ONCE)
         )
         names = [self.rei.names[at] for at in np.flatnonzero(known).tolist()]
-        with replacing(path) as draft, draft.open("wb") as file:
+        with publishing(path) as draft, draft.open("wb") as file:
             write_binary(file, names, self._names(), (row for block in blocks for row in block))
         explored = np.floor(1000 * sensitivity.explored) / 10
         return (
@@ -131,7 +132,7 @@ class FinalFiles:
         informed = turn.T @ sensitivity.directions
         root = np.eye(size) - informed.T * (1 - 1 / np.hypot(1, strengths)) @ informed
         root = self.prior.correlate(root) * self.prior.slopes(sensitivity.point)
-        with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
+        with publishing(path) as draft, draft.open("w", encoding="utf-8") as file:
             file.write(f"{size} {size} 1\n")
             np.savetxt(file, root.T @ root, fmt="%.16e")
             file.write("\n".join(["* row and column names", *self._names(), ""]))

@@ -1,11 +1,11 @@
 """The `.par` and `.rei` files that the scripts of PEST users read."""
 
-import contextlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from deki_dist.arrays import Array
+from deki_dist.files.system.changing import publishing
 
 
 @dataclass(frozen=True)
@@ -46,17 +46,6 @@ def _rows(texts: list[Sequence[str]], numbers: list[Array]) -> Iterable[str]:
 
 
 def _write(path: Path, header: str, rows: Iterable[str]) -> None:
-    with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
+    with publishing(path) as draft, draft.open("w", encoding="utf-8") as file:
         file.write(header)
         file.writelines(rows)
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A draft to write. A script that reads the file meanwhile sees the old one or the new one, never a part."""
-    draft = path.with_name(f".{path.name}.part")
-    try:
-        yield draft
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

@@ -1,301 +1,258 @@
-"""Plain Windows batch files, translated into one shell step for each command.
+"""Plain Windows batch files, translated into one shell step for each command, so that a failure names its command."""
 
-The current folder is followed here and not in a shell, so each step is complete in itself and a failure names its
-command. Every word is quoted: nothing in a batch file is read as shell syntax.
-"""
-
-import os
-import posixpath
+import contextlib
 import re
 import shlex
-import shutil
-from collections.abc import Iterable
-from pathlib import Path, PureWindowsPath
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from deki_dist.errors import InputError
+from deki_dist.files.system.names import is_unix_program
 from deki_dist.files.text import read_text
+from deki_dist.loading.pest.model.batch_files import NOTHING, SUFFIXES, Files
+from deki_dist.loading.pest.model.batch_lines import (
+    REDIRECTION,
+    Condition,
+    Line,
+    Unsupported,
+    command_of,
+    condition_of,
+    without_quoted,
+    words_of,
+)
 from deki_dist.loading.pest.paths import Folder
+from deki_dist.processes.system import shell
 
-_SUFFIXES = (".bat", ".cmd")
-_MOST_BYTES, _MOST_LINES, _MOST_CALLS = 2**20, 10_000, 32
-_PLAIN = "Only programs, echo, rem, cd, del, copy, call and redirection are understood"
-#: The other commands of cmd.exe, and Windows's own programs whose namesakes here are missing or mean something else.
-_UNSUPPORTED = frozenset(
-    "assoc attrib break chcp choice cls cmd color date dir endlocal exit fc find findstr for ftype goto if md mkdir "  # noqa: SIM905
-    "mklink more move path pause ping popd powershell prompt pushd rd ren rename rmdir robocopy set setlocal shift "
-    "sort start time timeout title type ver verify vol xcopy".split()
+_MOST_BYTES, MOST_LINES, _MOST_DEPTH = 2**20, 10_000, 32
+_PLAIN = (
+    "Only programs, echo, rem, cls, cd, md, del, copy, move, call, if exist, setlocal, exit and redirection "
+    "are understood"
 )
-_REDIRECTION = re.compile(
-    r'"[^"]*"|(?:(?<!\S)(?P<handle>[012]))?(?P<arrow>>>|>|<)(?:&(?P<other>[12])|\s*+(?P<file>(?:"[^"]*"|[^\s"<>|&])++))'
+_BUILT_IN = re.compile(
+    r"(?i)(echo)(?:[\s.:]|$)|(cd|chdir)(?=[\s./\\]|$)"
+    r"|(del|erase|copy|move|md|mkdir|call|cls|setlocal|endlocal|exit)(?=[\s/]|$)"
 )
-_WORD = re.compile(r'(?:"[^"]*"|[^\s"])+')
-_BUILT_IN = re.compile(r"(?i)(echo)(?:[\s.:]|$)|(cd|chdir)(?=[\s./\\]|$)|(del|erase|copy|call)(?=[\s/]|$)")
-_WINDOWS_ONLY = re.compile(r"(?im)\r$|^\s*(@|::|(rem|del|copy|call)\s)")
+_WINDOWS_ONLY = re.compile(r"(?im)\r$|^\s*(@|::|(rem|del|copy|move|call|cls|setlocal|if (not )?exist)\s)")
 
 
-class _Redirection(NamedTuple):
+class Redirection(NamedTuple):
     arrow: str  # with its handle, as 2>>
     target: str  # for the shell
 
 
-class _Unsupported(Exception):
-    """Says what is wrong with a line."""
+class Leaving(Exception):
+    """The rest of the batch file is not run, nor, if `wholly`, that of those which called it."""
+
+    def __init__(self, *, wholly: bool = False) -> None:
+        self.wholly = wholly
 
 
 class Translator:
-    """Collects `steps`, which all start in the control file's folder. Paths are relative to that too."""
+    """Collects `steps`, which all start in the control file's folder."""
 
     def __init__(self, folder: Folder, to_come: Iterable[str]) -> None:
-        """`to_come` are the model's input and output files, whose spelling is known before they are there."""
-        self._to_come = {name.lower(): name for name in to_come}
-        self._folder, self._here = folder, "."
+        self._folder, self._files = folder, Files(folder, to_come)
         self._open: list[str] = []
-        self._lines = 0
+        self._lines = self._branches = 0
+        #: The current folder at each `setlocal` of this batch file, to which its `endlocal` returns.
+        self._saved: list[str] = []
+        #: Files that a branch makes when it leaves, each with `Leaving.wholly`. Later steps look for them.
+        self._marks: dict[str, bool] = {}
         self.steps: list[str] = []
 
     def is_needed(self, line: str) -> bool:
         """Whether a command of the control file is one for cmd.exe."""
-        words = _words(_without_shell(self._folder.unquoted(line)))
-        if not words or (shutil.which(words[0]) and not words[0].lower().endswith(_SUFFIXES)):
+        words = words_of(text := _without_shell(self._folder.unquoted(line)))
+        if not words or (shell.is_on_path(words[0]) and not words[0].lower().endswith(SUFFIXES)):
             return False
-        if words[0].lower() in ("call", "copy", "del"):
+        if words[0].lower() in ("call", "copy", "del", "move", "cls") or re.match(
+            r"(?i)if (not )?exist ", text
+        ):
             return not self._folder.has(words[0])
-        self._here = "."
-        if (name := self._batch_file(re.split("[<>]", words[0])[0])) is None:
+        self._files.here = "."
+        if (name := self._files.batch_file(re.split("[<>]", words[0])[0])) is None:
             return False
         # On Linux, PEST users often keep the name model.bat for a shell script.
-        with (self._folder.path / name).open("rb") as file:
+        with (path := self._folder.path / name).open("rb") as file:
             start = file.read(_MOST_BYTES).decode("latin-1")
-        is_script = start.startswith("#!") or (
-            os.access(self._folder.path / name, os.X_OK) and not _WINDOWS_ONLY.search(start)
-        )
-        return not is_script
+        return not (start.startswith("#!") or (is_unix_program(path) and not _WINDOWS_ONLY.search(start)))
 
     def add(self, line: str, place: str) -> None:
         """Translate a command of the control file."""
-        self._here = "."
-        self._line(_without_shell(self._folder.unquoted(line)), place, [])
+        self._files.here, self._marks = ".", {}
+        with contextlib.suppress(Leaving):
+            self._run([Line(_without_shell(self._folder.unquoted(line)), place)], [])
 
-    def _line(self, line: str, place: str, outer: list[_Redirection]) -> bool:
-        """Returns False if the line hands over to another batch file, from which Windows does not come back."""
-        self._lines += 1
-        text = line.strip().lstrip("@ \t")
-        if not text or re.match(r"(?i)::|rem(\s|$)", text):
-            return True
-        try:
-            if self._lines > _MOST_LINES:
-                raise _Unsupported(f"the batch files run more than {_MOST_LINES:,} lines, which is the limit")
-            return self._command(text, place, outer)
-        except _Unsupported as fault:
-            raise InputError(
-                f"{place}: {line.strip()[:80]!r} cannot run here: {fault}. {_PLAIN}. Put anything else into a "
-                "shell or Python script."
-            ) from None
+    def pass_on(self, line: str, respelt: str, place: str) -> None:
+        """Take a command of the control file that needs no translation."""
+        self._folder.check_batch_files(line, place)
+        self.steps.append(respelt)
 
-    def _command(self, text: str, place: str, outer: list[_Redirection]) -> bool:
+    def _run(self, lines: Iterable[Line], outer: list[Redirection]) -> None:
+        following = iter(lines)
+        for line in following:
+            self._lines += 1
+            self._files.place = line.place
+            try:
+                if text := command_of(line.text):
+                    self._statement(Line(text, line.place), following, outer)
+            except Unsupported as fault:
+                self._refuse(line, fault)
+
+    def _refuse(self, line: Line, fault: Unsupported) -> None:
+        raise InputError(
+            f"{line.place}: {line.text.strip()[:80]!r} cannot run here: {fault}. {_PLAIN}. Put anything else into "
+            "a shell or Python script."
+        ) from None
+
+    def _statement(self, line: Line, following: Iterator[Line], outer: list[Redirection]) -> None:
+        if self._lines > MOST_LINES:
+            raise Unsupported(f"the batch files run more than {MOST_LINES:,} lines, which is the limit")
+        # A command that fails ends the run, so at an exit the error level is 0.
+        text = re.sub(r"(?i)(\bexit(?:\s*/b)?)\s+%errorlevel%", r"\1", line.text)
         if "%" in text or "\0" in text or text.count('"') % 2:
-            raise _Unsupported("it has a variable" if "%" in text else "it has an open quote or a zero byte")
-        own: list[_Redirection] = []
-        text = _REDIRECTION.sub(lambda match: self._take_redirection(match, own, place), text).strip()
-        if mark := re.search(r"[|&^<>]|^[():]", re.sub(r'"[^"]*"', "", text)):
-            raise _Unsupported(f"it has {mark[0]}")
-        built_in = _BUILT_IN.match(text)
-        name, rest = (
-            (built_in[built_in.lastindex or 0].lower(), text[built_in.end() :]) if built_in else ("", text)
-        )
-        if name == "echo":
-            if rest.strip().lower() not in ("on", "off") and (outer or own):
-                self._emit(f"printf '%s\\n' {shlex.quote(rest)}", outer + own)
-        elif name in ("cd", "chdir"):
-            self._change_folder(rest, place)
-        elif name in ("del", "erase"):
-            files = _operands(_words(rest), "/q", "/f")
-            patterns = " ".join(self._pattern(file, place) for file in files)
-            self._emit(f'for f in {patterns}; do [ -d "$f" ] || rm -f -- "$f"; done', outer + own)
-        elif name == "copy":
-            self._emit(self._copy(rest, place), outer + own)
+            raise Unsupported("it has a variable" if "%" in text else "it has an open quote or a zero byte")
+        if condition := condition_of(Line(text, line.place), following):
+            self._branch_on(condition, outer)
         else:
-            return self._program(_words(rest), place, outer, own) or name == "call"
-        return True
+            self._command(text, outer)
 
-    def _take_redirection(self, match: re.Match[str], found: list[_Redirection], place: str) -> str:
+    def _command(self, text: str, outer: list[Redirection]) -> None:
+        own: list[Redirection] = []
+        text = REDIRECTION.sub(lambda match: self._take_redirection(match, own), text).strip()
+        if mark := re.search(r"[|&^<>]|^[():]", without_quoted(text)):
+            raise Unsupported(f"it has {mark[0]}")
+        built_in, files = _BUILT_IN.match(text), self._files
+        rest = text[built_in.end() :] if built_in else text
+        match name := built_in[built_in.lastindex or 0].lower() if built_in else "":
+            case "echo":
+                if rest.strip().lower() not in ("on", "off") and (outer or own):
+                    self._emit(f"printf '%s\\n' {shlex.quote(rest)}", outer + own)
+            case "cls":
+                pass
+            case "cd" | "chdir":
+                files.change_folder(rest)
+            case "setlocal":
+                self._saved.append(files.here)
+            case "endlocal":
+                files.here = self._saved.pop() if self._saved else files.here
+            case "exit":
+                self._exit(rest)
+            case "del" | "erase":
+                self._emit(files.delete(rest), outer + own)
+            case "md" | "mkdir":
+                self._emit(files.make_folder(rest), outer + own)
+            case "copy":
+                self._emit(files.copy(rest), outer + own)
+            case "move":
+                self._emit(files.move(rest), outer + own)
+            case _:
+                self._program(words_of(rest), outer, own, comes_back=name == "call")
+
+    def _take_redirection(self, match: re.Match[str], found: list[Redirection]) -> str:
         if not match["arrow"]:
             return match[0]
         arrow, file = (match["handle"] or "") + match["arrow"], (match["file"] or "").replace('"', "")
         if match["other"]:
-            found.append(_Redirection(arrow.replace(">>", ">") + "&", match["other"]))
+            found.append(Redirection(arrow.replace(">>", ">") + "&", match["other"]))
         else:
-            found.append(_Redirection(arrow, self._file(file, place, read=False)))
+            found.append(Redirection(arrow, self._files.file(file)))
         return ""
 
+    def _exit(self, rest: str) -> None:
+        if not (given := re.fullmatch(r"(?i)\s*(/b)?\s*(-?[0-9]{1,10})?\s*", rest)):
+            raise Unsupported("exit takes only /b and a number")
+        if status := int(given[2] or 0):
+            self._emit(f"exit {status % 256 or 1}", [])
+        raise Leaving(wholly=not given[1])
+
     def _program(
-        self, words: list[str], place: str, outer: list[_Redirection], own: list[_Redirection]
-    ) -> bool:
-        """Returns False for a batch file."""
+        self, words: list[str], outer: list[Redirection], own: list[Redirection], *, comes_back: bool
+    ) -> None:
         if not (words and words[0]) or words[0].startswith(":"):
-            raise _Unsupported("it names no program")
-        if (batch := self._batch_file(words[0])) is not None:
-            self._call(batch, place, outer, own)
-            return False
-        if words[0].lower().endswith(_SUFFIXES):
-            raise _Unsupported(f"{words[0][:60]} is missing")
-        bare = re.sub(r"(?i)\.exe$", "", words[0])
-        files = (self._spelt(name) for name in (bare, words[0], f"{bare}.exe"))
-        file = next((file for file in files if self._is_program(file)), None)
-        if file is None and self._folder.has(self._spelt(bare)) and not shutil.which(bare):
-            file = self._spelt(bare)
-        if file is None and re.split(r"[/(]", bare.lower())[0] in _UNSUPPORTED:
-            raise _Unsupported(f"{bare[:20]} is not supported")
-        if file is not None or re.search(r"[\\/:]", bare):
-            program = self._from_here(self._path(bare, place) if file is None else self._kept(file, place))
-            program = program if program.startswith("../") else f"./{program}"
+            raise Unsupported("it names no program")
+        if (batch := self._files.batch_file(words[0])) is not None:
+            self._call(batch, outer, own)
+            if not comes_back:
+                raise Leaving
+        elif words[0].lower().endswith(SUFFIXES):
+            raise Unsupported(f"{words[0][:60]} is missing")
         else:
-            program = bare if shutil.which(bare) else bare.lower()
-        self._folder.reach(self._here, place, whole=True)
-        command = shlex.join([program, *(self._argument(word, place) for word in words[1:])])
-        self._emit(command if self._here == "." else f"(cd {_quoted(self._here)} && {command})", outer + own)
-        return True
+            self._emit(self._files.program(words), outer + own)
 
-    def _is_program(self, file: str) -> bool:
-        """A Windows build does not count, so that a program of its name on the PATH stands in for it."""
-        return (
-            self._folder.has(file)
-            and os.access(path := self._folder.path / file, os.X_OK)
-            and not _is_windows_build(path)
-        )
-
-    def _argument(self, word: str, place: str) -> str:
-        """As it stands, unless it is a path as Windows writes them, or a file's name in other letter case."""
-        path = self._spelt(word)
-        is_known = "." in word and (self._folder.has(path) or path.lower() in self._to_come)
-        is_path = "\\" in word or word.startswith("../") or is_known
-        if not is_path or word.startswith(("-", "/")):
-            return word
-        return self._from_here(self._path(word, place)) + "/" * word.endswith(("\\", "/"))
-
-    def _call(self, name: str, place: str, outer: list[_Redirection], own: list[_Redirection]) -> None:
-        if name in self._open or len(self._open) >= _MOST_CALLS:
-            raise _Unsupported(f"{name} calls itself, or calls go more than {_MOST_CALLS} deep")
+    def _call(self, name: str, outer: list[Redirection], own: list[Redirection]) -> None:
+        if name in self._open or len(self._open) >= _MOST_DEPTH:
+            raise Unsupported(f"{name} calls itself, or calls go more than {_MOST_DEPTH} deep")
         if any("<" in redirection.arrow for redirection in own):
-            raise _Unsupported("a batch file's input cannot be redirected")
-        if emptied := [each for each in own if each.arrow.lstrip("12") == ">" and each.target != os.devnull]:
+            raise Unsupported("a batch file's input cannot be redirected")
+        if emptied := [each for each in own if each.arrow.lstrip("12") == ">" and each.target != NOTHING]:
             self._emit(":", emptied)
         appended = [each._replace(arrow=each.arrow + ">") if each in emptied else each for each in own]
-        path = self._folder.path / self._kept(name, place)
+        callers_saved, callers_marks, self._saved = self._saved, set(self._marks), []
         self._open.append(name)
-        for number, line in enumerate(read_text(path, _MOST_BYTES).split("\n"), start=1):
-            if not self._line(line, f"{path}, line {number}", outer + appended):
-                break
-        self._open.pop()
+        try:
+            self._run(self._lines_of(name), outer + appended)
+        except Leaving as leaving:
+            if leaving.wholly:
+                raise
+        finally:
+            self._open.pop()
+            self._files.here, self._saved = (*self._saved, self._files.here)[0], callers_saved
+            self._marks = {
+                mark: wholly for mark, wholly in self._marks.items() if wholly or mark in callers_marks
+            }
 
-    def _change_folder(self, rest: str, place: str) -> None:
-        if name := re.sub(r"(?i)^\s*/d\s", "", rest).replace('"', "").strip():
-            self._here = self._path(name, place)
+    def _lines_of(self, name: str) -> list[Line]:
+        path = self._folder.path / self._files.kept(name)
+        lines = read_text(path, _MOST_BYTES).split("\n")
+        return [Line(text, f"{path}, line {number}") for number, text in enumerate(lines, start=1)]
 
-    def _copy(self, rest: str, place: str) -> str:
-        words = _operands(
-            _words(re.sub(r'("[^"]*")|\s*\+\s*', lambda m: m[1] or "\0", rest)), "/y", "/b", "/v"
-        )
-        if len(words) > 2 or "\0" in "".join(words[1:]) or not all(words[0].split("\0")):
-            raise _Unsupported("copy takes one source, or several joined by +, and one target")
-        sources, target = words[0].split("\0"), words[1] if len(words) == 2 else "."
-        if re.search(r"[*?]", target):
-            raise _Unsupported("its target has a wildcard")
-        read = " ".join(self._file(source, place, read=True) for source in sources)
-        written = self._file(target, place, read=False)
-        is_folder = self._folder.has_folder(self._spelt(target)) or target.endswith(("\\", "/"))
-        if len(sources) == 1 and is_folder and re.search(r"[*?]", sources[0]):
-            return f'for f in {read}; do [ -d "$f" ] || cp -- "$f" {written}/ || exit; done'
-        if len(sources) == 1 and not re.search(r"[*?]", sources[0]):
-            return f"cp -- {read} {written}"
-        if is_folder:
-            raise _Unsupported("joined files need the name of a target file")
-        # The target may be the first source, which is how Windows appends.
-        return f"{{ cat -- {read} > .deki-joined && mv -- .deki-joined {written}; }}"
+    def _branch_on(self, condition: Condition, outer: list[Redirection]) -> None:
+        if self._branches >= _MOST_DEPTH:
+            raise Unsupported(f"conditions go more than {_MOST_DEPTH} deep")
+        test, earlier = "! " * condition.negated + self._files.exists(condition.path), list(self._marks)
+        then, otherwise = (self._branch(lines, outer) for lines in (condition.then, condition.otherwise))
+        if then or otherwise:
+            ending = f"; else {otherwise}; fi" if otherwise else "; fi"
+            self.steps.append(_unless(earlier, f"if {test}; then {then or ':'}{ending}"))
 
-    def _emit(self, command: str, redirections: list[_Redirection]) -> None:
-        self.steps.append(" ".join([command, *(each.arrow + each.target for each in redirections)]))
+    def _branch(self, lines: list[Line], outer: list[Redirection]) -> str:
+        """The lines as one command, which is empty if they do nothing."""
+        steps, state, self.steps = self.steps, (self._files.here, [*self._saved]), []
+        self._branches += 1
+        try:
+            self._run(lines, outer)
+            if state != (self._files.here, self._saved):
+                raise Unsupported(
+                    "a branch must end in the folder where it began, and outside its own setlocal"
+                )
+        except Leaving as leaving:
+            if not (
+                self.steps and re.fullmatch(r"(.*\{ )?exit \d+(; \})?", self.steps[-1])
+            ):  # which fails the run
+                self._emit(f": > {(mark := f'.deki-left-{self._lines}')}", [])
+                self._marks[mark] = leaving.wholly
+            if (
+                not leaving.wholly
+                and not self._saved
+                and self._files.here != state[0]
+                and len(self._open) > 1
+            ):
+                raise Unsupported("a branch that returns to its caller must not change the folder") from None
+        finally:
+            self._branches -= 1
+            inner, self.steps, (self._files.here, self._saved) = self.steps, steps, state
+        return inner[0] if len(inner) == 1 else " && ".join(f"{{ {step}; }}" for step in inner)
 
-    def _batch_file(self, word: str) -> str | None:
-        """The batch file that a command's first word means. As in Windows, a program of that name comes first."""
-        if PureWindowsPath(word).anchor:
-            return None
-        names = [word]
-        if not word.lower().endswith(_SUFFIXES):
-            if any(self._folder.has(self._spelt(word + ending)) for ending in ("", ".exe")):
-                return None
-            names = [word + suffix for suffix in _SUFFIXES]
-        return next((file for file in map(self._spelt, names) if self._folder.has(file)), None)
+    def _emit(self, command: str, redirections: list[Redirection]) -> None:
+        step = " ".join([command, *(each.arrow + each.target for each in redirections)])
+        self.steps.append(_unless(self._marks, step))
 
-    def _file(self, word: str, place: str, *, read: bool) -> str:
-        """A file for the shell. One that is read and not there yet will be written in a letter case yet unknown."""
-        if word.lower().rstrip(":") == "nul":
-            return os.devnull
-        path = self._path(word, place)
-        return self._pattern(word, place) if read and not self._folder.has(path) else _quoted(path)
 
-    def _pattern(self, word: str, place: str) -> str:
-        """A shell pattern for the files that Windows would take this name for."""
-        path = self._path(word, place)
-        folder, name = (path, "*") if self._folder.has_folder(path) else posixpath.split(path)
-        if re.search(r"[*?]", folder):
-            raise _Unsupported("a folder's name has a wildcard")
-        pattern = "".join(
-            mark
-            if mark in "*?"
-            else f"[{mark.lower()}{mark.upper()}]"
-            if _has_case(mark)
-            else shlex.quote(mark)
-            for mark in re.sub(r"^\*\.\*$", "*", name)
-        )
-        return f"{_quoted(folder)}/{pattern}" if folder else pattern
-
-    def _path(self, word: str, place: str) -> str:
-        if PureWindowsPath(word).anchor:
-            raise _Unsupported(
-                f"{word[:60]} is an absolute path, which lies outside a run's own copy of the model"
-            )
-        return self._kept(self._spelt(word), place)
-
-    def _kept(self, path: str, place: str) -> str:
-        self._folder.reach(path, place)
-        return path
-
-    def _spelt(self, word: str) -> str:
-        path = self._folder.spelling(posixpath.normpath(posixpath.join(self._here, word.replace("\\", "/"))))
-        return self._to_come.get(path.lower(), path)
-
-    def _from_here(self, path: str) -> str:
-        return os.path.relpath(self._folder.path / path, self._folder.path / self._here)
+def _unless(marks: Iterable[str], step: str) -> str:
+    tests = "".join(f"[ -e {mark} ] || " for mark in marks)
+    return f"{tests}{{ {step}; }}" if tests else step
 
 
 def _without_shell(line: str) -> str:
     return re.sub(r"(?i)^cmd(\.exe)?\s+/c\s+", "", line)
-
-
-def _words(text: str) -> list[str]:
-    return [word.replace('"', "") for word in _WORD.findall(text)]
-
-
-def _operands(words: list[str], *harmless: str) -> list[str]:
-    """The words that are no switches."""
-    for word in words:
-        if word.startswith("/") and not {f"/{part}" for part in word.lower().split("/")[1:]} <= set(harmless):
-            raise _Unsupported(f"the switch {word[:20]} is not supported")
-    if not (operands := [word for word in words if word and not word.startswith("/")]):
-        raise _Unsupported("it names no file")
-    return operands
-
-
-def _quoted(path: str) -> str:
-    return shlex.quote(f"./{path}" if path.startswith("-") else path)
-
-
-def _has_case(mark: str) -> bool:
-    return mark.isascii() and mark.isalpha()
-
-
-def _is_windows_build(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(2) == b"MZ"

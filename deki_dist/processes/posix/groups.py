@@ -2,9 +2,10 @@
 
 import contextlib
 import os
+import selectors
 import signal
+import socket
 import subprocess
-import sys
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -12,20 +13,14 @@ from pathlib import Path
 #: How long a killed process is waited for. One that is stuck in the kernel is then given up on.
 _DYING_SECONDS = 5.0
 
+#: Waits for any number of sockets.
+Selector = selectors.PollSelector
+
 
 def kill_group(group: int) -> None:
     """Kill whatever is left of a process group."""
     with contextlib.suppress(ProcessLookupError, PermissionError):
         os.killpg(group, signal.SIGKILL)
-
-
-def python_command(module: str, argument: str, import_path: Sequence[str]) -> list[str]:
-    """Calls a module's `main` in a fresh interpreter.
-
-    The import path travels as arguments: in PYTHONPATH it would reach the simulator's own Python programs.
-    """
-    program = f"import sys; sys.path[:] = sys.argv[2:]; from {module} import main; main()"
-    return [sys.executable, "-u", "-c", program, argument, *import_path]
 
 
 class _Watcher:
@@ -74,9 +69,15 @@ class FolderWatcher(_Watcher):
 
 
 class ProcessGroup:
-    """A program that leads a process group, all of which ends with it or with this process."""
+    """A `python_command` that leads a process group, all of which ends with it or with this process.
 
-    def __init__(self, command: Sequence[str], environment: Mapping[str, str], *descriptors: int) -> None:
+    It gets `line` from `inherited_line`, if the command's argument is that socket's number.
+    """
+
+    def __init__(
+        self, command: Sequence[str], environment: Mapping[str, str], line: socket.socket | None = None
+    ) -> None:
+        descriptors = [line.fileno()] if line else []
         self._popen = subprocess.Popen(
             command, stdin=subprocess.DEVNULL, pass_fds=descriptors, env=environment, start_new_session=True
         )
@@ -100,6 +101,12 @@ class ProcessGroup:
         with contextlib.suppress(subprocess.TimeoutExpired):
             return self._popen.wait(_DYING_SECONDS)
         return -signal.SIGKILL
+
+
+def inherited_line(argument: str) -> socket.socket:
+    """The socket that `ProcessGroup` has given to this process. Its children do not get it."""
+    os.set_inheritable(int(argument), False)
+    return socket.socket(fileno=int(argument))
 
 
 class Toucher:

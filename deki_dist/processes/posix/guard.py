@@ -1,14 +1,13 @@
 """The guard: a small process that launches one worker's commands and cleans up even if that worker is killed.
 
-It runs as a script, with the standard library only. It forks into a session of its own, so that neither a
-signal to the worker's process group nor a kill of the worker's children reaches it. On Linux it is a
-subreaper: whatever a command leaves behind, daemons too, becomes its child. Elsewhere it can only follow each
-command's process group.
+It uses no package but ours. It forks into a session of its own, so that neither a signal to the worker's process
+group nor a kill of the worker's children reaches it. On Linux it is a subreaper: whatever a command leaves behind,
+daemons too, becomes its child. Elsewhere it can only follow each command's process group.
 
 Its standard input is a socket that carries one JSON object a line. When that closes, the worker is gone.
 
     guard:  {"scratch", "pid"}
-    worker: {"steps", "folder", "env", "timeout", "capture", "capture_limit"}
+    worker: {"steps", "folder", "env", "timeout", "capture"}
     guard:  {"started": process group} for each step
     guard:  {"step", "status", "trouble", "stdout", "stderr", "printed"}
 """
@@ -18,7 +17,6 @@ import json
 import math
 import os
 import select
-import shutil
 import signal
 import socket
 import subprocess
@@ -28,8 +26,9 @@ import time
 from pathlib import Path
 from typing import IO, Any
 
-#: Bytes kept from the start of a stream, and again from its end.
-LOG_PART = 32 * 1024
+from deki_dist.files.system.changing import remove_tree
+from deki_dist.processes.commands import Log
+
 #: Seconds between SIGTERM, on which launchers such as mpiexec end their remote ranks, and SIGKILL.
 GRACE = 1.0
 #: A run is looked at this often. A gap of more than twice that is a suspension, and counts only as that much.
@@ -37,14 +36,13 @@ _TICK = 0.25
 _PR_SET_CHILD_SUBREAPER = 36
 
 
-class Log:
+class Pipe(Log):
     """A pipe from the commands, and the start and end of what came through it."""
 
-    def __init__(self, capture: IO[bytes] | None = None, capture_limit: int = 0) -> None:
+    def __init__(self, capture: IO[bytes] | None = None) -> None:
+        super().__init__(capture)
         self.source, self.sink = os.pipe()
         os.set_blocking(self.source, False)
-        self.head, self.tail, self.size = b"", b"", 0
-        self.capture, self.capture_limit = capture, capture_limit
 
     def pump(self) -> bool:
         """Take what is waiting, and tell whether there was anything."""
@@ -52,12 +50,7 @@ class Log:
             data = os.read(self.source, 1 << 16)
         except BlockingIOError:
             return False
-        self.size += len(data)
-        if self.capture and self.size <= self.capture_limit:
-            self.capture.write(data)
-        room = LOG_PART - len(self.head)
-        self.head += data[:room]
-        self.tail = (self.tail + data[room:])[-LOG_PART:]
+        self.add(data)
         return bool(data)
 
     def finish(self) -> str:
@@ -67,8 +60,7 @@ class Log:
                 break
         os.close(self.source)
         os.close(self.sink)
-        gap = self.size - len(self.head) - len(self.tail)
-        return (self.head + (b"\n[%d bytes left out]\n" % gap if gap else b"") + self.tail).decode("latin-1")
+        return self.kept().decode("latin-1")
 
 
 class Guard:
@@ -78,7 +70,7 @@ class Guard:
         self.dismissed = False
         self.time_left = math.inf
         self.processes: dict[int, subprocess.Popen[bytes]] = {}
-        self.logs: list[Log] = []
+        self.logs: list[Pipe] = []
         self.alarm, bell = os.pipe()
         os.set_blocking(bell, False)
         signal.set_wakeup_fd(bell, warn_on_full_buffer=False)
@@ -105,11 +97,10 @@ class Guard:
         env: dict[str, str],
         timeout: float | None,
         capture: str | None,
-        capture_limit: int,
     ) -> dict[str, Any]:
         self.time_left = timeout or math.inf
         with Path(capture).open("wb") if capture else contextlib.nullcontext() as file:
-            self.logs = out, err = [Log(file, capture_limit), Log()]
+            self.logs = out, err = [Pipe(file), Pipe()]
             try:
                 for number, step in enumerate(steps):
                     result = {"step": number, **self.run_step(step, folder, env)}
@@ -211,19 +202,6 @@ def descendants() -> list[tuple[int, int]]:
     return found
 
 
-def remove_tree(folder: Path) -> None:
-    """Remove a folder, even if a command has made parts of it read-only. Links are not followed."""
-    shutil.rmtree(folder, ignore_errors=True)
-    if folder.exists():
-        with contextlib.suppress(OSError):
-            folder.chmod(0o700)
-            for parent, names, _ in os.walk(folder):
-                for inner in (Path(parent, name) for name in names):
-                    if not inner.is_symlink():
-                        inner.chmod(0o700)
-        shutil.rmtree(folder, ignore_errors=True)
-
-
 def adopt_orphans() -> bool:
     """Become the parent of any descendant whose own parent ends, and tell whether the system allows that."""
     try:
@@ -234,18 +212,15 @@ def adopt_orphans() -> bool:
         return False
 
 
-def main(worker: int, temporary_folder: str, prefix: str) -> None:
+def main() -> None:
+    worker, temporary_folder, prefix = sys.argv[2:]
     if os.fork():
         os._exit(0)
     os.setsid()
-    guard = Guard(socket.socket(fileno=0), worker)
+    guard = Guard(socket.socket(fileno=0), int(worker))
     scratch = Path(tempfile.mkdtemp(prefix=prefix, dir=temporary_folder))
     try:
         guard.send({"scratch": str(scratch), "pid": os.getpid()})
         guard.serve()
     finally:
         remove_tree(scratch)
-
-
-if __name__ == "__main__":
-    main(int(sys.argv[1]), *sys.argv[2:])

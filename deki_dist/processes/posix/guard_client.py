@@ -11,36 +11,22 @@ import tempfile
 import time
 import weakref
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from deki_dist.errors import SimulatorError
-from deki_dist.processes import guard
-from deki_dist.processes.groups import kill_group
+from deki_dist.files.system.changing import remove_tree
+from deki_dist.processes.commands import Exit, ShellStep
 from deki_dist.processes.heartbeat import Heartbeat, is_held_up, patience
+from deki_dist.processes.posix import shell
+from deki_dist.processes.posix.groups import kill_group
 from deki_dist.processes.scratch import clear_abandoned, own_prefix
 
-#: The most that a command may print when its standard output is to be read.
-MAX_CAPTURE = 64 * 2**20
+#: The guard starts without site-packages, and is told where this package lies.
+_GUARD = "import sys; sys.path.append(sys.argv[1]); from deki_dist.processes.posix.guard import main; main()"
+_ROOT = str(Path(__file__).parents[3])
 #: How often a worker that waits for a command sees whether a heartbeat is due.
 _LOOK_SECONDS = 0.1
-
-
-@dataclass(frozen=True)
-class Exit:
-    """How the last step that was started ended.
-
-    `status` is negative for a signal. It is None if there was `trouble`: "timeout", or why it could not start.
-    `stdout` and `stderr` hold the start and end of what all steps wrote; `printed` is the full size of the first.
-    """
-
-    step: int
-    status: int | None
-    trouble: str | None
-    stdout: bytes
-    stderr: bytes
-    printed: int
 
 
 class GuardClient:
@@ -48,7 +34,7 @@ class GuardClient:
 
     def __init__(self) -> None:
         temporary = tempfile.gettempdir()
-        clear_abandoned(Path(temporary))
+        clear_abandoned()
         self._line, theirs = socket.socketpair()
         self._line.settimeout(None)
         theirs.settimeout(None)
@@ -56,7 +42,7 @@ class GuardClient:
         self.close = weakref.finalize(self, _dismiss, self._line, os.getpid())
         with theirs:
             subprocess.run(
-                [sys.executable, "-I", "-S", guard.__file__, str(os.getpid()), temporary, own_prefix()],
+                [sys.executable, "-I", "-S", "-c", _GUARD, _ROOT, str(os.getpid()), temporary, own_prefix()],
                 stdin=theirs.fileno(),
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
@@ -73,7 +59,7 @@ class GuardClient:
 
     def run(
         self,
-        steps: Sequence[Sequence[str]],
+        steps: Sequence[ShellStep],
         folder: Path,
         env: Mapping[str, str],
         timeout: float | None,
@@ -81,12 +67,11 @@ class GuardClient:
     ) -> Exit:
         """Run the steps in `folder` until one fails. On return, none of their processes is left."""
         request = {
-            "steps": steps,
+            "steps": [shell.arguments(step) for step in steps],
             "folder": str(folder),
             "env": {**env, "PWD": str(folder)},
             "timeout": timeout,
             "capture": capture and str(capture),
-            "capture_limit": MAX_CAPTURE,
         }
         groups: list[int] = []
         try:
@@ -103,7 +88,7 @@ class GuardClient:
             for group in groups:
                 kill_group(group)
             self.close()
-            guard.remove_tree(self.scratch)
+            remove_tree(self.scratch)
             raise SimulatorError("the process that supervises the command was ended from outside")
         return Exit(**{**reply, **{key: reply[key].encode("latin-1") for key in ("stdout", "stderr")}})
 

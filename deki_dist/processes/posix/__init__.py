@@ -1,0 +1,1 @@
+"""Linux and macOS: process groups, signals and `/bin/sh`."""

@@ -1,0 +1,1 @@
+"""Windows: Job Objects and `cmd.exe`."""
