@@ -2,23 +2,41 @@ import shutil
 import subprocess
 import sys
 import time
+from importlib.util import find_spec
 
 import psutil
 import pytest
 
+from tests.systems import APART, WINDOWS
+
+NOT_ON_WINDOWS = ("posix", "ray", "dolfinx", "linux_program")
+
+if WINDOWS:  # Wine 8 aborts in this function, which `shutil` can do without
+    vars(sys.modules["_winapi"]).pop("CopyFile2", None)
+
 
 def pytest_collection_modifyitems(items):
-    """Keep the tests on the shared Ray in one test process, since Ray is slow to start."""
+    items[:] = [item for item in items if WINDOWS or not item.get_closest_marker("windows")]
     for item in items:
         if "ray_cluster" in item.fixturenames:
+            # The tests on the shared Ray stay in one test process, since Ray is slow to start.
             item.add_marker(pytest.mark.xdist_group("ray"))
             # Ray leaves its log files and finished subprocesses to the garbage collector.
             item.add_marker(pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning"))
+            if not hasattr(item, "callspec") or item.callspec.params.get("backend", "ray") == "ray":
+                item.add_marker(pytest.mark.ray)
+        for mark in item.iter_markers() if WINDOWS else ():
+            if mark.name in NOT_ON_WINDOWS or (mark.name == "package" and not find_spec(mark.args[0])):
+                item.add_marker(pytest.mark.skip(reason=" ".join(["needs", mark.name, *mark.args])))
+                break
 
 
 @pytest.fixture(scope="session")
 def ray_cluster():
     """A private Ray that `backend="ray"` in this process uses. Gives its address, for `--address`."""
+    if WINDOWS:  # where only the cases for other backends are run
+        yield None
+        return
     import ray
 
     from deki_dist.runtime.ray.private_ray import private_ray
@@ -35,8 +53,8 @@ class Deki:
 
     def start(self, *arguments, **keywords):
         command = [sys.executable, "-m", "deki_dist", *map(str, arguments)]
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        self._started.append(subprocess.Popen(command, start_new_session=True, **pipes | keywords))
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8"}
+        self._started.append(subprocess.Popen(command, **APART | pipes | keywords))
         return self._started[-1]
 
     def __call__(self, *arguments, status=0, **keywords):
@@ -61,7 +79,21 @@ def deki():
 @pytest.fixture(scope="session")
 def standard_tools(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tools")
-    for name in ("awk", "cat", "cp", "echo", "false", "grep", "mv", "rm", "sh", "sleep", "test", "true"):
+    for name in (
+        "awk",
+        "cat",
+        "cp",
+        "echo",
+        "false",
+        "grep",
+        "mkdir",
+        "mv",
+        "rm",
+        "sh",
+        "sleep",
+        "test",
+        "true",
+    ):
         (folder / name).symlink_to(shutil.which(name))
     return folder
 

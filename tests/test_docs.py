@@ -1,6 +1,7 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -19,7 +20,7 @@ RUNNABLE = [
     "docs/forecasts.md",
     "docs/sample.md",
     "docs/scenarios.md",
-    "docs/tutorial.md",
+    pytest.param("docs/tutorial.md", marks=pytest.mark.package("swmm")),
     "docs/python.md",
     "docs/running.md",
     "docs/methods.md",
@@ -40,8 +41,9 @@ def test_the_examples_run(page, tmp_path):
     ]
     python = "".join(text for kind, text in blocks if kind == "python")
     assert shell or python
-    for command in (["sh", "-ec", "\n".join(shell)], [sys.executable, "-c", python]):
-        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    commands = [[sys.executable, "-m", "deki_dist", *shlex.split(line, comments=True)[1:]] for line in shell]
+    for command in (*commands, [sys.executable, "-c", python]):
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
         assert done.returncode == 0, done.stderr
 
 

@@ -18,6 +18,7 @@ def run(*command, **keywords):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.linux_program
 def test_an_installed_copy_runs_the_transport_example(tmp_path, source):
     checkout, work = tmp_path / "checkout", tmp_path / "work"
     for name in ("deki_dist", "simulators"):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from deki_dist.store.saving import replacing
+from deki_dist.files.system.changing import replacing
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from deki_dist import InputError, load_problem, solve
 from deki_dist.cli.check_scenario import scenario_paragraphs
 from deki_dist.loading.scenario import is_only_a_scenario
 from tests.models.projects import write
+from tests.systems import native
 
 FILES = {
     "problem.toml": """
@@ -18,8 +19,8 @@ FILES = {
     "wet.toml": """
         parameters = { rain = { mean = 7, fixed = true } }
         observations = { forecasts = ["flow", "rain"] }
-        simulator = { command = "cp deck out", templates = ["deck"], outputs = "out" }
-    """,
+        simulator = { command = "COPY", templates = ["deck"], outputs = "out" }
+    """.replace("COPY", native("cp deck out")),
 }
 
 

@@ -17,6 +17,7 @@ from tests.models.projects import built, write
 CIRCUIT = {"R": 22, "L": 1.5e-3, "C": 220e-9}
 
 
+@pytest.mark.linux_program
 def test_the_ngspice_example_recovers_its_components_on_local(deki, tmp_path):
     deki("example", "ngspice", tmp_path)
     result = deki("run", tmp_path / "problem.toml", "--backend", "local", "--workers", 2, "--json")
@@ -45,6 +46,7 @@ def test_the_transport_example_is_the_built_in_problem(tmp_path):
         )
 
 
+@pytest.mark.dolfinx
 def test_the_darcy_example_has_its_truth_and_its_field(deki, tmp_path):
     deki("example", "darcy", tmp_path)
     problem = load_problem(tmp_path)
@@ -56,6 +58,7 @@ def test_the_darcy_example_has_its_truth_and_its_field(deki, tmp_path):
     assert 16 < loss < 64  # 64 observations, each one sd off
 
 
+@pytest.mark.dolfinx
 def test_the_darcy_example_has_a_second_problem_with_two_meshes(deki, tmp_path):
     deki("example", "darcy", tmp_path)
     result = solve(load_problem(tmp_path / "two-meshes.toml"), coarse_cost=0.01, max_runs=8)
@@ -81,6 +84,7 @@ def test_an_example_overwrites_nothing(tmp_path):
         example("darci", tmp_path)
 
 
+@pytest.mark.linux_program
 def test_the_guide_leads_from_an_executable_to_a_result(deki, tmp_path):
     guide = (Path(__file__).parents[2] / "docs/your-simulator.md").read_text()
     write(tmp_path, dict(re.findall(r"`([\w.]+)`:\n\n```\w*\n(.*?)```", guide, re.S)))
@@ -96,6 +100,7 @@ def test_the_guide_leads_from_an_executable_to_a_result(deki, tmp_path):
     assert estimate == pytest.approx({name: float(value) for name, value in stated.items()}, rel=0.01)
 
 
+@pytest.mark.package("swmm")
 def test_the_swmm_example_fits_one_storm_and_predicts_the_next(tmp_path):
     example("swmm", tmp_path)
     problem = load_problem(tmp_path)

@@ -1,14 +1,15 @@
 import json
 import os
-import pty
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from deki_dist import Gaussian, Problem, load_result, solve
 from tests.runtime.project import Project, answer
+from tests.systems import WINDOWS
 
 
 def test_help_imports_neither_ray_nor_matplotlib():
@@ -31,7 +32,10 @@ def test_json_is_alone_on_standard_output_whatever_the_simulator_prints(deki, tm
     assert all((result.folder / name).exists() for name in ("parameters.csv", "history.csv", "plot.png"))
 
 
+@pytest.mark.posix
 def test_a_terminal_gets_a_progress_bar(deki, tmp_path):
+    import pty
+
     ours, theirs = pty.openpty()
     environment = os.environ | {"TERM": "xterm", "COLUMNS": "120", "PYTHONUTF8": "1"}
     job = deki.start("run", Project(tmp_path).file, "--max-runs", 9, stderr=theirs, env=environment)
@@ -63,7 +67,7 @@ def test_flags_override_the_run_table_whose_settings_belong_to_its_method(deki, 
         ('method = "deki"\nsettings.stepp = 1', (), "Did you mean 'step'"),
         ("", ("--method", "pest"), "Unknown method"),
         ("", ("--detach",), "needs --address"),
-        ("", ("--address", "127.0.0.1:9"), "No Ray head answers"),
+        ("", ("--address", "127.0.0.1:9"), "does not work on Windows" if WINDOWS else "No Ray head answers"),
     ],
 )
 def test_bad_settings_exit_with_2_before_any_run(deki, tmp_path, table, flags, message):
@@ -97,5 +101,5 @@ def test_status_names_the_wall_that_stalled_a_fit_and_gives_no_other_advice(deki
 def test_a_folder_stands_for_its_problem_file(deki, tmp_path):
     deki("example", "minimal", tmp_path / "model")
     deki("run", tmp_path / "model", "--max-runs", 3)
-    assert "model/runs/1?" in deki("status", tmp_path / "model", status=2).stderr
+    assert f"{Path('model/runs/1')}?" in deki("status", tmp_path / "model", status=2).stderr
     assert deki("--version").stdout.startswith("deki-dist ")

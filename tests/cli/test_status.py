@@ -3,12 +3,15 @@ import os
 import signal
 import time
 
+import pytest
+
 from deki_dist.cli.inspect_folder import status
 from deki_dist.store import lease
 from tests.conftest import wait_until
 from tests.runtime.project import Project
 
 
+@pytest.mark.posix
 def test_the_status_has_its_age_and_tells_a_frozen_coordinator_from_a_busy_one(
     deki, tmp_path, capsys, monkeypatch
 ):

@@ -8,6 +8,8 @@ from deki_dist.store.calibration_folder import CalibrationFolder
 from tests.conftest import wait_until
 from tests.deploy.hosts import Network, namespaces_allowed
 
+pytestmark = pytest.mark.ray
+
 # It runs slowly until the file "hurry" exists, and fails once, on the third host.
 MODEL = """#!/bin/sh
 host=$(basename "$HOME")

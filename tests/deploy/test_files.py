@@ -7,16 +7,18 @@ from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 
-import jsonschema
-import kubernetes_validate
 import pytest
-import yaml
+
+pytestmark = pytest.mark.linux_program
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
 
 
 def test_the_launcher_file_follows_rays_schema():
+    import jsonschema
+    import yaml
+
     schema = json.loads((files("ray") / "autoscaler/ray-schema.json").read_text())
     cluster = yaml.safe_load((DEPLOY / "ray-cluster.yaml").read_text())
     jsonschema.validate(cluster, schema)
@@ -25,6 +27,9 @@ def test_the_launcher_file_follows_rays_schema():
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_the_rayjobs_pods_follow_the_kubernetes_schema():
+    import kubernetes_validate
+    import yaml
+
     job = yaml.safe_load((DEPLOY / "kuberay.yaml").read_text())["spec"]
     cluster = job["rayClusterSpec"]
     for group in (cluster["headGroupSpec"], *cluster["workerGroupSpecs"]):

@@ -10,6 +10,8 @@ import pytest
 
 from tests.runtime.project import Project
 
+pytestmark = pytest.mark.posix
+
 SCRIPT = Path(__file__).parents[2] / "deploy/slurm.sbatch"
 TOOLS = {
     "ray": "",

@@ -4,6 +4,7 @@ import pytest
 
 from deki_dist import InputError, Resources, load_problem
 from tests.models.projects import built, write
+from tests.systems import native
 
 TOP = 'parameters = "parameters.csv"\nobservations = "observations.csv"\n'
 SIMULATOR = '[simulator]\ncommand = "true"\n'
@@ -70,10 +71,12 @@ def test_every_kind_of_block_and_the_report(tmp_path):
 
 def test_a_model_in_a_folder_of_its_own_with_a_reader_on_another_host(tmp_path):
     text = TOP + (
-        '[simulator]\nfolder = "model"\nsteps = ["cp in mid", ["cp", "mid", "out"]]\ntemplates = ["in"]\n'
+        '[simulator]\nfolder = "model"\nsteps = ["{python} cp.py in mid", ["{python}", "cp.py", "mid", "out"]]\n'
+        'templates = ["in"]\n'
         'outputs = [{ file = "out", reader = "read.py:read" }]'
     )
     files = {
+        "model/cp.py": "import shutil, sys; shutil.copy(*sys.argv[1:])",
         "model/in": "{{g}}/{{n}}",
         "model/read.py": "read = lambda p: dict(zip('ca', p.read_text().split('/')))",
     }
@@ -87,7 +90,7 @@ def test_pest_templates_and_instructions_serve_a_problem_file(tmp_path):
     text = TOP + (
         '[simulator]\ncommand = "cp in out"\ntemplates = [{ template = "in.tpl", file = "in" }]\n'
         'outputs = [{ file = "out", instructions = "out.ins" }]'
-    )
+    ).replace("cp in out", native("cp in out"))
     problem = load(
         tmp_path, text, {"in.tpl": "ptf ~\n~  N   ~~  g   ~\n", "out.ins": "pif @\nl1 [a]1:8 [C]9:16\n"}
     )

@@ -9,16 +9,17 @@ import pytest
 from deki_dist import InputError, SimulatorError, load_problem
 from deki_dist.loading.pest import instruction_file
 from tests.models.projects import built, write
+from tests.systems import native
 
 PROBLEM = """
 [parameters]
 k = {{ mean = 1, sd = 1 }}
 [simulator]
-command = "cp given out.csv"
+command = "COPY"
 outputs = [{output}]
 [observations]
 {keys}
-"""
+""".replace("COPY", native("cp given out.csv"))
 
 
 def load(folder, table="", keys='file = "t.csv"\nsd = 1', output='"out.csv"', **files):

@@ -10,6 +10,7 @@ import xarray
 
 from deki_dist import InputError, SimulatorError, load_problem
 from tests.models.projects import built, write
+from tests.systems import native
 
 ELAPSED = "time (h),weir\n" + "".join(f"{i},{i}\n" for i in range(100))
 DAYS = ELAPSED.replace("(h)", "(days)")
@@ -30,9 +31,10 @@ def netcdf(times, units, values=None, attrs=None, **more):
 
 
 def load(folder, observed, output="", keys="", name="observed.csv"):
+    command = native("cp made out.dat")
     problem = (
         f'[parameters]\na = {{ mean = 1, sd = 1 }}\n[observations]\nfile = "{name}"\nsd = 1\n{keys}\n'
-        '[simulator]\ncommand = "cp made out.dat"\noutputs = ["out.dat"]\n'
+        f'[simulator]\ncommand = "{command}"\noutputs = ["out.dat"]\n'
     )
     write(folder, {"problem.toml": problem} | ({name: observed} if observed else {}))
     if isinstance(output, xarray.Dataset):

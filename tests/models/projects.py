@@ -5,12 +5,13 @@ import contextlib
 import numpy as np
 
 from deki_dist import Command, Gaussian, Problem
+from tests.systems import native
 
 
 def problem_for(folder, command=None, *, names=("a", "b", "c"), fitted=None, prior=None, **options):
     options.setdefault("outputs", ["out.txt"])
     return Problem(
-        Command(command, folder=folder, **options),
+        Command(native(command) if isinstance(command, str) else command, folder=folder, **options),
         np.ones(len(names)),
         0.1,
         prior or Gaussian([1.0, 2.0], 1.0, names=["x", "y"]),

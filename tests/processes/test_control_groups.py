@@ -7,6 +7,8 @@ from deki_dist.processes.control_groups import ControlGroups
 from deki_dist.runtime.pools import machine
 from tests.models.projects import write
 
+pytestmark = pytest.mark.posix
+
 # The files as the kernel writes them: a Slurm job's step under version 2, and a container under version 1.
 VERSION_2 = {
     "proc/cgroup": "0::/job/step\n",

@@ -14,6 +14,8 @@ from deki_dist import SimulatorError
 from tests.conftest import is_running, wait_until
 from tests.models.projects import built, problem_for, run_once, write
 
+pytestmark = pytest.mark.posix
+
 # A child, a grandchild that ignores SIGTERM, and a daemon in a session of its own. Each notes its id.
 FAMILY = """
 stubborn='trap "" TERM; echo $$ >> "$0/pids"; exec sleep 600'

@@ -5,16 +5,20 @@ import sys
 import tempfile
 from pathlib import Path
 
-from deki_dist.processes.guard_client import GuardClient
+import pytest
+
 from deki_dist.processes.owners import is_gone
 from deki_dist.processes.scratch import clear_abandoned
+from deki_dist.processes.system import Supervisor
 from tests.conftest import wait_until
+
+pytestmark = pytest.mark.posix
 
 # It notes its scratch folder, and has its command kill the guard and itself, as a batch system kills a whole job.
 KILLED = """
 import os
-from deki_dist.processes.guard_client import GuardClient
-client = GuardClient()
+from deki_dist.processes.system import Supervisor
+client = Supervisor()
 (client.scratch / "large").touch()
 print(client.scratch, flush=True)
 client.run([["/bin/sh", "-c", f"kill -STOP $PPID; kill -KILL {os.getpid()} $PPID"]], client.scratch, {}, None, None)
@@ -24,7 +28,7 @@ client.run([["/bin/sh", "-c", f"kill -STOP $PPID; kill -KILL {os.getpid()} $PPID
 def test_a_later_start_clears_the_scratch_of_dead_workers_and_no_other(tmp_path, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     monkeypatch.setattr(tempfile, "tempdir", None)
-    live = GuardClient()
+    live = Supervisor()
     killed = subprocess.run([sys.executable, "-c", KILLED], capture_output=True, text=True)
     left = Path(killed.stdout.strip())
     *_, table, pid, _ = left.name.split("-")
@@ -36,8 +40,8 @@ def test_a_later_start_clears_the_scratch_of_dead_workers_and_no_other(tmp_path,
 
     with monkeypatch.context() as another_user:
         another_user.setattr(os, "geteuid", lambda: os.getuid() + 1)
-        clear_abandoned(tmp_path)
+        clear_abandoned()
     assert (left / "large").exists()
-    GuardClient().close()
+    Supervisor().close()
     assert set(tmp_path.iterdir()) == {live.scratch, link, *others}
     live.close()

@@ -140,6 +140,7 @@ def test_a_method_with_no_ranges_still_gives_the_estimate(tmp_path):
     assert "There are no ranges" in as_text(result, tmp_path)
 
 
+@pytest.mark.package("arviz")
 def test_the_files_hold_the_forecasts_and_arviz_reads_the_draws(drawn):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # its notes on its own future

@@ -15,8 +15,14 @@ import numpy as np
 MATRIX = np.random.default_rng(0).standard_normal((8, 6))
 
 def note(what, x):
+    line = f"{{what}} {{hashlib.md5(x.tobytes()).hexdigest()}} {{os.getpid()}} {{time.time()}}\\n"
+    if os.name == "nt":  # where Python's own appends can overwrite each other
+        import _winapi
+        ledger = _winapi.CreateFile({ledger!r}, 4, 7, 0, 3, 0, 0)  # to append, shared, existing
+        _winapi.WriteFile(ledger, line.encode())
+        return _winapi.CloseHandle(ledger)
     with open({ledger!r}, "a") as ledger:
-        ledger.write(f"{{what}} {{hashlib.md5(x.tobytes()).hexdigest()}} {{os.getpid()}} {{time.time()}}\\n")
+        ledger.write(line)
 
 def forward(x):
     note("start", x)

@@ -31,6 +31,7 @@ def test_all_modes_together_have_the_kernel_as_covariance(cells):
     np.testing.assert_allclose(modes.T @ modes, kernel, atol=1e-6)
 
 
+@pytest.mark.dolfinx
 def test_a_constant_field_gives_the_closed_form_at_second_order():
     x, y = centres(8)
     exact = (np.sin(2 * np.pi * x) * np.sin(3 * np.pi * y)).ravel()
@@ -38,6 +39,7 @@ def test_a_constant_field_gives_the_closed_form_at_second_order():
     np.testing.assert_allclose(orders(errors), 2, atol=0.1)
 
 
+@pytest.mark.dolfinx
 def test_a_manufactured_solution_with_a_varying_field():
     from deki_simulators.darcy_solver import DarcySolver, ufl
 
@@ -55,6 +57,7 @@ def test_a_manufactured_solution_with_a_varying_field():
     np.testing.assert_allclose(orders(errors), 2, atol=0.15)
 
 
+@pytest.mark.dolfinx
 def test_wrong_sensors_are_not_discounted_and_restored_over_and_over():
     """A larger estimated sd explains these readings nearly as well as discounting them does."""
     clean, random = darcy_problem(1, seed=0), np.random.default_rng(0)

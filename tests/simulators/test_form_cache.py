@@ -2,7 +2,11 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from tests.conftest import wait_until
+
+pytestmark = pytest.mark.dolfinx
 
 
 def test_a_kill_during_the_first_compilation_does_not_spoil_the_cache(tmp_path):

@@ -19,6 +19,7 @@ from deki_dist.store import lease
 from deki_dist.store.calibration_folder import CalibrationFolder
 from deki_simulators.transport import transport_problem
 from tests.conftest import wait_until
+from tests.systems import WINDOWS
 
 # It holds the folder, and with it the interpreter, until it is sent a line. Then it tries to write.
 HOLDER = """
@@ -27,7 +28,7 @@ from deki_dist.store.calibration_folder import CalibrationFolder
 folder = CalibrationFolder(sys.argv[1])
 with folder.locked(), folder.journal() as journal:
     print(flush=True)
-    ctypes.PyDLL(None).getchar()
+    ctypes.PyDLL("ucrtbase" if sys.platform == "win32" else None).getchar()
     journal.set(intruder=True)
 """
 
@@ -35,10 +36,11 @@ with folder.locked(), folder.journal() as journal:
 @pytest.fixture
 def folder(no_report, tmp_path, monkeypatch):
     """A run folder as another node sees it: no lock and no process of the holder's shows."""
-    solve(transport_problem(4), max_runs=2, out=tmp_path / "a?b #c")
-    monkeypatch.setattr(lease, "_try_lock", lambda *_: True)
+    out = tmp_path / ("a%20b #c" if WINDOWS else "a?b #c")
+    solve(transport_problem(4), max_runs=2, out=out)
+    monkeypatch.setattr(lease, "try_lock", lambda *_, **__: True)
     monkeypatch.setattr(lease, "process_table", lambda: "elsewhere")
-    return CalibrationFolder(tmp_path / "a?b #c")
+    return CalibrationFolder(out)
 
 
 @pytest.fixture
@@ -71,10 +73,12 @@ def test_a_live_holder_is_seen_and_respected_until_it_dies(folder, holder, monke
 
 def test_a_holder_that_wakes_after_a_takeover_writes_nothing(folder, holder, monkeypatch):
     (toucher,) = psutil.Process(holder.pid).children()
-    os.killpg(toucher.pid, signal.SIGSTOP)  # as when its whole node is suspended
+    toucher.suspend() if WINDOWS else os.killpg(
+        toucher.pid, signal.SIGSTOP
+    )  # as when its whole node is suspended
     monkeypatch.setenv("DEKI_FROZEN_SECONDS", "0.2")
     with folder.locked(10), folder.journal() as journal:
-        os.killpg(toucher.pid, signal.SIGCONT)
+        toucher.resume() if WINDOWS else os.killpg(toucher.pid, signal.SIGCONT)
         assert "another coordinator took it over" in holder.communicate("\n")[1]
         assert "intruder" not in journal.settings()
         next(folder.path.glob(".deki-lease-*")).unlink()

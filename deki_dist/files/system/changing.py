@@ -105,12 +105,13 @@ def _put_there_or_beside(scratch: Path, path: Path) -> None:
 
 def _sync(descriptor: int) -> None:
     """On macOS, `fsync` leaves the data in the drive's cache. Not every file system there can do better."""
-    if sys.platform == "darwin":
+    if sys.platform != "win32":
         import fcntl
 
-        with contextlib.suppress(OSError):
-            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
-            return
+        if (full_sync := getattr(fcntl, "F_FULLFSYNC", None)) is not None:
+            with contextlib.suppress(OSError):
+                fcntl.fcntl(descriptor, full_sync)
+                return
     os.fsync(descriptor)
 
 

@@ -134,4 +134,6 @@ class LocalPool(Pool):
         process.channel.close()
         if status < 0:
             return f"the worker died of {shell.signal_name(-status)}"
-        return f"the worker exited with status {status}" + f" ({shell.meaning(status)})" * (status > 255)
+        if status > 255:  # a crash on Windows
+            return f"the worker died with status {status} ({shell.meaning(status)})"
+        return f"the worker exited with status {status}"

@@ -1,15 +1,13 @@
 """A small PEST project for the tests: the decay a·exp(−b·t) + c, seen at twelve times."""
 
 import contextlib
-import shlex
-import sys
 
 import numpy as np
 
 TIMES = np.arange(12) / 3
 TRUTH = {"a": 3.0, "b": 1.3, "c": 0.5}
 WEIGHT = 1000.0
-COMMAND = f"{shlex.quote(sys.executable)} -S model.py"
+COMMAND = "{python} -S model.py"
 MODEL = """\
 import math, os
 text = open("model.in").read()

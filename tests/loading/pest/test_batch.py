@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import subprocess
 
 import pytest
 from hypothesis import given, settings
@@ -10,8 +11,16 @@ from hypothesis import strategies as st
 from deki_dist import InputError, SimulatorError, load_problem
 from tests.loading.pest.projects import COMMAND, decay, edit, run_once, write_project
 
-pytestmark = pytest.mark.usefixtures("bare_path")
+pytestmark = [pytest.mark.posix, pytest.mark.usefixtures("bare_path")]
 AT_THE_START = pytest.approx(decay(5, 2, 1))
+
+CALLED = {
+    "other": "@cd work dir",
+    "local": "setlocal\ncd work dir",
+    "back": "exit /b 0\nfalse",
+    "away": "exit 0",
+    "maybe": "if exist model.in exit /b\nfalse",
+}
 
 
 def project(folder, command="RUN.BAT", **batch_files):
@@ -40,6 +49,19 @@ def files_in(folder):
     [
         "@echo off\nREM it's 100% plain & simple\n:: too\n\necho Run\nSIM.EXE MODEL.IN Model.Out > nul 2>&1",
         "sim<model.in>model.out",
+        "cls\nsetlocal EnableExtensions\nsim model.in model.out\nendlocal\nexit\nfalse",
+        "setlocal\ncd work dir\nendlocal\ncall local\nsim model.in model.out\nEXIT /B %ERRORLEVEL%\nfalse",
+        "call back\nsim model.in model.out\ncall away\nfalse",
+        "sim model.in A.TXT\nmove /Y a.txt model.out > nul\ntest ! -e A.TXT\nmove model.out MODEL.OUT",
+        'sim model.in a.res\nif not exist new\\nul md new\nmove *.RES new\nmove new "work dir"\n'
+        'move "work dir\\new\\*.res" model.out',
+        "if exist STALE.* del stale.tmp\nif exist stale.tmp false\nIF NOT EXIST stale.tmp sim model.in model.out",
+        'if exist "work dir\\" (sim model.in model.out) else false\nif exist model.in\\nul false',
+        "if exist stale.tmp (\n  rem :)\n  del stale.tmp\n  if exist gone (\nfalse\n) else (\n"
+        "sim model.in model.out\n)\n) else (\n  false\n)",
+        "if exist gone (\nfalse\n) else if exist model.in (\nsim model.in model.out\n) else (\nfalse\n)",
+        "if exist gone exit /b 1\nif exist gone exit\nsim model.in model.out\nif exist model.out exit /b\nfalse",
+        "call maybe\nsim model.in model.out\nif exist model.out call away\nif exist model.out false",
         "cd /d WORK DIR\ncopy /Y ..\\model.in in.txt >NUL\n..\\sim in.txt out.txt\n"
         'cd..\ncopy "work dir\\OUT.TXT" model.out',
         "call other\n..\\sim ..\\model.in ..\\model.out",
@@ -50,7 +72,7 @@ def files_in(folder):
     ],
 )
 def test_a_plain_batch_file_runs_in_a_private_copy(tmp_path, text):
-    path = project(tmp_path, run=text, other="@cd work dir")
+    path = project(tmp_path, run=text, **CALLED)
     write_program(tmp_path / "work dir" / "sim.sh")
     (tmp_path / "stale.tmp").write_text("old")
     before = files_in(tmp_path)
@@ -90,6 +112,15 @@ def test_a_failing_command_fails_the_run_and_is_named(tmp_path):
         run_once(load_problem(project(tmp_path, run="sim model.in model.out\nfalse\ntrue")))
 
 
+@pytest.mark.parametrize(
+    ("text", "status"),
+    [("exit /b 3", 3), ("exit 256", 1), ("if not exist gone (\nexit /b 2\n)", 2), ("move model.* one", 1)],
+)
+def test_an_exit_with_an_error_fails_the_run(tmp_path, text, status):
+    with pytest.raises(SimulatorError, match=f"ended with exit status {status}"):
+        run_once(load_problem(project(tmp_path, run=f"sim model.in model.out\n{text}")))
+
+
 def test_a_shell_script_named_like_a_batch_file_stays_a_shell_script(tmp_path):
     path = project(tmp_path)
     (tmp_path / "run.bat").write_text('if true; then ./sim model.in "model.out"; fi\n')
@@ -101,7 +132,12 @@ def test_a_shell_script_named_like_a_batch_file_stays_a_shell_script(tmp_path):
     "line",
     [
         *(
-            "if exist model.out del model.out",
+            "if errorlevel 1 sim",
+            "if exist model.in cd sub",
+            "if exist C:\\x sim",
+            "if exist x (",
+            "exit /b soon",
+            "move a b c",
             "goto end",
             ":end",
             "for %%f in (*.in) do sim %%f",
@@ -140,10 +176,11 @@ def test_a_batch_file_inside_a_shell_line_is_refused(tmp_path):
 
 
 WORDS = ["call", "cd", "del", "copy", "echo", "sim", "run", "a.txt", ">>", "2>&1", "nul", "/q", "x" * 300]
+WORDS += ["if exist", "if not exist a", "else", "(", ")", "move", "exit", "/b", "setlocal", "endlocal", "md"]
 words = st.sampled_from([*WORDS, *'*+><."@\n '])
 
 
-@settings(derandomize=True, max_examples=80, deadline=None, database=None)
+@settings(derandomize=True, max_examples=150, deadline=None, database=None)
 @given(st.lists(words | st.text(max_size=3), max_size=8))
 def test_any_batch_file_ends_in_steps_or_a_clear_error(tmp_path_factory, parts):
     folder = tmp_path_factory.getbasetemp() / "batch" / "pest"
@@ -154,6 +191,7 @@ def test_any_batch_file_ends_in_steps_or_a_clear_error(tmp_path_factory, parts):
         assert "run.bat, line" in str(error)
     else:
         assert steps[0] == "./sim"
+        assert subprocess.run(["sh", "-n", "-c", "\n".join(steps)]).returncode == 0
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,7 @@ def test_the_ensemble_gives_the_spread_and_the_control_file_the_centre(tmp_path,
 
 
 @pytest.mark.parametrize("form", ["to_binary", "to_dense", "classic", "turned", "shuffled"])
+@pytest.mark.package("pyemu")
 def test_each_form_of_an_ensemble_gives_the_same_prior(tmp_path, form):
     import pyemu
 

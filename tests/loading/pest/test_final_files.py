@@ -18,6 +18,7 @@ OBSERVATIONS += ["99 3 l_limit", "0 0 later", "0 0 later"]
 
 
 @pytest.mark.parametrize("prior", ["parcov(p.cov)", "ies_par_en(p.csv)"])
+@pytest.mark.package("pyemu")
 def test_pyemu_reads_the_files_and_its_schur_analysis_gives_our_sd(tmp_path, prior):
     import pyemu
 
@@ -84,6 +85,7 @@ def test_a_jacobian_that_the_runs_have_not_determined_is_not_written(tmp_path, n
 
 
 @pytest.mark.parametrize(("size", "rows"), [(30, [0, 1, 2, 3, 4]), (300, [0, 1, 2, 3])])
+@pytest.mark.package("pyemu")
 def test_every_row_of_the_jacobian_is_true(tmp_path, no_report, size, rows):
     import pyemu
 

@@ -92,6 +92,7 @@ def test_svd_assist_runs_the_base_project(tmp_path, caplog):
         ("n.bin", "to_dense"),
     ],
 )
+@pytest.mark.package("pyemu")
 def test_obscov_and_parcov_in_each_form_that_pyemu_writes(tmp_path, monkeypatch, name, writer):
     import pyemu
 

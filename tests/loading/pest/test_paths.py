@@ -3,6 +3,11 @@ import pytest
 from deki_dist.loading.pest.paths import Folder
 
 
+def program(path):
+    path.write_text("#!/bin/sh")
+    path.chmod(0o755)
+
+
 @pytest.mark.parametrize(
     ("line", "expected"),
     [
@@ -16,7 +21,7 @@ from deki_dist.loading.pest.paths import Folder
 )
 def test_windows_spellings_are_translated(tmp_path, line, expected):
     (tmp_path / "out").mkdir()
-    (tmp_path / "model").touch(mode=0o755)
+    program(tmp_path / "model")
     (tmp_path / "run.py").touch()
     (tmp_path / "out" / "my script.py").touch()
     assert Folder(tmp_path).command(line, "here") == expected
@@ -26,5 +31,5 @@ def test_windows_spellings_are_translated(tmp_path, line, expected):
     "line", [r"printf 'a\n' | sed 's/a/b/' > out/x", "echo MODEL $HOME/*.txt", "N=2 ./model", "/bin/ls -l ./"]
 )
 def test_other_commands_stay_as_they_are(tmp_path, line):
-    (tmp_path / "model").touch(mode=0o755)
+    program(tmp_path / "model")
     assert Folder(tmp_path).command(line, "here") == line

@@ -10,7 +10,7 @@ from deki_dist import load_problem, solve
 from tests.loading.pest.projects import COMMAND, TRUTH, WEIGHT, decay, run_once, write_model
 
 # pyemu warns freely and leaves files open.
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.package("pyemu")]
 
 
 @pytest.fixture

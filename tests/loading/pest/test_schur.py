@@ -13,6 +13,7 @@ SIZE, DATA, CANDIDATES = 60, 10, 4
 
 
 @pytest.mark.parametrize("correlated", [False, True])
+@pytest.mark.package("pyemu")
 def test_a_run_for_each_parameter_gives_the_jacobian_and_schurs_worth(tmp_path, no_report, correlated):
     import pyemu
 

@@ -20,6 +20,7 @@ from deki_dist import (
 )
 from deki_dist.models.commands.inputs import Template
 from tests.models.projects import built, problem_for, run_once, write
+from tests.systems import WINDOWS
 
 GOOD = "echo 1 2 3 > out.txt"
 
@@ -37,6 +38,7 @@ def test_an_old_output_is_never_read(tmp_path):
         run_once(tmp_path, "true")
 
 
+@pytest.mark.posix
 def test_an_old_output_in_a_linked_folder_is_neither_read_nor_overwritten(tmp_path):
     write(tmp_path, {"data/out.txt": "7 8 9\n", "data/big": "1 2 3\n"})
     options = {"outputs": ["data/out.txt"], "link": ["data"]}
@@ -46,6 +48,7 @@ def test_an_old_output_in_a_linked_folder_is_neither_read_nor_overwritten(tmp_pa
     assert (tmp_path / "data/out.txt").read_text() == "7 8 9\n"
 
 
+@pytest.mark.posix
 def test_a_bad_exit_status_fails_despite_good_output_and_leaves_evidence(tmp_path):
     write(tmp_path, {"model.cfg": "settings"})
     with pytest.raises(SimulatorError) as failure:
@@ -62,6 +65,7 @@ def test_a_bad_exit_status_fails_despite_good_output_and_leaves_evidence(tmp_pat
     assert b"exit status: 3" in files["deki-command.txt"] and files["deki-stderr.txt"].startswith(b"1\n2\n")
 
 
+@pytest.mark.posix
 def test_evidence_is_capped_and_prefers_what_the_run_wrote(tmp_path):
     write(tmp_path, {"table": bytes(10 * 2**20)})
     with pytest.raises(SimulatorError) as failure:
@@ -78,16 +82,19 @@ def test_evidence_is_capped_and_prefers_what_the_run_wrote(tmp_path):
         ([["true"], ["false"], ["touch", "out.txt"]], "step 2 ended with exit status 1"),
     ],
 )
+@pytest.mark.posix
 def test_each_way_to_fail_is_named(tmp_path, command, cause):
     with pytest.raises(SimulatorError, match=cause):
         run_once(tmp_path, command)
 
 
+@pytest.mark.posix
 def test_steps_share_a_folder_and_arguments_stay_text(tmp_path):
     steps = [["touch", "a b; $HOME"], "test -e 'a b; $HOME' && echo 1 2 3 > mid", ["cp", "mid", "out.txt"]]
     assert run_once(tmp_path, steps=steps).values.tolist() == [1, 2, 3]
 
 
+@pytest.mark.posix
 def test_each_run_has_a_fresh_folder_that_is_then_removed(tmp_path):
     model = write(tmp_path / "model", {"state": "1\n"})
     command = f"echo $PWD >> {tmp_path}/seen; echo 2 3 >> state; cp state out.txt; mkdir -p a/b; chmod 0 a"
@@ -104,6 +111,7 @@ def test_each_run_has_a_fresh_folder_that_is_then_removed(tmp_path):
     assert [path.name for path in model.iterdir()] == ["state"]
 
 
+@pytest.mark.posix
 def test_the_copy_leaves_out_clutter_and_links_what_is_shared(tmp_path):
     kept = ["model", "sub/input", "runs_old/notes", "data/grid", "mesh.h5"]
     clutter = [
@@ -134,11 +142,13 @@ def test_the_copy_leaves_out_clutter_and_links_what_is_shared(tmp_path):
     assert (model / "sub/input").read_text() == ""
 
 
+@pytest.mark.posix
 def test_an_environment_that_the_command_names_is_there_but_not_copied(tmp_path):
     write(tmp_path, {".venv/pyvenv.cfg": "", ".venv/bin/tool": GOOD})
     assert run_once(tmp_path, "test -L .venv && sh .venv/bin/tool").values.tolist() == [1, 2, 3]
 
 
+@pytest.mark.posix
 def test_a_shipped_copy_serves_in_place_of_the_folder(tmp_path):
     model = write(tmp_path / "here", {"run": "#!/bin/sh\ncat data/x > out.txt", "data/x": "1 2 3\n"})
     (model / "run").chmod(0o755)
@@ -150,6 +160,7 @@ def test_a_shipped_copy_serves_in_place_of_the_folder(tmp_path):
         assert forward(np.zeros(2)).values.tolist() == [1, 2, 3]
 
 
+@pytest.mark.posix
 def test_the_fingerprint_follows_the_model_and_not_its_logs(tmp_path):
     write(tmp_path, dict.fromkeys(["a.out", "mesh", "run.log", "heads.out", "out.txt", "problem.toml"], "1"))
     (tmp_path / "a.out").chmod(0o755)
@@ -181,7 +192,13 @@ def test_numbers_and_odd_names_are_written_exactly(tmp_path):
     )
     values = [0.1 + 0.2, 1 / 3, 5e-324, -1e300, 4.0, 2 / 3]
     inputs = [Template(folder / "é.tpl", "in put/é.txt")]
-    files = run_once(folder, f"test -e x && {GOOD}", values, prior=prior, inputs=inputs).files
+    files = run_once(
+        folder,
+        f"if exist x {GOOD}" if WINDOWS else f"test -e x && {GOOD}",
+        values,
+        prior=prior,
+        inputs=inputs,
+    ).files
     assert json.loads(files["parameters.json"]) == {
         "a; rm x": values[0],
         "k": [values[1:3], values[3:5]],
@@ -213,6 +230,10 @@ def test_a_template_with_a_wrong_name_is_refused_by_line(tmp_path):
         ({"steps": ["a"]}, "not both"),
         ({"outputs": []}, "at least one"),
         ({"outputs": ["parameters.json"]}, "both an input and an output"),
+        *(
+            ({"outputs": [path]}, "inside the model's folder")
+            for path in ("../up", "a/../../up", "..\\up", "C:/abs", "c:\\abs")
+        ),
         ({"link": ["absent"]}, "matches nothing"),
         ({"timeout": 0}, "timeout"),
     ],
@@ -232,7 +253,8 @@ def test_a_folder_too_large_to_copy_must_be_linked(tmp_path):
 
 def test_the_environment_tells_the_cores(tmp_path):
     options = {"resources": Resources(cores=3, ranks=2), "env": {"MINE": "7"}}
-    outputs = run_once(tmp_path, "echo $OMP_NUM_THREADS $DEKI_RANKS $MINE > out.txt", **options)
+    variables = "%OMP_NUM_THREADS% %DEKI_RANKS% %MINE%" if WINDOWS else "$OMP_NUM_THREADS $DEKI_RANKS $MINE"
+    outputs = run_once(tmp_path, f"echo {variables} > out.txt", **options)
     assert outputs.values.tolist() == [3, 2, 7]
 
 
@@ -251,6 +273,7 @@ int main(void) {
 
 
 @pytest.mark.parametrize("method", ["deki", "auto"])
+@pytest.mark.linux_program
 def test_a_compiled_program_that_prints_five_digits_is_fitted(tmp_path, method):
     write(tmp_path, {"model.c": LINEAR, "in.tpl": "{{u}}\n"})
     subprocess.run(["gcc", "model.c", "-o", "model"], cwd=tmp_path, check=True)
@@ -287,6 +310,7 @@ int main(int argc, char **argv) {
 """
 
 
+@pytest.mark.linux_program
 def test_an_mpi_program_runs_even_below_another_launcher(tmp_path, monkeypatch):
     write(tmp_path, {"model.c": PARALLEL, "in": "{{y}}"})
     subprocess.run(["mpicc", "model.c", "-o", "model"], cwd=tmp_path, check=True)
@@ -330,6 +354,7 @@ def test_a_placeholder_may_have_a_format_and_belongs_in_a_template(tmp_path):
     ],
 )
 @pytest.mark.usefixtures("bare_path")
+@pytest.mark.posix
 def test_a_command_written_for_windows_gets_a_remedy(tmp_path, command, remedy):
     write(tmp_path, {"model.exe": b"MZ\x90\0", "solver": "exit", "run.sh": "true\r\n"})
     with pytest.raises(SimulatorError, match=remedy):

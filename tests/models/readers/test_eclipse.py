@@ -5,11 +5,13 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-import resfo
 
 from deki_dist import Command, Gaussian, InputError, Output, Problem, SimulatorError
 from deki_dist.notes import Notes
 from tests.models.projects import built, problem_for
+from tests.systems import native
+
+pytestmark = pytest.mark.package("resfo")
 
 NONE = ":+:+:+:+"
 DAYS = [10, 30, 60]
@@ -25,6 +27,8 @@ VECTORS = [
 
 def summary(folder, vectors=VECTORS, days=DAYS, *, formatted=False, unified=True, unit="DAYS", **records):
     """Writes the files of CASE. `records` replace those of the specification, and None leaves one out."""
+    import resfo
+
     keywords, names, numbers, units, values = zip(("TIME", NONE, 0, unit, days), *vectors, strict=True)
     longest = max(map(len, names))
     spec = {
@@ -62,7 +66,9 @@ def summary(folder, vectors=VECTORS, days=DAYS, *, formatted=False, unified=True
 def problem_with(folder, observed, outputs="CASE.UNSMRY", command="true", **keys):
     """`observed` gives each site's times."""
     series = {site: pd.Series(1.0, _index(times)) for site, times in observed.items()}
-    return Problem(Command(command, folder=folder, outputs=outputs), series, 1, Gaussian([0], 1), **keys)
+    return Problem(
+        Command(native(command), folder=folder, outputs=outputs), series, 1, Gaussian([0], 1), **keys
+    )
 
 
 def _index(times):
@@ -273,7 +279,7 @@ def test_stale_steps_do_not_lengthen_a_run_nor_count_as_the_model(tmp_path):
         ("cp whole/* .; cp other/*.SMSPEC .", "UNSMRY", "does not belong to its specification"),
         ("cp whole/* .; cat whole/*.UNSMRY >> CASE.UNSMRY", "UNSMRY", "out of order"),
         ("cp parts/* .; rm CASE.S0002", "SMSPEC", "missing between CASE.S0001 and CASE.S0003"),
-        ("cp parts/* whole/*.UNSMRY .", "SMSPEC", "both CASE.UNSMRY and CASE.S0001"),
+        ("cp parts/* .; cp whole/*.UNSMRY .", "SMSPEC", "both CASE.UNSMRY and CASE.S0001"),
         ("cp parts/* .", "UNSMRY", "without writing CASE.UNSMRY\n.*UNIFOUT"),
     ],
 )

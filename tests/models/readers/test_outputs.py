@@ -199,7 +199,7 @@ def test_standard_output_can_be_an_output(tmp_path):
 
 
 def test_several_files_are_joined_by_name_or_in_order(tmp_path):
-    for command in ("echo 1 2 > p; echo 3 > sub/q", "echo c 3 > p; printf 'b 2\\na 1\\n' > sub/q"):
+    for command in ("echo 1 2 > p; echo 3 > sub/q", "echo c 3 > p; echo b 2 > sub/q; echo a 1 >> sub/q"):
         assert run_once(tmp_path, command, outputs=["p", "sub/q"]).values.tolist() == [1, 2, 3]
 
 
@@ -217,6 +217,7 @@ def test_several_files_must_agree(tmp_path, command, message):
         run_once(tmp_path, command, outputs=["p", "q"])
 
 
+@pytest.mark.posix
 def test_values_cannot_move_between_files(tmp_path):
     flag = tmp_path / "flag"
     command = f"if [ -e {flag} ]; then echo 1 > p; echo 2 3 > q; else echo 1 2 > p; echo 3 > q; fi"

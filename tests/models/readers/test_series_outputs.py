@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from deki_dist import Command, Gaussian, InputError, Output, Problem, SimulatorError
 from tests.models.projects import built, problem_for, write
+from tests.systems import native
 
 TIMES = pd.to_datetime(["2024-03-13 03:00", "2024-03-13 06:00"])
 OBSERVED = pd.DataFrame(0.0, TIMES, columns=["A", "B"])
@@ -37,7 +38,9 @@ REPORT = """Model 5.2, run on 2024-01-01 12:00
 
 
 def problem_with(folder, observed=OBSERVED, *outputs):
-    return Problem(Command("cp given out", folder=folder, outputs=outputs), observed, 1, Gaussian([0], 1))
+    return Problem(
+        Command(native("cp given out"), folder=folder, outputs=outputs), observed, 1, Gaussian([0], 1)
+    )
 
 
 def read(folder, content, observed=OBSERVED, **options):

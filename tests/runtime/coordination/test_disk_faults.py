@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import fcntl
 import os
 import random
 import signal
@@ -69,6 +68,7 @@ def gated(root):
     return Project(root, extra="\n    ".join(lines))
 
 
+@pytest.mark.posix
 def test_a_disk_that_is_full_for_a_while_holds_back_new_runs_and_ends_nothing(tmp_path):
     project = gated(tmp_path)
     ending = "rm disk/filler; touch go; wait $!; status=$?; cp -r disk/out out; exit $status"
@@ -78,6 +78,7 @@ def test_a_disk_that_is_full_for_a_while_holds_back_new_runs_and_ends_nothing(tm
     assert verdicts(project.out) == ["ok"] * len(project.ledger()) and len(project.ledger()) > 2
 
 
+@pytest.mark.posix
 def test_a_disk_that_stays_full_ends_the_job_once_the_runs_in_flight_are_saved(tmp_path):
     project = gated(tmp_path)
     ending = "sleep 1; touch go; wait $!; status=$?; cp -r disk/out out; exit $status"
@@ -88,6 +89,7 @@ def test_a_disk_that_stays_full_ends_the_job_once_the_runs_in_flight_are_saved(t
     assert CalibrationFolder(project.out).status().state == "failed"
 
 
+@pytest.mark.posix
 def test_a_disk_that_fills_at_the_netcdf_file_gives_an_error_and_no_crash(tmp_path):
     solve(problem_with_files([]), max_runs=8, out=tmp_path / "out")
     script = """
@@ -170,9 +172,9 @@ def test_a_second_ctrl_c_ends_the_wait_for_the_disk(tmp_path, faulty, monkeypatc
     made = []
     faulty(lambda: made, random.Random(0))
     monkeypatch.setenv("DEKI_DISK_SECONDS", "1e9")
-    monkeypatch.setattr(outage, "pause", lambda: os.kill(os.getpid(), signal.SIGINT))
+    monkeypatch.setattr(outage, "pause", lambda: signal.raise_signal(signal.SIGINT))
     with pytest.raises(RunError, match="Cannot write to"):
-        solve(problem_with_files(made, lambda: os.kill(os.getpid(), signal.SIGINT)), out=tmp_path)
+        solve(problem_with_files(made, lambda: signal.raise_signal(signal.SIGINT)), out=tmp_path)
 
 
 def test_a_lasting_fault_at_the_final_files_fails_the_job_in_time_and_keeps_its_result(tmp_path, monkeypatch):
@@ -210,7 +212,10 @@ def test_the_status_is_saved_seldom_unless_there_is_news():
     assert not is_news(runs=1, wall_time=0.5) and not is_news(wall_time=4, time_left=9)
 
 
+@pytest.mark.posix
 def test_what_is_synced_leaves_the_drive_s_cache_on_macos(tmp_path, monkeypatch):
+    import fcntl
+
     with contextlib.closing(Journal(tmp_path / "journal", create=True)) as journal:
         journal.set(anything=1)
         assert journal._read("PRAGMA fullfsync") == [(1,)]

@@ -31,6 +31,7 @@ from deki_dist.store.journal import GROUP_SECONDS
 from deki_simulators.transport import transport_problem
 from tests.conftest import is_running, wait_until
 from tests.runtime.project import Project, answer
+from tests.systems import HOLD_INTERPRETER, on_posix, press_ctrl_c
 
 pytestmark = pytest.mark.usefixtures("no_report")  # the commands still write theirs
 
@@ -140,8 +141,8 @@ def test_a_stop_in_the_budgets_last_batch_discards_no_finished_run(tmp_path):
 
 def test_a_run_that_the_stop_signal_ends_has_not_failed(tmp_path):
     def forward(x):
-        os.kill(os.getpid(), signal.SIGINT)
-        os.kill(os.getpid(), signal.SIGINT)  # an echo, as from `timeout`, is no second Ctrl-C
+        signal.raise_signal(signal.SIGINT)
+        signal.raise_signal(signal.SIGINT)  # an echo, as from `timeout`, is no second Ctrl-C
         raise ChildProcessError("interrupted too")
 
     with pytest.raises(Interrupted):
@@ -159,12 +160,13 @@ def test_an_open_query_on_the_journal_neither_halts_the_job_nor_costs_a_run(deki
         cursor = db.execute("SELECT id FROM runs")
         wait_until(lambda: "Another program" in deki("status", project.out).stdout)
         project.wait_for_runs(20)
-        job.terminate()
+        press_ctrl_c(job)
         cursor.close()
     job.communicate(timeout=60)
-    assert (job.returncode, load_result(project.out).runs) == (143, len(project.ledger()))
+    assert (job.returncode, load_result(project.out).runs) == (130, len(project.ledger()))
 
 
+@pytest.mark.posix
 def test_a_simulators_forked_child_does_not_keep_the_folder_locked(deki, tmp_path):
     project = Project(tmp_path, extra="os.fork(); note('fork', x); time.sleep(100)")
     job = deki.start("run", project.file, "--out", project.out, "--backend", "serial")
@@ -212,7 +214,9 @@ def test_an_answer_is_never_taken_for_another_point(tmp_path):
     assert (again.loss, again.runs) == (first.loss, first.runs + 1)
 
 
-@pytest.mark.parametrize(("how", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), ("stop", 0)])
+@pytest.mark.parametrize(
+    ("how", "status"), [(signal.SIGINT, 130), on_posix(signal.SIGTERM, 143), ("stop", 0)]
+)
 def test_a_stop_is_clean_and_says_how_to_go_on(deki, tmp_path, how, status):
     project = Project(tmp_path, seconds=0.11)
     job = deki.start("run", project.file, "--out", project.out, "--max-steps", 1000, "--workers", 2, *SMALL)
@@ -221,6 +225,8 @@ def test_a_stop_is_clean_and_says_how_to_go_on(deki, tmp_path, how, status):
         assert "another coordinator" in deki("resume", project.out, status=2).stderr
         assert answer(deki("status", project.out, "--json"))["workers"] == 2
         assert "deki resume" in deki("stop", project.out).stdout
+    elif how == signal.SIGINT:
+        press_ctrl_c(job)
     else:
         os.killpg(job.pid, how)
     _, stderr = job.communicate(timeout=60)
@@ -240,14 +246,14 @@ def test_a_second_ctrl_c_abandons_the_runs_in_flight(deki, tmp_path, backend):
     job = deki.start("run", project.file, "--out", project.out, "--backend", backend)
     project.wait_for_runs(1)
     for _ in range(2):
-        job.send_signal(signal.SIGINT)
+        press_ctrl_c(job)
         time.sleep(0.3)
     assert "deki resume" in job.communicate(timeout=60)[1]
     assert job.returncode == 130
 
 
 def test_workers_die_with_a_killed_coordinator_even_if_they_hold_the_interpreter(deki, tmp_path):
-    project = Project(tmp_path, extra="import ctypes; ctypes.PyDLL(None).sleep(1000)")
+    project = Project(tmp_path, extra=HOLD_INTERPRETER.format(1000))
     job = deki.start("run", project.file, "--out", project.out, "--workers", 2, *SMALL)
     project.wait_for_runs(2)
     job.kill()
@@ -283,6 +289,7 @@ def test_a_changed_problem_is_noticed_and_explained(tmp_path):
     assert resume(moved / "out", max_runs=5, accept_model_change=True).runs == 5
 
 
+@pytest.mark.posix
 def test_a_full_disk_gives_a_clear_error_and_a_folder_that_resumes(deki, tmp_path):
     if subprocess.run(["unshare", "--mount", "--map-root-user", "true"], capture_output=True).returncode:
         pytest.skip("mount namespaces are not allowed here")

@@ -23,7 +23,6 @@ from deki_dist import (
 )
 from deki_dist.models.commands.command import Command
 from deki_dist.runtime.pools.pair import Pair
-from deki_dist.runtime.ray import model_transfer
 from deki_dist.store.calibration_folder import CalibrationFolder
 from tests.methods.coarse.models import Models
 from tests.runtime.coordination.test_durability import kill_whole_job
@@ -137,7 +136,10 @@ def test_a_worker_that_fails_every_coarse_run_is_not_taken_for_a_failing_model(t
     assert not any("fails too often" in each for each in result.warnings)
 
 
+@pytest.mark.ray
 def test_each_command_gets_its_own_cores_and_folder(tmp_path):
+    from deki_dist.runtime.ray import model_transfer
+
     models, log = Models(unknowns=2, outputs=3), tmp_path / "log"
     commands = {}
     for name, cores in (("real", 2), ("coarse", 1)):

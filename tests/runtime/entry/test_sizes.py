@@ -1,4 +1,3 @@
-import resource
 import tracemalloc
 
 import numpy as np
@@ -63,7 +62,10 @@ def test_a_prediction_is_refused_as_soon_as_its_outputs_are_known(small_containe
     assert len(calls) == 1
 
 
+@pytest.mark.posix
 def test_the_limit_on_address_space_counts():
+    import resource
+
     before = resource.getrlimit(resource.RLIMIT_AS)
     resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 10**9, before[1]))
     try:

@@ -18,10 +18,11 @@ def curved_problem():
 
 
 @pytest.mark.parametrize("method", ["deki", "eki", "auto"])
-def test_a_seed_gives_one_result_on_every_backend_and_worker_count(ray_cluster, method):
+@pytest.mark.parametrize("backend", ["local", "ray"])
+def test_a_seed_gives_one_result_on_every_backend_and_worker_count(ray_cluster, method, backend):
     settings = {"ensemble_size": 5, "max_steps": 12, "seed": 7}
     serial = solve(curved_problem(), method, **settings)
-    for backend, workers in [("local", 1), ("local", 3), ("ray", 2)]:
+    for workers in (1, 3) if backend == "local" else (2,):
         other = solve(curved_problem(), method, backend=backend, workers=workers, **settings)
         assert other.parameters.tolist() == serial.parameters.tolist()
         assert [step.loss for step in other.history] == [step.loss for step in serial.history]

@@ -2,7 +2,6 @@ import ctypes
 import json
 import os
 import signal
-import sys
 import time
 
 import numpy as np
@@ -24,6 +23,7 @@ def impatient(monkeypatch):
 
 
 @pytest.mark.parametrize("backend", ["local", "ray"])
+@pytest.mark.posix
 def test_a_frozen_worker_is_replaced_but_one_that_holds_the_interpreter_is_not(
     ray_cluster, tmp_path, backend
 ):
@@ -41,6 +41,7 @@ def test_a_frozen_worker_is_replaced_but_one_that_holds_the_interpreter_is_not(
     assert wait_until(lambda: not is_running(int((tmp_path / "frozen").read_text())))
 
 
+@pytest.mark.posix
 def test_a_long_message_arrives_whole_and_never_blocks_on_a_frozen_worker():
     pool = LocalPool(Function(lambda x: [os.getpid(), x.sum()]), OutputSpec(["a", "b"], np.ones(2, bool)), 1)
     pool.start(1)
@@ -60,7 +61,7 @@ def test_a_suspension_of_the_whole_job_is_no_run_time(deki, tmp_path, monkeypatc
     project = Project(tmp_path, extra=f"while not os.path.exists({str(go)!r}): time.sleep(0.02)")
     if kind == "command":
         script = "import model, numpy; numpy.savetxt('out.txt', model.forward(numpy.zeros(6)))"
-        simulator = f'command = ["{sys.executable}", "-c", "{script}"]\noutputs = ["out.txt"]'
+        simulator = f'command = ["{{python}}", "-c", "{script}"]\noutputs = ["out.txt"]'
         project.file.write_text(project.file.read_text().replace('python = "model.py:forward"', simulator))
     settings = ["--timeout", 6, "--max-runs", 1, "--workers", 1, "--json"]
     job = deki.start("run", project.file, "--out", project.out, *settings)

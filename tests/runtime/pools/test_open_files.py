@@ -1,5 +1,4 @@
 import os
-import resource
 import subprocess
 import sys
 
@@ -25,6 +24,7 @@ for soft, hard in ((5, 500), (5, 22), (5, 10)):
 """
 
 
+@pytest.mark.posix
 def test_the_soft_limit_is_raised_and_the_hard_one_is_named():
     done = subprocess.run([sys.executable, "-c", LIMITED], capture_output=True, text=True, check=True)
     raised, fewer, none = done.stdout.splitlines()
@@ -32,7 +32,10 @@ def test_the_soft_limit_is_raised_and_the_hard_one_is_named():
     assert "ulimit -n" in none and "ulimit -n" in done.stderr and "Only 3 will be used" in done.stderr
 
 
+@pytest.mark.posix
 def test_a_calibration_gets_by_with_what_it_has_raised_the_limit_to(no_report, tmp_path):
+    import resource
+
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (psutil.Process().num_fds() + 4, limits[1]))
     try:

@@ -1,6 +1,5 @@
 import csv
 import os
-import signal
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +21,7 @@ from deki_dist import (
 from deki_dist.problem.names import Indexed, grids_in
 from tests.models.projects import write
 from tests.runtime.project import Project, answer
+from tests.systems import native
 
 PRIOR = [Parameter("k", 0, 1, shape=2), Parameter("rate", 3, fixed=True)]
 
@@ -130,6 +130,7 @@ def test_a_scenario_file_fixes_parameters_and_names_its_outputs(result, tmp_path
         templates = [{ template = "in.tpl", file = "in.csv" }]
         outputs = ["out.csv"]
     """
+    scenario = scenario.replace("cp in.csv out.csv", native("cp in.csv out.csv"))
     template = "time,weir,gate\n0,0,{{rate}}\n2,{{k[1]}},{{new}}\n"
     write(tmp_path, {"wet.toml": scenario, "in.tpl": template, "wanted.csv": "site,time\nweir,1\ngate,1\n"})
     predicted = predict(result, tmp_path / "wet.toml", out=tmp_path / "out")
@@ -186,7 +187,7 @@ def test_a_killed_prediction_goes_on_and_repeats_only_the_run_in_flight(deki, tm
     command = ("predict", model.out, scenario.file, "--json")
     job = deki.start(*command)
     scenario.wait_for_runs(3)
-    os.killpg(job.pid, signal.SIGKILL)
+    job.kill()
     job.communicate()
     data = answer(deki(*command, "--backend", "serial"))
     assert data["outputs"] == calibrated.draws.outputs.tolist()

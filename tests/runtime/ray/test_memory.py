@@ -12,15 +12,18 @@ import pytest
 from deki_dist import Gaussian, InputError, Problem, Resources, solve
 from deki_dist.runtime.pools import machine
 from deki_dist.runtime.pools.worker import Function
-from deki_dist.runtime.ray.session import capacity
 from deki_dist.store.calibration_folder import CalibrationFolder
 from tests.conftest import is_running
 from tests.runtime.project import Project
+
+pytestmark = pytest.mark.ray
 
 LIMIT = 4 * 10**9
 
 
 def test_a_cluster_is_planned_for_the_runs_that_fit_on_each_node():
+    from deki_dist.runtime.ray.session import capacity
+
     nodes = {"a": {"CPU": 20, "memory": 10e9}, "b": {"CPU": 20, "memory": 5e9}}
     assert capacity(nodes, Resources(ranks=8)) == 4
     assert capacity(nodes, Resources(ranks=2, cores=2, memory=3e9)) == 4

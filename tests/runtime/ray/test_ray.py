@@ -15,6 +15,8 @@ from tests.conftest import is_running, wait_until
 from tests.runtime.coordination.test_durability import SMALL, unbroken
 from tests.runtime.project import Project, answer
 
+pytestmark = pytest.mark.ray
+
 
 def coordinator_of(folder):
     """The process that holds the folder's journal open."""

@@ -1,5 +1,4 @@
 import os
-import signal
 
 import numpy as np
 import pandas as pd
@@ -196,7 +195,7 @@ def test_a_killed_sample_goes_on_and_repeats_only_the_run_in_flight(deki, tmp_pa
     command = ("sample", project.file, "--draws", 5, "--workers", 1, "--json")
     job = deki.start(*command)
     project.wait_for_runs(3)
-    os.killpg(job.pid, signal.SIGKILL)
+    job.kill()
     job.communicate()
     data = answer(deki(*command, "--backend", "serial"))
     matrix = np.random.default_rng(0).standard_normal((8, 6))

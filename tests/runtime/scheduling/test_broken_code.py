@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from deki_dist import Command, Gaussian, Problem, RunError, predict, resume, solve
+from tests.systems import native
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -62,16 +63,16 @@ def test_it_is_as_soon_however_the_calibration_is_set_up(settings):
 @pytest.mark.parametrize(
     ("command", "shown"),
     [
-        ("./no-such-program", "program not found"),
+        ("no-such-program", "program not found"),
         ("true", "without writing out.txt"),
         ("echo 1 2 3 > out.txt", "more than the 2 values"),
         ("echo 1 > out.txt", "1 of the 2 values"),
-        (f"{sys.executable} -S -c undefined", "NameError"),
+        ("{python} -S -c undefined", "NameError"),
     ],
 )
 def test_a_broken_command_is_reported_after_six_runs(tmp_path, command, shown):
     problem = Problem(
-        Command(command, folder=tmp_path, outputs=["out.txt"]), [1, 2], 0.01, Gaussian([0, 0], 1)
+        Command(native(command), folder=tmp_path, outputs=["out.txt"]), [1, 2], 0.01, Gaussian([0, 0], 1)
     )
     with pytest.raises(RunError, match=rf"(?s)looks broken.*6 × .*{shown}"):
         solve(problem, workers=1)

@@ -1,7 +1,8 @@
-import ctypes
+import faulthandler
 import itertools
 import os
 import subprocess
+import sys
 import time
 
 import numpy as np
@@ -125,7 +126,7 @@ def test_a_simulator_that_breaks_midway_stops_the_run_and_does_not_bend_the_answ
 def test_a_worker_that_dies_or_hangs_is_replaced_and_the_answer_unchanged(
     ray_cluster, tmp_path, backend, fate
 ):
-    act = (lambda: ctypes.string_at(0)) if fate == "segfault" else (lambda: time.sleep(1000))
+    act = (lambda: faulthandler._read_null()) if fate == "segfault" else (lambda: time.sleep(1000))
     problem = transport_with(once(tmp_path / "struck", act))
     result = solve(problem, backend=backend, workers=1, timeout=3, **SETTINGS)
     assert result.parameters.tolist() == solve(TRANSPORT, **SETTINGS).parameters.tolist()
@@ -160,7 +161,9 @@ def test_an_overdue_run_is_duplicated_and_not_waited_for(tmp_path):
 @pytest.mark.parametrize("backend", ["local", "ray"])
 def test_a_python_simulators_subprocess_dies_with_its_worker(ray_cluster, tmp_path, backend):
     def act():
-        (tmp_path / "child").write_text(str(subprocess.Popen(["sleep", "1000"]).pid))
+        (tmp_path / "child").write_text(
+            str(subprocess.Popen([sys.executable, "-c", "import time; time.sleep(1000)"]).pid)
+        )
         os.kill(os.getpid(), 9)
 
     solve(transport_with(once(tmp_path / "struck", act)), backend=backend, workers=1, **SETTINGS)
