@@ -77,6 +77,7 @@ def in_browser(folder, profile, seconds, after_first=lambda: None):
     return done.stdout, [path for path in asked if path != "/favicon.ico"]
 
 
+@pytest.mark.linux_program
 def test_a_browser_follows_a_live_report_to_its_end(tmp_path, monkeypatch):
     monkeypatch.setattr(reporter, "_FIRST_SECONDS", 0)
     report, pages = tmp_path / "run/report.html", []
@@ -116,7 +117,7 @@ def test_a_stop_ends_the_reporter_and_leaves_a_still_page_with_its_pictures(tmp_
         return model(x)
 
     assert solve(problem_of(stopping), out=tmp_path).stop_reason == "stopped"
-    shown = (tmp_path / "report.html").read_text()
+    shown = (tmp_path / "report.html").read_text("utf-8")
     assert "the-last-picture" in shown and "reloads itself" not in shown
     assert [is_running(each.pid) for each in reporters] == [False]
     assert not (tmp_path / live.PICTURES).exists()

@@ -13,7 +13,7 @@ from deki_dist import AskTell, InputError, load_problem, load_result, resume
 
 RELEASED = Path(__file__).parent / "released"
 FOLDERS = sorted(
-    str(journal.parent.relative_to(RELEASED)) for journal in RELEASED.glob("*/runs/*/journal.sqlite")
+    journal.parent.relative_to(RELEASED).as_posix() for journal in RELEASED.glob("*/runs/*/journal.sqlite")
 )
 
 

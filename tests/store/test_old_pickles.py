@@ -10,6 +10,8 @@ import pytest
 
 from deki_dist import AskTell, Result
 
+pytestmark = pytest.mark.posix  # they hold its paths
+
 PICKLES = Path(__file__).parent / "released/format-1/pickles"
 RECORDED = json.loads((PICKLES / "recorded.json").read_text())
 #: What is computed again can differ in its last bits on another processor. What is only read back cannot.

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from deki_dist import AskTell, InputError, load_result, resume
+from tests.systems import on_posix
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -28,7 +29,7 @@ def about_the_release(result):
 
 
 @pytest.mark.parametrize(
-    ("name", "truth"), [("same-unit", [2, 3]), ("packed", [2, 3]), ("python-metres", [2, 1])]
+    ("name", "truth"), [on_posix("same-unit", [2, 3]), on_posix("packed", [2, 3]), ("python-metres", [2, 1])]
 )
 def test_what_was_read_rightly_goes_on_with_no_warning(old, name, truth):
     result = resume(*old(name), max_runs=60, backend="serial")
@@ -37,6 +38,7 @@ def test_what_was_read_rightly_goes_on_with_no_warning(old, name, truth):
     assert resume(*old(name), backend="serial").runs == result.runs
 
 
+@pytest.mark.posix
 def test_a_best_run_that_now_reads_otherwise_is_refused_and_the_folder_still_opens(old):
     folder, problem = old("litres")
     with pytest.raises(InputError, match=r"read the model's series wrongly.*converted from m3/s to L/s"):
@@ -50,7 +52,9 @@ def test_observations_that_now_read_otherwise_are_refused(old):
         resume(*old("limit"), max_runs=10, backend="serial")
 
 
-@pytest.mark.parametrize("name", ["daily", "python-centimetres"])
+@pytest.mark.parametrize(
+    "name", [on_posix("daily"), "python-centimetres"]
+)  # Windows rounds its cosines otherwise
 def test_a_function_that_was_matched_wrongly_gets_a_warning_that_lasts(old, name):
     folder, problem = old(name)
     assert about_the_release(resume(folder, problem, max_runs=8))

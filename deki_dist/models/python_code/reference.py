@@ -1,6 +1,5 @@
 """Importing an object from a user's Python file, without mixing its modules with those of another model."""
 
-import importlib
 import importlib.util
 import os
 import pkgutil
@@ -63,7 +62,8 @@ class Workspace:
         spec = importlib.util.spec_from_file_location(name, file)
         if spec is None or spec.loader is None:
             raise ImportError("it is not a Python file")
-        importlib.invalidate_caches()
+        for path in [path for path in sys.path_importer_cache if Path(path).is_relative_to(self.folder)]:
+            del sys.path_importer_cache[path]  # it may not have seen the newest files
         module = sys.modules[name] = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(module)
         return module

@@ -5,6 +5,7 @@ its worker's.
 """
 
 import contextlib
+import functools
 import subprocess
 import time
 from collections.abc import Iterator, Sequence
@@ -15,6 +16,7 @@ import pywintypes
 import win32api
 import win32con
 import win32job
+import winerror
 
 #: The exit status of a process that a job has ended.
 KILLED = 1
@@ -38,7 +40,17 @@ class Job:
         """The process is suspended until it is in the job, so that no child of it can be born outside."""
         # Children inherit this mode, in which a missing DLL shows no dialog either.
         win32api.SetErrorMode(win32api.SetErrorMode(0) | win32con.SEM_FAILCRITICALERRORS)
-        process = subprocess.Popen(command, creationflags=flags | win32con.CREATE_SUSPENDED, **keywords)
+        launch = functools.partial(
+            subprocess.Popen, command, creationflags=flags | win32con.CREATE_SUSPENDED, **keywords
+        )
+        try:
+            process = launch()
+        except OSError as error:
+            if (
+                error.winerror != winerror.ERROR_INTERNAL_ERROR
+            ):  # with which Wine loses a process now and then
+                raise
+            process = launch()
         self._started.append(process)
         try:
             with _as_os_error():

@@ -155,6 +155,7 @@ def test_a_problem_takes_the_draws_by_name(result):
         predict(result, Problem(abs, [0], 1, [Parameter("rat", 0, 1)]))
 
 
+@pytest.mark.posix
 def test_a_command_gives_the_calibration_s_own_series(tmp_path):
     observed = pd.Series([1.0, 1.0], pd.to_datetime(["2024-01-01 06:00", "2024-01-01 18:00"]))
     matching = {"start_date": "2024-01-01", "time_unit": "h", "interpolation": "step"}
