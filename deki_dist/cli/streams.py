@@ -45,7 +45,7 @@ def reserved_stdout() -> Iterator[TextIO]:
     kind = _Plain if isinstance(sys.stdout, _Plain) else io.TextIOWrapper
     raw = os.fdopen(os.dup(1), "wb")
     with kind(raw, sys.stdout.encoding, "backslashreplace", line_buffering=raw.isatty()) as ours:
-        os.dup2(2, 1)
+        host.send_stdout_to_stderr()
         with contextlib.redirect_stdout(
             sys.stderr
         ):  # a console's stream cannot write to a file under its number

@@ -1,8 +1,8 @@
 """The files of single runs that a run folder keeps: the best run's, and those of the first failures."""
 
 import contextlib
-import functools
 import logging
+import secrets
 import shutil
 from collections.abc import Iterable, Mapping
 from pathlib import Path, PurePosixPath
@@ -11,13 +11,15 @@ from deki_dist.files.system.changing import InUse, beside, move, patiently, remo
 from deki_dist.files.system.names import allowed
 from deki_dist.store.records import Run, step_and_query
 
+_FORMER = ".former-best-"
+
 
 class KeptFiles:
     """A call that the disk has made fail can be repeated."""
 
     def __init__(self, folder: Path, keep_failures: int) -> None:
         self._best, self._failures, self._staged = folder / "best", folder / "failures", folder / ".staged"
-        self._waiting, self._former, self._is_held = beside(self._best), folder / ".former-best", False
+        self._waiting, self._is_held = beside(self._best), False
         self._most, self._kept = keep_failures, len(list(self._failures.glob("*")))
 
     def add(self, run: Run, files: Mapping[str, bytes]) -> None:
@@ -47,20 +49,19 @@ class KeptFiles:
     def _renew_best(self) -> None:
         """Windows does not let a folder go while a program works in it. No run waits for that."""
         try:
-            remove_tree(self._former)
             if self._best.exists():
-                rename = functools.partial(self._best.rename, self._former)
-                rename() if self._is_held else patiently(rename, self._best)
-            move(self._waiting, self._best)
-            remove_tree(self._former)
-            self._is_held = False
-        except PermissionError as error:
+                former = self._best.with_name(f"{_FORMER}{secrets.token_hex(4)}")
+                patiently(lambda: self._best.rename(former), self._best, wait=not self._is_held)
+        except InUse:
             if not self._is_held:
-                if not isinstance(error, InUse):
-                    raise
                 note = "%s is in use by another program, and out of date. Until it is free, the best run is in %s."
                 logging.getLogger("deki_dist").warning(note, self._best, self._waiting.name)
             self._is_held = True
+            return
+        self._is_held = False
+        move(self._waiting, self._best)
+        for former in self._best.parent.glob(f"{_FORMER}*"):
+            remove_tree(former)
 
 
 def _write_all_or_none(folder: Path, files: Mapping[str, bytes]) -> None:

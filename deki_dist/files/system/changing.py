@@ -32,9 +32,9 @@ class InUse(PermissionError):
         super().__init__(errno.EACCES, f"{path.name} is open in another program, or is read-only", str(path))
 
 
-def patiently(action: Callable[[], Value], path: Path) -> Value:
+def patiently(action: Callable[[], Value], path: Path, *, wait: bool = True) -> Value:
     """Change a file that others may be reading, or open one that others may be replacing."""
-    for pause in _PAUSES:
+    for pause in _PAUSES if wait else ():
         with contextlib.suppress(PermissionError):
             return action()
         time.sleep(pause)

@@ -49,6 +49,11 @@ def open_files(more: int) -> tuple[int, float]:
     return taken, soft
 
 
+def send_stdout_to_stderr() -> None:
+    """For compiled code and for children too."""
+    os.dup2(2, 1)
+
+
 def lower_priority() -> None:
     """That of this thread on Linux, and of this process on macOS."""
     os.nice(_NICENESS)

@@ -32,7 +32,12 @@ class ProcessGroup:
         self._job = Job()
         try:
             self._popen = self._job.start(
-                [_PYTHON, *command[1:]], flags, stdin=subprocess.PIPE, env={**environment, **_LAUNCHER}
+                [_PYTHON, *command[1:]],
+                flags,
+                stdin=subprocess.PIPE,
+                stdout=_stream(1),
+                stderr=_stream(2),
+                env={**environment, **_LAUNCHER},
             )
             self.pid = self._popen.pid
             assert self._popen.stdin
@@ -60,6 +65,15 @@ def inherited_line(argument: str) -> socket.socket:
     line = socket.fromshare(sys.stdin.buffer.read())
     line.set_inheritable(False)
     return line
+
+
+def _stream(descriptor: int) -> int:
+    """One of ours for a child. Under pythonw or a service there is none."""
+    try:
+        os.fstat(descriptor)
+    except OSError:
+        return subprocess.DEVNULL
+    return descriptor
 
 
 def _without_delay(line: socket.socket) -> socket.socket:

@@ -2,6 +2,8 @@
 
 import contextlib
 import math
+import msvcrt
+import os
 import signal
 import subprocess
 import threading
@@ -34,6 +36,13 @@ def address_space_left() -> float:
 
 def open_files(more: int) -> tuple[int, float]:
     return 0, _OPEN_FILES
+
+
+def send_stdout_to_stderr() -> None:
+    os.dup2(2, 1)
+    win32api.SetStdHandle(
+        win32api.STD_OUTPUT_HANDLE, msvcrt.get_osfhandle(1)
+    )  # which not every C runtime does
 
 
 def lower_priority() -> None:
