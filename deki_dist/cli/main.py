@@ -65,7 +65,7 @@ def main() -> None:
     logger.propagate = False
     make_readable()
     try:
-        app()
+        app(windows_expand_args=False)  # which would take a name or a command for a pattern of files
     except (InputError, RunError) as error:
         print(f"Error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -94,7 +94,7 @@ def worker_settings(
 def job_folder(out: Place | None, job: str) -> Iterator[CalibrationFolder]:
     """The answers are read from the journal, so there is always a folder."""
     if out is None:
-        with tempfile.TemporaryDirectory(prefix="deki-") as temporary:
+        with tempfile.TemporaryDirectory(prefix="deki-", ignore_cleanup_errors=True) as temporary:
             yield CalibrationFolder(temporary)
         return
     folder = CalibrationFolder(out)

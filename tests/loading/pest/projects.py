@@ -1,6 +1,7 @@
 """A small PEST project for the tests: the decay a·exp(−b·t) + c, seen at twelve times."""
 
 import contextlib
+import os
 
 import numpy as np
 
@@ -83,7 +84,7 @@ def start_of(problem):
 def written(problem, parameters=None):
     """The text of each input file."""
     values = start_of(problem) if parameters is None else np.array(parameters, dtype=float)
-    return [file.render(values).decode() for file in problem.simulator.inputs]
+    return [file.render(values).decode().replace(os.linesep, "\n") for file in problem.simulator.inputs]
 
 
 def run_once(problem):

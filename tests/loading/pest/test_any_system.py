@@ -75,6 +75,9 @@ def test_its_fingerprint_is_the_same_on_every_system(tmp_path):
 def test_on_windows_a_batch_file_may_hold_anything_and_brings_the_folders_that_it_names(tmp_path):
     batch = """@echo off
 set SCRIPT=%~dp0..\\bin\\model.py
+if errorlevel 1 (
+  exit /b 1
+)
 goto work
 exit /b 1
 :work
@@ -87,3 +90,19 @@ type ..\\flow\\new.out > model.out
     assert problem.simulator.steps == ["RUN.BAT"]
     assert {file.parts[0] for file in problem.simulator.files()} == {"pest", "flow", "bin"}
     assert run_once(problem) == pytest.approx(decay(5, 2, 1))
+
+
+@pytest.mark.windows
+@pytest.mark.parametrize(
+    ("line", "shared"),
+    [
+        ("cd /d C:\\model", True),
+        ('copy /y model.in "D:\\my model" > nul', True),
+        ("sim > C:\\work\\heads.out", True),
+        ('"C:\\Program Files (x86)\\sim.exe" C:\\data\\grid > log 2>&1', False),
+        ("copy C:\\data\\grid .", False),
+    ],
+)
+def test_a_line_that_changes_files_outside_the_copy_gets_a_warning(tmp_path, caplog, line, shared):
+    load_problem(project(tmp_path, f"@echo off\n{line}"))
+    assert ("run.bat, line 2" in caplog.text and "one worker" in caplog.text) == shared
