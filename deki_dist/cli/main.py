@@ -36,9 +36,12 @@ for command in (
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
+        from importlib.metadata import PackageNotFoundError, version
 
-        print(f"deki-dist {version('deki-dist')}")
+        try:
+            print(f"deki-dist {version('deki-dist')}")
+        except PackageNotFoundError:
+            print("deki-dist from a checkout that is not installed")
         raise typer.Exit
 
 

@@ -15,7 +15,7 @@ from deki_dist.store.uncertainty import Uncertainty
 
 def title_of(folder: Path) -> str:
     """The path, or its last three parts with a mark that it is cut."""
-    is_short = len(folder.parts) <= 3 + folder.is_absolute()
+    is_short = len(folder.parts) <= 3 + bool(folder.anchor)
     return folder.as_posix() if is_short else "/".join(["…", *folder.parts[-3:]])
 
 

@@ -40,7 +40,7 @@ def test_the_summary_the_status_and_the_report_count_each_model(deki, tmp_path):
     status = answer(deki("status", project.out, "--json"))
     assert status["runs"] + status["coarse_runs"] == len(project.ledger())
     assert f"after {status['runs']} real and {status['coarse_runs']} coarse runs" in shown
-    page = " ".join(re.sub("<[^>]*>", " ", (project.out / "report.html").read_text()).split())
+    page = " ".join(re.sub("<[^>]*>", " ", (project.out / "report.html").read_text("utf-8")).split())
     assert f"real {status['runs']} 0 " in page
     assert f"coarse {status['coarse_runs']} 0 " in page
 

@@ -9,6 +9,7 @@ later step has succeeded, and no checkpoint is written past a step that is not s
 import math
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -89,7 +90,12 @@ class Steps:
             self._journal.drop_steps(step)
             return False
         wish, cost = record_of(Wish, choice.get("wish")), choice.get("coarse_cost", 0.0)
-        self._conclude(self._preparing(tickets, choice.get("slots"), choice.get("spares", 0), wish, cost)())
+        take = self._preparing(tickets, choice.get("slots"), choice.get("spares", 0), wish, cost)
+        if "told" in choice:
+            # It was planned in a thread. On Windows a new thread's processor may round otherwise than the main one's.
+            with ThreadPoolExecutor(1) as thread:
+                take = thread.submit(take).result
+        self._conclude(take())
         self.board.tick()
         return True
 

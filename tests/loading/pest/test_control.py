@@ -256,6 +256,7 @@ def test_commands_run_in_order_unless_dercom_chooses_among_them(tmp_path):
         load_pest(edit(path, ROWS["b"], ROWS["b"][:-1] + "2"))
 
 
+@pytest.mark.posix
 def test_a_windows_project_runs_and_never_reads_an_old_output(tmp_path):
     path = write_project(tmp_path)
     expected = run_once(load_pest(path))
@@ -305,7 +306,7 @@ def test_any_damage_ends_in_a_problem_or_a_clear_error(tmp_path_factory, data, d
     words = re.split(r"([\s,]+)", file.read_text())
     for _ in range(data.draw(st.integers(1, 3))):
         words[data.draw(st.sampled_from(range(len(words))))] = data.draw(junk)
-    file.write_text("".join(words))
+    file.write_text("".join(words), "utf-8")
     try:
         problem = load_pest(path)
     except InputError as error:

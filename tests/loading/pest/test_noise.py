@@ -10,6 +10,7 @@ import pytest
 from deki_dist import AskTell, InputError, Noise, load_problem, resume, solve
 from tests.loading.pest.linear import linear_project
 from tests.loading.pest.projects import edit, write_project
+from tests.systems import WINDOWS
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -140,7 +141,9 @@ def test_the_flags_estimate_the_noise_and_a_resume_remembers_them(deki, tmp_path
     (tmp_path / "model").mkdir()
     path = edit(write_project(tmp_path / "model", weight=1), "h3 1.", "h3 9.")
     flags = ("--sd", "estimate", "--outliers", "--backend", "serial")
-    assert " Φ " in deki("run", path, *flags, "--max-runs", 5, "--out", tmp_path / "run").stderr
+    assert (" Phi " if WINDOWS else " Φ ") in deki(
+        "run", path, *flags, "--max-runs", 5, "--out", tmp_path / "run"
+    ).stderr
     answer = json.loads(deki("resume", tmp_path / "run", "--max-runs", 200, "--json").stdout)
     assert answer["parameters"] == pytest.approx({"a": 3, "b": 1.3, "c": 0.5}, rel=1e-3)
     assert answer["noise"][0]["discounted"] == 1 and "discounted" in [

@@ -14,7 +14,7 @@ NAMES = "* row and column names\nA\nb\nc\n"
 
 def load(folder, files, **rows):
     for name, text in files.items():
-        (folder / name).write_text(text)
+        (folder / name).write_text(text, "utf-8")
     return load_pest(write_project(folder, tail=f"++parcov({next(iter(files))})", **rows))
 
 

@@ -1,6 +1,7 @@
 """Projects that pyemu writes, and results that pyemu reads."""
 
 import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -46,7 +47,7 @@ def phi_at_the_start(path):
 
     pst = pyemu.Pst(str(path))
     pst.write_input_files()
-    subprocess.run(COMMAND, shell=True, check=True)
+    subprocess.run([sys.executable, "model.py"], check=True)
     modelled = pd.concat([pst.process_output_files().obsval, pd.Series({"pi": 4 - 3 * np.log10(2)})])
     known = pd.concat([pst.observation_data, pst.prior_information.assign(obsval=2 - 3 * np.log10(1.3))])
     columns = {"name": known.index, "group": known.obgnme, "measured": known.obsval, "weight": known.weight}

@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -17,7 +19,7 @@ def bound(folder, content, names=("a", "b")):
 
 def test_fields_may_touch_and_repeat_and_ignore_case(tmp_path):
     file = bound(tmp_path, "PTF $\nx=$ A  $$b   $ ~ $  a $\n\nend", names=("a", "B"))
-    assert file.render(np.array([1.5, -2.0])) == b"x=   1.5  -2.0 ~    1.5\n\nend"
+    assert file.render(np.array([1.5, -2.0])) == f"x=   1.5  -2.0 ~    1.5{2 * os.linesep}end".encode()
 
 
 def test_the_narrowest_field_decides_a_parameters_digits(tmp_path):
@@ -26,11 +28,11 @@ def test_the_narrowest_field_decides_a_parameters_digits(tmp_path):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
-def test_other_text_keeps_its_code_page_and_gets_unix_line_ends(tmp_path, encoding):
+def test_other_text_keeps_its_code_page_and_gets_the_systems_line_ends(tmp_path, encoding):
     file = bound(tmp_path, "ptf ~\r\n°C ~é   ~\r\n".encode(encoding), names=["É"])
     assert is_template(tmp_path / "in.tpl")
     text = file.render(np.array([2.0])).decode("cp1252" if encoding == "cp1252" else "utf-8")
-    assert (text[:3], text[-4:]) == ("°C ", "2.0\n")
+    assert text == f"°C {'2.0':>{len(text.rstrip()) - 3}}{os.linesep}"
 
 
 @pytest.mark.parametrize(
@@ -73,7 +75,7 @@ def test_a_filled_template_keeps_its_width_and_reads_back_within_its_precision(t
         f"{text}~{name:^{width - 2}}~" for name, (text, width, _) in zip(names, fields, strict=True)
     )
     file = bound(tmp_path_factory.getbasetemp(), f"ptf ~\n{body}", names)
-    filled = file.render(np.array([value for *_, value in fields])).decode()
+    filled = file.render(np.array([value for *_, value in fields])).decode().replace(os.linesep, "\n")
     assert len(filled) == len(body)
     for text, width, value in fields:
         assert filled.startswith(text)

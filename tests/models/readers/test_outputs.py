@@ -151,11 +151,10 @@ def test_a_damaged_array_fails_by_file(tmp_path, content):
 
 
 def test_a_file_that_lacks_its_usual_line_end_is_cut_off(tmp_path):
-    flag = tmp_path / "flag"
-    command = f"if [ -e {flag} ]; then printf '1 2 31'; else echo 1 2 314; fi > out.txt"
-    with built(problem_for(tmp_path, command)) as forward:
+    given = write(tmp_path, {"given": "1 2 314\n"}) / "given"
+    with built(problem_for(tmp_path, f"cp {given} out.txt")) as forward:
         assert forward(np.zeros(2)).values[2] == 314
-        flag.touch()
+        given.write_text("1 2 31")
         with pytest.raises(SimulatorError, match="line 1: it is cut off"):
             forward(np.zeros(2))
 

@@ -1,5 +1,6 @@
 """Asynchronous work on real workers, and through `AskTell`."""
 
+import os
 import pickle
 import random
 import time
@@ -14,6 +15,7 @@ from deki_dist.runtime.entry.arguments import make_setup
 from deki_dist.store.calibration_folder import CalibrationFolder
 from tests.runtime.coordination.test_durability import kill_whole_job
 from tests.runtime.project import Project, answer
+from tests.systems import WINDOWS
 
 MATRIX = np.random.default_rng(0).standard_normal((10, 12)) / 4
 
@@ -26,9 +28,9 @@ PROBLEM = Problem(forward, forward(np.ones(12)), 0.02, Gaussian(np.zeros(12), 1)
 
 
 def test_the_other_workers_go_on_while_one_run_is_slow(tmp_path):
-    ledger, claim = str(tmp_path / "ledger"), str(tmp_path / "claim")
+    ledger, claim = str(tmp_path / "ledger"), f"mkdir {tmp_path / 'claim'} 2>{os.devnull}"
     extra = f"""count = lambda: open({ledger!r}).read().count("start")
-    if count() >= 9 and os.system("mkdir {claim} 2>/dev/null") == 0:  # one run ends only after ten later ones
+    if count() >= 9 and os.system({claim!r}) == 0:  # one run ends only after ten later ones
         while count() < 20:
             time.sleep(0.01)"""
     project = Project(tmp_path, seconds=0.11, extra=extra)
@@ -116,8 +118,8 @@ def test_steps_that_leave_workers_idle_name_the_option(tmp_path, monkeypatch):
 @pytest.mark.parametrize("asynchronous", [False, True])
 def test_workers_that_wait_for_plans_are_told_of(monkeypatch, asynchronous):
     monkeypatch.setattr("deki_dist.runtime.coordination.status_board._LOST_SECONDS", 0.5)
-    tell = Inversion.tell
-    monkeypatch.setattr(Inversion, "tell", lambda *arguments: time.sleep(0.4) or tell(*arguments))
+    tell, pause = Inversion.tell, 2 if WINDOWS else 0.4  # it must outweigh the workers' start
+    monkeypatch.setattr(Inversion, "tell", lambda *arguments: time.sleep(pause) or tell(*arguments))
     result = solve(PROBLEM, backend="local", workers=2, max_steps=10, asynchronous=asynchronous)
     assert any("Planning is the bottleneck" in warning for warning in result.warnings)
 

@@ -31,7 +31,7 @@ from deki_dist.store.journal import GROUP_SECONDS
 from deki_simulators.transport import transport_problem
 from tests.conftest import is_running, wait_until
 from tests.runtime.project import Project, answer
-from tests.systems import HOLD_INTERPRETER, on_posix, press_ctrl_c
+from tests.systems import HOLD_INTERPRETER, WINDOWS, on_posix, press_ctrl_c
 
 pytestmark = pytest.mark.usefixtures("no_report")  # the commands still write theirs
 
@@ -52,6 +52,7 @@ def kill_whole_job(process):
     process.communicate()
 
 
+@pytest.mark.timeout(900 if WINDOWS else 400)
 def test_twenty_kills_at_random_moments_change_nothing_and_repeat_only_the_last_runs(deki, tmp_path):
     expected, reference = unbroken(tmp_path, max_runs=420)
     project, chance, unjournalled = Project(tmp_path, seconds=0.05), random.Random(0), 0
