@@ -1,7 +1,6 @@
 """Template files: a model's input file with a field of fixed width wherever a parameter goes."""
 
 import itertools
-import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -47,7 +46,7 @@ class Template:
         parts = [""] * (2 * len(self._between) - 1)
         parts[::2] = self._between
         parts[1::2] = [number.rjust(width) for number, width in zip(numbers, self.widths, strict=True)]
-        return "".join(parts).replace("\n", os.linesep).encode("latin-1")
+        return "".join(parts).encode("latin-1")
 
 
 def is_template(path: Path) -> bool:
