@@ -1,6 +1,7 @@
 """Templates and instruction files as the inputs and outputs of a `Command`."""
 
 import copy
+import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -125,7 +126,7 @@ class TemplateFile(InputFile):
             ) from None
         if writing.zero_padding:
             numbers = [text.zfill(width) for text, width in zip(numbers, self.template.widths, strict=True)]
-        return self.template.fill(numbers)
+        return self.template.fill(numbers).replace(b"\n", os.linesep.encode())
 
     def filled_lines(self, parameters: Array) -> list[int]:
         return self.template.field_lines()
