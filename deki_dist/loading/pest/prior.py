@@ -209,7 +209,15 @@ class PestPrior(Prior):
         return np.minimum(*ends), np.maximum(*ends)
 
     def fingerprint(self) -> str:
-        sd = self._sd.copy()
+        # A log parameter's sd comes from logarithms of its bounds, whose last digits differ between systems.
+        with np.errstate(over="ignore"):
+            return self._digest(np.where(self._log, self._sd.astype(np.float32), self._sd))
+
+    def has_fingerprint(self, recorded: str) -> bool:
+        """Up to format 2, every digit counted."""
+        return recorded in (self.fingerprint(), self._digest(self._sd.copy()))
+
+    def _digest(self, sd: Array) -> str:
         if self._sampled:
             sd[self._sampled.rows] = (
                 0  # its last digits differ between machines, and the members stand for it

@@ -47,6 +47,10 @@ class Prior(ABC):
     def fingerprint(self) -> str:
         """A digest of the prior's definition that is the same on every machine and in every release."""
 
+    def has_fingerprint(self, recorded: str) -> bool:
+        """Whether this release or an earlier one gives this prior that fingerprint."""
+        return recorded == self.fingerprint()
+
     def plausible_point(self, parameters: Array) -> Array:
         """As `to_whitened` for one guess, less any detail that the prior all but rules out."""
         return self.to_whitened(parameters)

@@ -96,7 +96,7 @@ def earlier_runs(folder: CalibrationFolder, prior: Prior) -> EarlierRuns:
             checkpoint = {}  # the origin has taken its place
         saved = [row for points in _points_in(checkpoint.get("state")) for row in points]
         signatures = np.array([point @ signature_probe(point.size) for point in saved] or [np.inf])
-        same_prior = settings["problem"]["the prior"] == prior.fingerprint()
+        same_prior = prior.has_fingerprint(settings["problem"]["the prior"])
         orders = (
             [(step, choice["order"]) for step, choice in journal.choices().items() if "order" in choice]
             if current

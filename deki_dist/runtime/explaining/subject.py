@@ -104,9 +104,8 @@ class Subject:
 
 
 def _check_prior(result: Result, problem: Problem, fingerprint: str | None) -> None:
-    if list(result.names) != list(problem.prior.names) or fingerprint not in (
-        None,
-        problem.prior.fingerprint(),
+    if list(result.names) != list(problem.prior.names) or not (
+        fingerprint is None or problem.prior.has_fingerprint(fingerprint)
     ):
         raise InputError(f"The problem's parameters or their prior are not the calibration's. {_ANEW}")
 

@@ -4,9 +4,10 @@ import os
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from deki_dist import load_problem
+from deki_dist import AskTell, load_problem
 from deki_dist.store.calibration_folder import CalibrationFolder
 from tests.loading.pest.projects import COMMAND, MODEL, TRUTH, decay, edit, run_once, write_project
 from tests.models.projects import write
@@ -69,6 +70,22 @@ def test_its_fingerprint_is_the_same_on_every_system(tmp_path):
         "the file pest/run.bat": "78bbc65910a463a9",
         "the prior information": "4bf5122f344554c5",
     }
+
+
+def test_a_prior_is_the_same_if_its_logarithms_round_otherwise_and_as_a_release_recorded_it(
+    tmp_path, monkeypatch
+):
+    control, log10 = write_project(tmp_path, b="log factor 2 0.3 17 g 1 0 1"), np.log10
+    search = AskTell(problem := load_problem(control))
+    with monkeypatch.context() as release:
+        release.setattr(type(problem.prior), "fingerprint", lambda prior: prior._digest(prior._sd.copy()))
+        search.save(tmp_path / "old")
+        old = problem.prior.fingerprint()
+    assert old != problem.prior.fingerprint()
+    assert AskTell.load(tmp_path / "old", problem).ask().tolist() == search.ask().tolist()
+    monkeypatch.setattr(np, "log10", lambda values: log10(values) * (1 + 1e-15))
+    assert load_problem(control).fingerprint() == problem.fingerprint()
+    assert not load_problem(edit(control, "0.3 17", "0.3 17.001")).prior.has_fingerprint(old)
 
 
 @pytest.mark.windows

@@ -41,6 +41,8 @@ def as_read_before(problem: Problem, recorded: Mapping[str, str]) -> tuple[Probl
 
     Times that are only better understood, as packed dates are, count as unchanged.
     """
+    if problem.prior.has_fingerprint(recorded["the prior"]):
+        recorded = {**recorded, "the prior": problem.prior.fingerprint()}
     if (schedule := problem.schedule) is None or not is_older(recorded, problem):
         return problem, recorded
     same = (old for old in _former_readings(schedule) if old.fingerprints()[TIMES] == recorded.get(TIMES))
