@@ -94,8 +94,12 @@ def repeatable(stdout: TextIO, out: Path, answer: str, *, as_json: bool) -> Iter
 
 
 def quoted(path: Path) -> str:
-    """A path as it can be pasted into a shell: short if it lies below the working folder."""
+    """A path as it can be pasted into a shell: short if it lies below the working folder.
+
+    If a result was open in another program, it is that of the new one beside it.
+    """
+    from deki_dist.files.system.changing import newest
     from deki_dist.processes.system import shell
 
-    here = Path.cwd()
+    here, path = Path.cwd(), newest(path) if path.is_file() else path
     return shell.quote(str(path.relative_to(here) if path.is_relative_to(here) else path))

@@ -53,9 +53,10 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
             result = load_result(stored.path)
             print(f"{result.verdict.headline}.", *advice_lines(result), sep="\n")
     if now.state == "dead":
-        print(
-            f"Its coordinator is gone. Unless Ray restarts it, go on with: {way_on(stored.path, now.method)}"
-        )
+        with stored.journal() as journal:
+            is_on_ray = journal.settings()["options"].get("backend") == "ray"
+        go_on = "Unless Ray restarts it, go on" if is_on_ray else "Go on"
+        print(f"Its coordinator is gone. {go_on} with: {way_on(stored.path, now.method)}")
 
 
 def _age_line(age: float, frozen: bool | None) -> str:
@@ -101,6 +102,7 @@ def stop(
 
 def report(folder: Folder) -> None:
     """Write the report.html, tables and NetCDF file of a calibration at any stage, or of a finished prediction."""
+    from deki_dist.files.system.changing import newest
     from deki_dist.report.prediction_files import publish_prediction
     from deki_dist.report.publish import publish
     from deki_dist.runtime.prediction.stored import job_in, load_prediction
@@ -114,4 +116,4 @@ def report(folder: Folder) -> None:
         else:
             refuse_table_job(folder)
             publish(stored, stored.status(), pictures=True)
-    print(stored.path / "report.html")
+    print(newest(stored.path / "report.html"))

@@ -20,8 +20,21 @@ class _Plain(io.TextIOWrapper):
     """Spells our own symbols in ASCII, which every code page has. Users' names and paths keep their letters."""
 
     def write(self, text: str) -> int:
-        super().write(_SYMBOL.sub(lambda symbol: _IN_ASCII[symbol[0]], text))
+        super().write(_in_ascii(text))
         return len(text)
+
+
+def _in_ascii(text: str) -> str:
+    return _SYMBOL.sub(lambda symbol: _IN_ASCII[symbol[0]], text)
+
+
+def _is_legacy(stream: TextIO | None) -> bool:
+    return stream is not None and codecs.lookup(stream.encoding).name != "utf-8"
+
+
+def as_shown(text: str) -> str:
+    """As standard output will spell it, for whoever needs its width."""
+    return _in_ascii(text) if _is_legacy(sys.__stdout__) else text
 
 
 def make_readable() -> None:
@@ -29,7 +42,7 @@ def make_readable() -> None:
     for name in ("stdout", "stderr"):
         stream = getattr(sys, name)
         stream.reconfigure(errors="backslashreplace")
-        if codecs.lookup(stream.encoding).name != "utf-8":
+        if _is_legacy(stream):
             is_chosen = stream.isatty() or os.environ.get("PYTHONIOENCODING")
             encoding = stream.encoding if is_chosen else host.REDIRECTED_ENCODING or stream.encoding
             setattr(sys, name, _Plain(stream.buffer, encoding, stream.errors, line_buffering=True))

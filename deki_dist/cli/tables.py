@@ -3,9 +3,11 @@
 import re
 from collections.abc import Sequence
 
+from deki_dist.cli.streams import as_shown
+
 
 def table(headings: Sequence[str], rows: Sequence[Sequence[str]], total: int) -> str:
-    cells = [[printable(cell) for cell in row] for row in (headings, *rows)]
+    cells = [[as_shown(printable(cell)) for cell in row] for row in (headings, *rows)]
     first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
     lines = [
         "  ".join(["", name.ljust(first), *map(str.rjust, rest, widths)]).rstrip() for name, *rest in cells

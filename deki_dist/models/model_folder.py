@@ -14,7 +14,7 @@ from pathlib import Path, PurePosixPath
 
 from deki_dist.errors import InputError, SimulatorError
 from deki_dist.files.system import copies
-from deki_dist.files.system.names import is_link, relative, reserved_part
+from deki_dist.files.system.names import folded, is_link, relative, reserved_part
 
 MAX_FILES = 100_000
 MAX_DEPTH = 64
@@ -95,7 +95,7 @@ class ModelFolder:
                 f"{error.filename} cannot be read: {error.strerror}. If the model does not need it, exclude it."
             ) from None
         for pattern in link:
-            if not any(matches(entry.path, [pattern]) for entry in self.entries):
+            if not any(_is_meant(entry.path, [pattern]) for entry in self.entries):
                 raise InputError(f"link has {pattern!r}, which matches nothing in {folder}.")
 
     def copied(self) -> list[Entry]:
@@ -181,11 +181,11 @@ class ModelFolder:
                     "exclude what it does not need."
                 )
             # A run never writes through a link: folders on the way to its inputs and outputs are real.
-            shared = target is not None or matches(path, self._link, parents=True)
+            shared = target is not None or _is_meant(path, self._link, parents=True)
             link = "" if shared and path not in self._written else None
             if link == "" and target and target.is_relative_to(above[0]) and not linked:
                 inside = target.relative_to(above[0]).as_posix()
-                if self._is_part(inside) and not matches(inside, (*_CLUTTER, *self._exclude), parents=True):
+                if self._is_part(inside) and not self._is_excluded(inside, parents=True):
                     link = relative(target, above[0] / prefix)
             entry = Entry(path, status.st_mode, 0 if is_folder else status.st_size, link)
             if not linked:
@@ -201,8 +201,11 @@ class ModelFolder:
             or path.casefold() in self._fresh
             or any(fnmatch.fnmatchcase(path.casefold(), pattern) for pattern in self._companions)
             or (status.st_dev, status.st_ino) in self._streams
-            or matches(path, (*_CLUTTER, *self._exclude))
+            or self._is_excluded(path)
         )
+
+    def _is_excluded(self, path: str, *, parents: bool = False) -> bool:
+        return matches(path, _CLUTTER, parents=parents) or _is_meant(path, self._exclude, parents=parents)
 
 
 class Copier:
@@ -270,6 +273,11 @@ def matches(path: str, patterns: Iterable[str], *, parents: bool = False) -> boo
             if subject == whole or fnmatch.fnmatchcase(subject, whole):
                 return True
     return False
+
+
+def _is_meant(path: str, patterns: Iterable[str], *, parents: bool = False) -> bool:
+    """As `matches`, for the user's own patterns, whose letter case counts only if the system's names have one."""
+    return matches(folded(path), [*map(folded, patterns)], parents=parents)
 
 
 def relative_path(what: str, path: str | os.PathLike[str]) -> str:

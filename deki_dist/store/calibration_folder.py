@@ -15,6 +15,7 @@ from typing import Any
 
 from deki_dist.errors import InputError, RunError
 from deki_dist.files.system.changing import move, patiently, remove, replacing
+from deki_dist.files.system.names import reserved_part
 from deki_dist.store import lease
 from deki_dist.store.description import Description
 from deki_dist.store.journal import Journal
@@ -56,6 +57,8 @@ class CalibrationFolder:
             raise InputError(f"{self.path} is in use for something else. Choose a new or empty folder.")
 
     def make(self) -> None:
+        if part := reserved_part(self.path.name):
+            raise InputError(f"Cannot make {self.path}: Windows reserves {part!r}. Choose another folder.")
         self.check_unused()
         try:
             self.path.mkdir(parents=True, exist_ok=True)

@@ -171,6 +171,11 @@ class TestWindows:
         subprocess.run(shell._for_cmd(" ".join(map(shell._inert, words))), cwd=tmp_path, check=True)
         assert json.loads((tmp_path / "seen").read_text()) == WORDS
 
+    def test_patterns_ignore_letter_case(self, tmp_path):
+        write(tmp_path, dict.fromkeys(["OLD.HDS", "big.bin", "kept"], "1"))
+        listing = problem_for(tmp_path, "true", exclude=["*.hds"], link=["*.BIN"]).simulator.listing
+        assert {entry.path: entry.link for entry in listing.entries} == {"big.bin": "", "kept": None}
+
     def test_a_program_is_sought_in_the_runs_folder_and_on_its_path(self, tmp_path):
         model = write(tmp_path / "m", {"own.bat": "@echo 1 2 3 > out.txt"})
         tools = write(tmp_path / "tools", {"own.bat": "@exit 1", "far.cmd": "@echo 4 5 6 > out.txt"})

@@ -90,6 +90,11 @@ def beside(path: Path) -> Path:
     return path.with_name(f"{path.stem}.new{path.suffix}")
 
 
+def newest(path: Path) -> Path:
+    """Where a published file's latest version is."""
+    return beside(path) if beside(path).exists() else path
+
+
 def _put_there_or_beside(scratch: Path, path: Path) -> None:
     try:
         move(scratch, path)

@@ -36,6 +36,11 @@ def allowed(name: str) -> str:
     return _RESERVED.sub("_", name) if WINDOWS else name
 
 
+def folded(text: str) -> str:
+    """A name or a pattern without the letter case that this system ignores."""
+    return text.lower() if WINDOWS else text
+
+
 def is_link(path: Path) -> bool:
     """Whether this is a symbolic link, or a junction of Windows."""
     status = path.lstat()

@@ -11,7 +11,7 @@ import numpy as np
 from deki_dist.arrays import digest
 from deki_dist.checks import positive_number
 from deki_dist.errors import InputError
-from deki_dist.files.system.names import relative
+from deki_dist.files.system.names import folded, relative
 from deki_dist.models.commands.inputs import PLACEHOLDER, ParametersJson
 from deki_dist.models.commands.runner import CommandRunner
 from deki_dist.models.exchange import InputFile, OutputFile
@@ -176,11 +176,11 @@ def _exchanged_paths(inputs: Sequence[InputFile], outputs: Sequence[OutputFile])
     for file in inputs:
         if not isinstance(file, InputFile):
             raise InputError(f"Each of the inputs must be a Template, but got {file!r:.60}.")
-        if os.path.normcase(path := relative_path("An input file", file.path)) in written:
+        if folded(path := relative_path("An input file", file.path)) in written:
             raise InputError(f"Two inputs are both written to {path}. Give each a file of its own.")
-        written[os.path.normcase(path)] = path
+        written[folded(path)] = path
     read = {relative_path("An output", file.path) for file in outputs}
-    if both := {path for path in read if os.path.normcase(path) in written}:
+    if both := {path for path in read if folded(path) in written}:
         raise InputError(
             f"{min(both)} is both an input and an output, so a run that wrote nothing would look like a result. "
             "Let the command copy it to another name."

@@ -8,7 +8,7 @@ import contextlib
 import functools
 import subprocess
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import psutil
@@ -40,7 +40,7 @@ class Job:
         """The process is suspended until it is in the job, so that no child of it can be born outside."""
         # Children inherit this mode, in which a missing DLL shows no dialog either.
         win32api.SetErrorMode(win32api.SetErrorMode(0) | win32con.SEM_FAILCRITICALERRORS)
-        launch = functools.partial(
+        launch: Callable[[], subprocess.Popen[Any]] = functools.partial(
             subprocess.Popen, command, creationflags=flags | win32con.CREATE_SUSPENDED, **keywords
         )
         try:

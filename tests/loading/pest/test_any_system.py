@@ -117,9 +117,11 @@ type ..\\flow\\new.out > model.out
         ('copy /y model.in "D:\\my model" > nul', True),
         ("sim > C:\\work\\heads.out", True),
         ('"C:\\Program Files (x86)\\sim.exe" C:\\data\\grid > log 2>&1', False),
+        ("set OUT=C:\\x\ncopy model.in %out%\\in", True),
+        ("echo 5 ^> C:\\x", False),
         ("copy C:\\data\\grid .", False),
     ],
 )
 def test_a_line_that_changes_files_outside_the_copy_gets_a_warning(tmp_path, caplog, line, shared):
     load_problem(project(tmp_path, f"@echo off\n{line}"))
-    assert ("run.bat, line 2" in caplog.text and "one worker" in caplog.text) == shared
+    assert ("run.bat, line" in caplog.text and "one worker" in caplog.text) == shared

@@ -49,6 +49,9 @@ def files_in(folder):
     [
         "@echo off\nREM it's 100% plain & simple\n:: too\n\necho Run\nSIM.EXE MODEL.IN Model.Out > nul 2>&1",
         "sim<model.in>model.out",
+        "echo head>Log.txt\nsim model.in>>log.txt\nmd Out\nmove LOG.TXT out\ncopy OUT\\log.txt OUT\\..\\model.out",
+        "copy sim bare\ndel stale.tmp,BARE.*\ntest ! -e stale.tmp\ntest ! -e bare\nmd empty\necho 5>five\n"
+        "test ! -s five\nif exist empty\\*.* if exist sim.* if exist SIM.EXE sim model.in model.out",
         "cls\nsetlocal EnableExtensions\nsim model.in model.out\nendlocal\nexit\nfalse",
         "setlocal\ncd work dir\nendlocal\ncall local\nsim model.in model.out\nEXIT /B %ERRORLEVEL%\nfalse",
         "call back\nsim model.in model.out\ncall away\nfalse",
@@ -168,6 +171,20 @@ def test_a_shell_script_named_like_a_batch_file_stays_a_shell_script(tmp_path):
 def test_anything_else_is_refused_with_its_line(tmp_path, line):
     with pytest.raises(InputError, match=rf"inner\.bat, line 3: {re.escape(repr(line))} cannot run"):
         load_problem(project(tmp_path, run="call inner.bat", inner=f"@echo off\nsim\n{line}"))
+
+
+@pytest.mark.parametrize(
+    ("called", "cause"),
+    [
+        ("cd sub\nif exist x exit /b\ncd ..", "depends on a condition"),
+        ("if exist x (\ncd sub\nexit /b\n)", "depends on a condition"),
+        ("setlocal EnableDelayedExpansion\necho Done!\nsim !OS!", "line 3.*has a variable"),
+        ("if exist x (sim)\nelse (sim)", "else must stand"),
+    ],
+)
+def test_what_would_go_otherwise_than_on_windows_is_refused(tmp_path, called, cause):
+    with pytest.raises(InputError, match=cause):
+        load_problem(project(tmp_path, run="call inner\nsim", inner=called))
 
 
 def test_a_batch_file_inside_a_shell_line_is_refused(tmp_path):

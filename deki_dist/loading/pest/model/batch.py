@@ -56,8 +56,9 @@ class Translator:
         self._lines = self._branches = 0
         #: The current folder at each `setlocal` of this batch file, to which its `endlocal` returns.
         self._saved: list[str] = []
-        #: Files that a branch makes when it leaves, each with `Leaving.wholly`. Later steps look for them.
-        self._marks: dict[str, bool] = {}
+        #: Files that a branch makes when it leaves, for later steps to see. If it returns, each has the folder.
+        self._marks: dict[str, str | None] = {}
+        self._expands_late = False
         self.steps: list[str] = []
 
     def is_needed(self, line: str) -> bool:
@@ -110,8 +111,12 @@ class Translator:
             raise Unsupported(f"the batch files run more than {MOST_LINES:,} lines, which is the limit")
         # A command that fails ends the run, so at an exit the error level is 0.
         text = re.sub(r"(?i)(\bexit(?:\s*/b)?)\s+%errorlevel%", r"\1", line.text)
-        if "%" in text or "\0" in text or text.count('"') % 2:
-            raise Unsupported("it has a variable" if "%" in text else "it has an open quote or a zero byte")
+        if "%" in text or (self._expands_late and re.search(r"![^\s!]+!", text)):
+            raise Unsupported("it has a variable")
+        if "\0" in text or text.count('"') % 2:
+            raise Unsupported("it has an open quote or a zero byte")
+        if re.match(r"(?i)else\b", text):
+            raise Unsupported("else must stand on the line of the parenthesis that it follows")
         if condition := condition_of(Line(text, line.place), following):
             self._branch_on(condition, outer)
         else:
@@ -134,6 +139,7 @@ class Translator:
                 files.change_folder(rest)
             case "setlocal":
                 self._saved.append(files.here)
+                self._expands_late |= "enabledelayedexpansion" in rest.lower()
             case "endlocal":
                 files.here = self._saved.pop() if self._saved else files.here
             case "exit":
@@ -156,7 +162,9 @@ class Translator:
         if match["other"]:
             found.append(Redirection(arrow.replace(">>", ">") + "&", match["other"]))
         else:
-            found.append(Redirection(arrow, self._files.file(file)))
+            found.append(
+                Redirection(arrow, self._files.file(file) if "<" in arrow else self._files.target(file))
+            )
         return ""
 
     def _exit(self, rest: str) -> None:
@@ -197,10 +205,16 @@ class Translator:
                 raise
         finally:
             self._open.pop()
-            self._files.here, self._saved = (*self._saved, self._files.here)[0], callers_saved
-            self._marks = {
-                mark: wholly for mark, wholly in self._marks.items() if wholly or mark in callers_marks
-            }
+            self._files.here, self._saved = self._folder_on_return(), callers_saved
+            own_marks = [mark for mark, folder in self._marks.items() if folder and mark not in callers_marks]
+            returns = {self._marks.pop(mark) for mark in own_marks}
+        if self._open and returns - {self._files.here}:
+            raise Unsupported(
+                f"the folder in which {name} ends depends on a condition. Begin it with setlocal"
+            )
+
+    def _folder_on_return(self) -> str:
+        return self._saved[0] if self._saved else self._files.here
 
     def _lines_of(self, name: str) -> list[Line]:
         path = self._folder.path / self._files.kept(name)
@@ -231,14 +245,7 @@ class Translator:
                 self.steps and re.fullmatch(r"(.*\{ )?exit \d+(; \})?", self.steps[-1])
             ):  # which fails the run
                 self._emit(f": > {(mark := f'.deki-left-{self._lines}')}", [])
-                self._marks[mark] = leaving.wholly
-            if (
-                not leaving.wholly
-                and not self._saved
-                and self._files.here != state[0]
-                and len(self._open) > 1
-            ):
-                raise Unsupported("a branch that returns to its caller must not change the folder") from None
+                self._marks[mark] = None if leaving.wholly else self._folder_on_return()
         finally:
             self._branches -= 1
             inner, self.steps, (self._files.here, self._saved) = self.steps, steps, state

@@ -8,10 +8,10 @@ import posixpath
 import re
 import shlex
 from collections.abc import Iterable
-from pathlib import PureWindowsPath
+from pathlib import PurePosixPath, PureWindowsPath
 
 from deki_dist.files.system.names import is_unix_program, relative
-from deki_dist.loading.pest.model.batch_lines import Unsupported, operands, words_of
+from deki_dist.loading.pest.model.batch_lines import Unsupported, operands
 from deki_dist.loading.pest.paths import Folder
 from deki_dist.processes.system import shell
 
@@ -19,7 +19,7 @@ SUFFIXES = (".bat", ".cmd")
 NOTHING = "/dev/null"
 #: The other commands of cmd.exe, and Windows's own programs whose namesakes here are missing or mean something else.
 _UNSUPPORTED = frozenset(
-    "assoc attrib break chcp choice cmd color date dir else fc find findstr for ftype goto if mklink more path "  # noqa: SIM905
+    "assoc attrib break chcp choice cmd color date dir fc find findstr for ftype goto if mklink more path "  # noqa: SIM905
     "pause ping popd powershell prompt pushd rd ren rename rmdir robocopy set shift sort start time timeout "
     "title type ver verify vol xcopy".split()
 )
@@ -38,20 +38,19 @@ class Files:
             self.here = self.path(name)
 
     def delete(self, rest: str) -> str:
-        patterns = " ".join(map(self._files, operands(words_of(rest), "/q", "/f")))
+        names = (each for word in operands(rest, "/q", "/f") for each in _with_bare(word))
+        patterns = " ".join(map(self._files, names))
         return f'for f in {patterns}; do [ -d "$f" ] || rm -f -- "$f"; done'
 
     def make_folder(self, rest: str) -> str:
-        return shlex.join(["mkdir", "-p", "--", *map(self.path, operands(words_of(rest)))])
+        return shlex.join(["mkdir", "-p", "--", *map(self._made, operands(rest))])
 
     def copy(self, rest: str) -> str:
-        words = operands(
-            words_of(re.sub(r'("[^"]*")|\s*\+\s*', lambda m: m[1] or "\0", rest)), "/y", "/b", "/v"
-        )
+        words = operands(re.sub(r'("[^"]*")|\s*\+\s*', lambda m: m[1] or "\0", rest), "/y", "/b", "/v")
         if len(words) > 2 or "\0" in "".join(words[1:]) or not all(words[0].split("\0")):
             raise Unsupported("copy takes one source, or several joined by +, and one target")
         sources, target = words[0].split("\0"), _target(words)
-        read, written = " ".join(self.file(source, read=True) for source in sources), self.file(target)
+        read, written = " ".join(self.file(source, read=True) for source in sources), self.target(target)
         is_folder = self._folder.has_folder(self._spelt(target)) or target.endswith(("\\", "/"))
         if len(sources) == 1 and not _has_wildcard(sources[0]):
             return f"cp -- {read} {written}"
@@ -65,10 +64,10 @@ class Files:
         return joined if len(sources) > 1 else f"if [ -d {written} ]; then {each}; else {joined}; fi"
 
     def move(self, rest: str) -> str:
-        if len(words := operands(words_of(rest), "/y")) > 2:
+        if len(words := operands(rest, "/y")) > 2:
             raise Unsupported("move takes one source and one target")
         source, target = self._pattern(self.path(words[0])), _target(words)
-        written = _quoted(self.path(target)) + "/" * target.endswith(("\\", "/"))
+        written = self.target(target)
         # mv refuses several files for one name, as Windows does, but also a file that is moved onto itself.
         one = f'{{ set -- {source}; [ $# = 1 ] && [ "$1" -ef {written} ] || mv -f -- "$@" {written}; }}'
         each = f'for f in {source}; do [ -d "$f" ] || mv -f -- "$f" {written} || exit; done'
@@ -79,8 +78,11 @@ class Files:
         word, is_folder = re.subn(r"(?i)[\\/](nul)?$", "", word)
         if not word:
             raise Unsupported("it names no file")
-        pattern = self._pattern(self.path(word + "\\" * is_folder))
-        return f'{{ set -- {pattern}; [ {"-d" if is_folder else "-e"} "$1" ]; }}'
+        bare = re.sub(r"(?i)\.exe$", "", word)
+        names = [bare] if self._is_program(self._spelt(bare)) else _with_bare(word + "\\" * is_folder)
+        paths = (re.sub(r"(^|/)\*(\.\*)?$", r"\1.", self.path(name)) for name in names)  # * finds . too
+        patterns = " ".join(map(self._pattern, paths))
+        return f'for f in {patterns}; do [ {"-d" if is_folder else "-e"} "$f" ] && break; done'
 
     def program(self, words: list[str]) -> str:
         bare = re.sub(r"(?i)\.exe$", "", words[0])
@@ -119,6 +121,17 @@ class Files:
             return NOTHING
         path = self.path(word)
         return self._files(word) if read and not self._folder.has(path) else _quoted(path)
+
+    def target(self, word: str) -> str:
+        """A file or folder that is written to, for the shell."""
+        if (file := self.file(word)) == NOTHING:
+            return file
+        return _quoted(self._made(word)) + "/" * word.endswith(("\\", "/"))
+
+    def _made(self, word: str) -> str:
+        """A path whose letter case later lines must follow."""
+        path = self.path(word)
+        return self._to_come.setdefault(path.lower(), path)
 
     def path(self, word: str) -> str:
         if PureWindowsPath(word).anchor:
@@ -162,7 +175,10 @@ class Files:
 
     def _spelt(self, word: str) -> str:
         path = self._folder.spelling(posixpath.normpath(posixpath.join(self.here, word.replace("\\", "/"))))
-        return self._to_come.get(path.lower(), path)
+        for above in map(str, (PurePosixPath(path), *PurePosixPath(path).parents[:-1])):
+            if known := self._to_come.get(above.lower()):
+                return known + path[len(above) :]
+        return path
 
     def _from_here(self, path: str) -> str:
         return relative(self._folder.path / path, self._folder.path / self.here)
@@ -172,6 +188,11 @@ def _target(words: list[str]) -> str:
     if _has_wildcard(target := words[1] if len(words) == 2 else "."):
         raise Unsupported("its target has a wildcard")
     return target
+
+
+def _with_bare(word: str) -> list[str]:
+    """To Windows, name.* also means the name alone."""
+    return [word, word[:-2]] if re.search(r"[^*.\\/]\.\*$", word) else [word]
 
 
 def _has_wildcard(name: str) -> bool:

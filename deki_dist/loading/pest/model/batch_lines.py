@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 _QUOTED = r'"[^"]*"'
 REDIRECTION = re.compile(
-    rf"{_QUOTED}|(?:(?<!\S)(?P<handle>[012]))?(?P<arrow>>>|>|<)"
+    rf"{_QUOTED}|(?:(?<!\S)(?P<handle>[0-9]))?(?P<arrow>>>|>|<)"
     rf'(?:&(?P<other>[12])|\s*+(?P<file>(?:{_QUOTED}|[^\s"<>|&])++))'
 )
 _WORD = rf'(?:{_QUOTED}|[^\s"])++'
@@ -44,8 +44,9 @@ def without_quoted(text: str) -> str:
     return re.sub(_QUOTED, "", text)
 
 
-def operands(words: list[str], *harmless: str) -> list[str]:
-    """The words that are no switches."""
+def operands(text: str, *harmless: str) -> list[str]:
+    """The words of a built-in command that are no switches. Commas and semicolons part them too."""
+    words = words_of(re.sub(f"({_QUOTED})|[,;]", lambda mark: mark[1] or " ", text))
     for word in words:
         if word.startswith("/") and not {f"/{part}" for part in word.lower().split("/")[1:]} <= set(harmless):
             raise Unsupported(f"the switch {word[:20]} is not supported")

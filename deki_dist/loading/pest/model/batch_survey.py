@@ -22,6 +22,7 @@ class Surveyor(Translator):
     def __init__(self, folder: Folder, to_come: Iterable[str]) -> None:
         super().__init__(folder, to_come)
         self._entered: list[str] = []
+        self._variables: dict[str, str] = {}
         self._knows_the_flow = True
 
     def pass_on(self, line: str, respelt: str, place: str) -> None:
@@ -41,8 +42,15 @@ class Surveyor(Translator):
     def _refuse(self, line: Line, fault: Unsupported) -> None:
         self._knows_the_flow = False
         if self._lines <= MOST_LINES:
-            self._survey(line.text)
-            self._warn_if_shared(line)
+            text = re.sub(r"\^.|%(\w+)%", self._expanded, line.text)
+            if setting := re.match(r'(?i)\s*@?set\s+"?(\w+)=([^"]*)', text):
+                self._variables[setting[1].lower()] = setting[2].strip()[:1000]
+            self._survey(text)
+            self._warn_if_shared(Line(text, line.place))
+
+    def _expanded(self, match: re.Match[str]) -> str:
+        """A variable that the batch files have set, or nothing for an escaped character."""
+        return self._variables.get(match[1].lower(), match[0]) if match[1] else ""
 
     def _survey(self, text: str) -> None:
         for words in _commands(re.sub(r"(?i)%~dp0\\?|%cd%\\?", lambda _: ".\\", text), "<>=;,"):
