@@ -46,11 +46,9 @@ class Job:
         try:
             process = launch()
         except OSError as error:
-            if (
-                error.winerror != winerror.ERROR_INTERNAL_ERROR
-            ):  # with which Wine loses a process now and then
+            if error.winerror != winerror.ERROR_INTERNAL_ERROR:
                 raise
-            process = launch()
+            process = launch()  # Wine loses a new process in this way now and then
         self._started.append(process)
         try:
             with _as_os_error():
@@ -75,10 +73,10 @@ class Job:
                 time.sleep(0.005)
 
     def _is_at_work(self) -> bool:
-        counts = win32job.QueryInformationJobObject(
-            self._handle, win32job.JobObjectBasicAccountingInformation
-        )
-        return any([process.poll() is None for process in self._started]) or counts["ActiveProcesses"] > 0  # noqa: C419
+        # The job's own count may include ended processes to which somebody still has a handle.
+        members = win32job.QueryInformationJobObject(self._handle, win32job.JobObjectBasicProcessIdList)
+        statuses = [process.poll() for process in self._started]
+        return None in statuses or any(map(psutil.pid_exists, members))
 
 
 @contextlib.contextmanager

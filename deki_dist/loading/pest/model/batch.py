@@ -43,8 +43,8 @@ class Redirection(NamedTuple):
 class Leaving(Exception):
     """The rest of the batch file is not run, nor, if `wholly`, that of those which called it."""
 
-    def __init__(self, *, wholly: bool = False) -> None:
-        self.wholly = wholly
+    def __init__(self, *, wholly: bool = False, fails: bool = False) -> None:
+        self.wholly, self.fails = wholly, fails
 
 
 class Translator:
@@ -172,7 +172,7 @@ class Translator:
             raise Unsupported("exit takes only /b and a number")
         if status := int(given[2] or 0):
             self._emit(f"exit {status % 256 or 1}", [])
-        raise Leaving(wholly=not given[1])
+        raise Leaving(wholly=not given[1], fails=bool(status))
 
     def _program(
         self, words: list[str], outer: list[Redirection], own: list[Redirection], *, comes_back: bool
@@ -241,10 +241,9 @@ class Translator:
                     "a branch must end in the folder where it began, and outside its own setlocal"
                 )
         except Leaving as leaving:
-            if not (
-                self.steps and re.fullmatch(r"(.*\{ )?exit \d+(; \})?", self.steps[-1])
-            ):  # which fails the run
-                self._emit(f": > {(mark := f'.deki-left-{self._lines}')}", [])
+            if not leaving.fails:
+                mark = f".deki-left-{self._lines}"
+                self._emit(f": > {mark}", [])
                 self._marks[mark] = None if leaving.wholly else self._folder_on_return()
         finally:
             self._branches -= 1
