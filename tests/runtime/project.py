@@ -9,7 +9,7 @@ from deki_dist.store.calibration_folder import CalibrationFolder
 from tests.conftest import wait_until
 
 MODEL = """
-import hashlib, os, time
+import contextlib, hashlib, os, time
 import numpy as np
 
 MATRIX = np.random.default_rng(0).standard_normal((8, 6))
@@ -18,7 +18,10 @@ def note(what, x):
     line = f"{{what}} {{hashlib.md5(x.tobytes()).hexdigest()}} {{os.getpid()}} {{time.time()}}\\n"
     if os.name == "nt":  # where Python's own appends can overwrite each other
         import _winapi
-        ledger = _winapi.CreateFile({ledger!r}, 4, 7, 0, 3, 0, 0)  # to append, shared, existing
+        while True:
+            with contextlib.suppress(PermissionError):
+                ledger = _winapi.CreateFile({ledger!r}, 4, 1, 0, 3, 0, 0)  # to append, shared only with readers
+                break
         _winapi.WriteFile(ledger, line.encode())
         return _winapi.CloseHandle(ledger)
     with open({ledger!r}, "a") as ledger:

@@ -1,6 +1,5 @@
 """Helper processes that end with this one. `posix/groups.py` explains each name."""
 
-import contextlib
 import os
 import selectors
 import signal
@@ -14,7 +13,7 @@ from pathlib import Path
 import win32console
 
 from deki_dist.processes.scratch import clear_abandoned
-from deki_dist.processes.windows.jobs import KILLED, Job
+from deki_dist.processes.windows.jobs import KILLED, Job, wait_for
 
 # A virtual environment's python.exe only launches this one, as a second process with another id. `multiprocessing`
 # goes round it in the same way.
@@ -51,8 +50,7 @@ class ProcessGroup:
         return self._popen.poll() is not None
 
     def end(self, deadline: float = 0.0) -> int:
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            self._popen.wait(max(deadline - time.monotonic(), 0))
+        wait_for(self._popen, deadline - time.monotonic())
         self._job.close()
         status = self._popen.poll()
         if status != 0:  # it has had no time to clean up

@@ -15,6 +15,7 @@ import psutil
 import pywintypes
 import win32api
 import win32con
+import win32event
 import win32job
 import winerror
 
@@ -77,6 +78,16 @@ class Job:
         members = win32job.QueryInformationJobObject(self._handle, win32job.JobObjectBasicProcessIdList)
         statuses = [process.poll() for process in self._started]
         return None in statuses or any(map(psutil.pid_exists, members))
+
+
+def wait_for(process: subprocess.Popen[bytes], seconds: float) -> None:
+    """If Ctrl-C comes as `Popen.wait` times out, some Pythons go on to wait for a negative time, which is for ever."""
+    if process.poll() is None:
+        with (
+            _as_os_error(),
+            contextlib.closing(win32api.OpenProcess(win32con.SYNCHRONIZE, False, process.pid)) as handle,
+        ):
+            win32event.WaitForSingleObject(handle, round(1000 * max(seconds, 0)))
 
 
 @contextlib.contextmanager

@@ -16,7 +16,7 @@ from deki_dist.processes.awake import AwakeClock
 from deki_dist.processes.commands import Exit, Log, ShellStep
 from deki_dist.processes.scratch import clear_abandoned, own_prefix
 from deki_dist.processes.windows import shell
-from deki_dist.processes.windows.jobs import Job
+from deki_dist.processes.windows.jobs import Job, wait_for
 
 #: A run is looked at this often, since Ctrl-C cannot break into the wait.
 _TICK = 0.1
@@ -89,8 +89,7 @@ class Supervisor:
                     status, trouble = None, error.strerror
                     break
                 while process.poll() is None and not (timeout and clock() >= timeout):
-                    with contextlib.suppress(subprocess.TimeoutExpired):
-                        process.wait(_TICK)
+                    wait_for(process, _TICK)
                 if (status := process.returncode) != 0:
                     trouble = "timeout" if status is None else None
                     break
