@@ -17,7 +17,7 @@ RUNNABLE = [
     "docs/coarse.md",
     "docs/constraints.md",
     "docs/explain.md",
-    "docs/forecasts.md",
+    pytest.param("docs/forecasts.md", marks=pytest.mark.package("arviz")),
     "docs/sample.md",
     "docs/scenarios.md",
     pytest.param("docs/tutorial.md", marks=pytest.mark.package("swmm")),

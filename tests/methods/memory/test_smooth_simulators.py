@@ -95,6 +95,7 @@ def test_noise_that_drowns_the_first_line_does_not_fix_the_relevance_too_low():
     assert all(each.blamed == ["noise"] for each in attempts)
 
 
+@pytest.mark.package("dfols")
 def test_a_flaw_is_added_to_its_twin():
     assert twin_of("curves/switch/3") == "curves/smooth/7"
     rough, smooth = (attempt("SciPy", name) for name in ("curves/switch/3", "curves/smooth/7"))
