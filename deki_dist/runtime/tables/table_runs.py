@@ -13,7 +13,7 @@ import numpy as np
 
 from deki_dist.arrays import Array
 from deki_dist.errors import InputError, RunError
-from deki_dist.files.system.changing import remove, withdraw
+from deki_dist.files.system.changing import remove
 from deki_dist.findings import Finding
 from deki_dist.methods.registry import settings_of
 from deki_dist.problem.observations.schedule import STATED
@@ -160,7 +160,7 @@ class TableRuns:
             refusal = self._refusal(settings, problem, method)
             if refusal and not has_results:  # as after a misspelt output has been mended: nothing is lost
                 for name in (CHECKPOINT, JOURNAL):
-                    withdraw(folder.path / name)
+                    remove(folder.path / name)
                 shutil.rmtree(folder.path / "failures", ignore_errors=True)
                 return calibration
             if not (refusal or method.until_success):
