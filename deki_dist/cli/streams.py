@@ -9,8 +9,6 @@ import sys
 from collections.abc import Iterator
 from typing import TextIO
 
-from deki_dist.processes.system import host
-
 _IN_ASCII = {"Φ": "Phi", "χ²": "chi^2", "±": "+/-", "≤": "<=", "≥": ">=", "≈": "~", "×": "x", "−": "-"}
 _IN_ASCII |= {"…": "...", "∞": "inf", "√": "sqrt "}
 _SYMBOL = re.compile(r"(?<![^\W\d])(?:Φ|χ²)(?!\w)|[±≤≥≈×−…∞√]")  # but not a letter of a Greek word
@@ -43,6 +41,8 @@ def make_readable() -> None:
         stream = getattr(sys, name)
         stream.reconfigure(errors="backslashreplace")
         if _is_legacy(stream):
+            from deki_dist.processes.system import host
+
             is_chosen = stream.isatty() or os.environ.get("PYTHONIOENCODING")
             encoding = stream.encoding if is_chosen else host.REDIRECTED_ENCODING or stream.encoding
             setattr(sys, name, _Plain(stream.buffer, encoding, stream.errors, line_buffering=True))
@@ -54,12 +54,13 @@ def reserved_stdout() -> Iterator[TextIO]:
 
     That stays so afterwards, since a simulator's buffers may be flushed as late as the process's exit.
     """
+    from deki_dist.processes.system import host
+
     sys.stdout.flush()
     kind = _Plain if isinstance(sys.stdout, _Plain) else io.TextIOWrapper
     raw = os.fdopen(os.dup(1), "wb")
     with kind(raw, sys.stdout.encoding, "backslashreplace", line_buffering=raw.isatty()) as ours:
         host.send_stdout_to_stderr()
-        with contextlib.redirect_stdout(
-            sys.stderr
-        ):  # a console's stream cannot write to a file under its number
+        # A console's stream cannot write to a file that has taken its number.
+        with contextlib.redirect_stdout(sys.stderr):
             yield ours

@@ -256,9 +256,8 @@ class Copier:
             place = f"{target}/{entry.path}"
             if content is None:
                 shutil.copyfile(self._folder / entry.path, place)
-            copies.write_copy(
-                place, content or b"", entry.mode, modified
-            )  # dated, so that make rebuilds nothing
+            # It keeps its time, so that make rebuilds nothing.
+            copies.write_copy(place, content or b"", entry.mode, modified)
         for entry in self._links:
             copies.link(target / entry.path, Path(entry.link or self._folder / entry.path))
 
@@ -323,9 +322,8 @@ def _own_streams() -> set[tuple[int, int]]:
     found = set()
     for descriptor in (1, 2):
         with contextlib.suppress(OSError):
-            if (
-                status := os.fstat(descriptor)
-            ).st_ino:  # Windows numbers no pipe, nor the files of some shares
+            status = os.fstat(descriptor)
+            if status.st_ino:  # Windows numbers no pipe, nor the files of some shares
                 found.add((status.st_dev, status.st_ino))
     return found
 

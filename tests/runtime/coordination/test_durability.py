@@ -161,10 +161,10 @@ def test_an_open_query_on_the_journal_neither_halts_the_job_nor_costs_a_run(deki
         cursor = db.execute("SELECT id FROM runs")
         wait_until(lambda: "Another program" in deki("status", project.out).stdout)
         project.wait_for_runs(20)
-        press_ctrl_c(job)
+        press_ctrl_c(job) if WINDOWS else job.terminate()
         cursor.close()
     job.communicate(timeout=60)
-    assert (job.returncode, load_result(project.out).runs) == (130, len(project.ledger()))
+    assert (job.returncode, load_result(project.out).runs) == (130 if WINDOWS else 143, len(project.ledger()))
 
 
 @pytest.mark.posix
